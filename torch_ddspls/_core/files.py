@@ -1,0 +1,128 @@
+"""Atomic writing, and the container format of saved models."""
+
+import os
+import shutil
+import uuid
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .arrays import frame_library
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+FORMAT = "torch_ddspls"
+#: Of both model files and `state_dict`s. Raising it calls for a migration of every older one.
+FORMAT_VERSION = 1
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
+    """Open a file that replaces `path` only once it is complete and on disk."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.")
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def check_version(version: object, source: str) -> None:
+    """Refuse a format that this release does not know."""
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"{source} has no valid format version; got {version!r}.")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{source} has format version {version}, newer than the version {FORMAT_VERSION} "
+            "that this release reads. Upgrade torch_ddspls."
+        )
+
+
+def write_model(path: PathLike, model: str, options: Mapping[str, Any], state: Any) -> None:
+    """Write a model's class name, options and `state_dict`."""
+    content = {
+        "format": FORMAT,
+        "version": FORMAT_VERSION,
+        "model": model,
+        "options": {name: encode_option(value) for name, value in options.items()},
+        "state": {name: tensor.cpu() for name, tensor in state.items()},
+    }
+    with atomic_write(path) as file:
+        torch.save(content, file)
+
+
+def read_model(path: PathLike, model: str) -> dict[str, Any]:
+    """Read what `write_model` wrote for the class `model`, without running any code."""
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:  # torch.load does not verify checksums
+                if (damaged := archive.testzip()) is not None:
+                    raise zipfile.BadZipFile(f"wrong checksum of {damaged}")
+            file.seek(0)
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:  # damage surfaces as almost any exception type
+            raise ValueError(
+                f"{path} is truncated, damaged or not a torch_ddspls model file."
+            ) from error
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise ValueError(
+            f"{path} is not a torch_ddspls model file. Read a state_dict with load_state_dict."
+        )
+    check_version(content.get("version"), str(path))
+    if (saved := content.get("model")) != model:
+        raise ValueError(f"{path} holds a {saved}, not a {model}. Use {saved}.load.")
+    return content
+
+
+def encode_option(value: Any) -> Any:
+    """An option as the plain values and tensors that `weights_only=True` reads."""
+    if isinstance(value, torch.Generator):
+        if value.device.type != "cpu":  # its state would not load on a machine without the device
+            return value.initial_seed()
+        return {"type": "generator", "value": value.get_state()}
+    if isinstance(value, torch.dtype):
+        return {"type": "dtype", "value": str(value).removeprefix("torch.")}
+    if is_dataclass(value):
+        items = {field.name: encode_option(getattr(value, field.name)) for field in fields(value)}
+        return {"type": type(value).__name__, "value": items}
+    if isinstance(value, Mapping):
+        items = {encode_option(key): encode_option(item) for key, item in value.items()}
+        return {"type": "dict", "value": items}
+    if isinstance(value, Tensor | np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple | range) or frame_library(value):
+        entries = [encode_option(item) for item in value]
+        return tuple(entries) if isinstance(value, tuple) else entries
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    raise TypeError(f"Cannot save the option value {value!r}: use numbers, text or lists.")
+
+
+def decode_option(value: Any, classes: Mapping[str, type]) -> Any:
+    """Undo `encode_option`. Only the dataclasses in `classes` can be built."""
+    if isinstance(value, list | tuple):
+        return type(value)(decode_option(item, classes) for item in value)
+    if not isinstance(value, dict):
+        return value
+    kind, content = value["type"], value["value"]
+    if kind == "generator":
+        return torch.Generator().set_state(content)
+    if kind == "dtype":
+        return {"float32": torch.float32, "float64": torch.float64}[content]
+    items = {key: decode_option(item, classes) for key, item in content.items()}
+    return items if kind == "dict" else classes[kind](**items)

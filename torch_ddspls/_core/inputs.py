@@ -1,0 +1,167 @@
+"""The checks that training data pass before any numerics see them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .arrays import Data, column_names, to_tensor, working_dtype
+from .runtime import values_are_readable
+
+IMPUTE_HINT = 'Remove the row, or pass missing="mean" to fill NaN in X with the training means.'
+DROP_HINT = 'Remove the row or correct the value: the "missing" option only fills NaN in X.'
+
+
+@dataclass(frozen=True)
+class Block:
+    """A checked table. `values` (n, columns) may share the user's memory: never write to it."""
+
+    values: Tensor
+    names: list[str] | None
+    was_1d: bool
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """X, Y and the row weights (n,) or None, on one device and in one precision."""
+
+    x: Block
+    y: Block
+    weights: Tensor | None
+
+
+def check_finite(
+    values: Tensor,
+    block: str,
+    names: Sequence[str] | None = None,
+    *,
+    allow_nan: bool = False,
+    hint: str = DROP_HINT,
+) -> None:
+    """Name the first NaN or infinity of (..., columns). Does nothing while being traced."""
+    # One reduction clears clean data; an overflow of the sum only costs the full scan.
+    if not values_are_readable(values) or bool(values.detach().sum().isfinite()):
+        return
+    bad = values.isinf() if allow_nan else ~values.isfinite()
+    if not bool(bad.any()):
+        return
+    *rows, column = bad.nonzero()[0].tolist()
+    value = float(values.detach()[(*rows, column)])
+    row = 0 if not rows else rows[0] if len(rows) == 1 else tuple(rows)
+    label = f"{column} ({names[column]!r})" if names else f"{column}"
+    found = "NaN" if value != value else "infinity"
+    raise ValueError(f"{block} has {found} at row {row}, column {label}. {hint}")
+
+
+def check_rows(block: str, n_rows: int, expected: int) -> None:
+    """Require as many rows as X has."""
+    if n_rows != expected:
+        raise ValueError(
+            f"X has {expected} rows but {block} has {n_rows}: pass one entry for each row of X."
+        )
+
+
+def read_block(
+    data: Data,
+    block: str,
+    *,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+    allow_1d: bool = False,
+    allow_nan: bool = False,
+    hint: str = DROP_HINT,
+) -> Block:
+    """Read a finite, detached table. `device` and `dtype` default to those of the data."""
+    values = to_tensor(data, block).detach()
+    was_1d = values.ndim == 1
+    if was_1d and allow_1d:
+        values = values[:, None]
+    if values.ndim != 2:
+        remedy = " For a single column, use reshape(-1, 1)." if was_1d else ""
+        raise ValueError(
+            f"{block} must have shape (rows, columns); got {tuple(values.shape)}.{remedy}"
+        )
+    if values.numel() == 0:
+        raise ValueError(f"{block} is empty: its shape is {tuple(values.shape)}.")
+    target = values.device if device is None else torch.device(device)
+    values = values.to(target, dtype or working_dtype(values, target)).contiguous()
+    names = column_names(data)
+    check_finite(values, block, names, allow_nan=allow_nan, hint=hint)
+    return Block(values, names, was_1d)
+
+
+def read_beside(data: Data, block: str, like: Tensor, *, allow_nan: bool = False) -> Block:
+    """Read a vector or table that has the rows, device and precision of `like` (n, p)."""
+    result = read_block(
+        data, block, device=like.device, dtype=like.dtype, allow_1d=True, allow_nan=allow_nan
+    )
+    check_rows(block, len(result.values), len(like))
+    return result
+
+
+def check_weight_values(weights: Tensor) -> None:
+    """Require finite, non-negative weights (..., n), positive for at least two rows."""
+    if not values_are_readable(weights):
+        return
+    bad = ~(weights.isfinite() & (weights >= 0))
+    if bool(bad.any()):
+        index = tuple(bad.nonzero()[0].tolist())
+        raise ValueError(
+            "sample_weight must be finite, and cannot be negative; "
+            f"row {index[-1]} has {float(weights.detach()[index])}."
+        )
+    if (used := int((weights > 0).sum(-1).min())) < 2:
+        raise ValueError(
+            f"sample_weight is zero for all but {used} of the rows; at least 2 are needed."
+        )
+
+
+def read_weights(sample_weight: Data, like: Tensor) -> Tensor | None:
+    """Read optional weights (n,) for the rows of `like` (n, p)."""
+    if sample_weight is None:
+        return None
+    weights = to_tensor(sample_weight, "sample_weight").detach().to(like)
+    if weights.ndim != 1:
+        raise ValueError(f"sample_weight must have shape (rows,); got {tuple(weights.shape)}.")
+    check_rows("sample_weight", len(weights), len(like))
+    check_weight_values(weights)
+    return weights
+
+
+def impute_means(block: Block, weights: Tensor | None = None) -> Block:
+    """Fill the NaN of X with the weighted mean of the rest of their column."""
+    values = block.values
+    absent = values.isnan()
+    if not bool(absent.any()):
+        return block
+    present = (~absent).to(values.dtype) * (1 if weights is None else weights[:, None])
+    total = present.sum(0)
+    if not bool((total > 0).all()):
+        column = int((total <= 0).nonzero()[0])
+        label = block.names[column] if block.names else column
+        raise ValueError(f"Column {label!r} of X has no value to take a mean of. Drop it.")
+    # Averaging offsets from an observed value keeps a constant column exactly constant.
+    origin = values.gather(0, present.argmax(0, keepdim=True))
+    mean = origin + ((values - origin).nan_to_num() * present).sum(0) / total
+    return replace(block, values=torch.where(absent, mean, values))
+
+
+def read_training_data(
+    X: Data,
+    Y: Data,
+    sample_weight: Data = None,
+    *,
+    missing: str = "error",
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+) -> TrainingData:
+    """Read the arguments of a supervised `fit`. Y and the weights follow X's device and dtype."""
+    x = read_block(
+        X, "X", device=device, dtype=dtype, allow_nan=missing == "mean", hint=IMPUTE_HINT
+    )
+    y = read_beside(Y, "Y", x.values)
+    if len(x.values) < 2:
+        raise ValueError("X has 1 row; a fit needs at least 2.")
+    weights = read_weights(sample_weight, x.values)
+    return TrainingData(impute_means(x, weights) if missing == "mean" else x, y, weights)

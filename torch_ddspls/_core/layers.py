@@ -1,0 +1,30 @@
+"""A fit as a plain `nn.Linear`."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+
+class KeepZeros(nn.Module):
+    """A parametrization that holds the unselected entries of a weight at zero."""
+
+    mask: Tensor
+
+    def __init__(self, weight: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("mask", weight != 0)
+
+    def forward(self, weight: Tensor) -> Tensor:
+        return weight * self.mask
+
+
+def make_linear(weight: Tensor, bias: Tensor, keep_zeros: bool) -> nn.Linear:
+    """A trainable layer with its own copy of `weight` (out, in) and `bias` (out,)."""
+    with torch.inference_mode(False):
+        layer = nn.Linear(1, 1, device="meta")  # draws no random numbers
+        layer.out_features, layer.in_features = weight.shape
+        layer.weight = nn.Parameter(weight.detach().clone(memory_format=torch.contiguous_format))
+        layer.bias = nn.Parameter(bias.detach().clone())
+        if keep_zeros:
+            parametrize.register_parametrization(layer, "weight", KeepZeros(layer.weight))
+    return layer

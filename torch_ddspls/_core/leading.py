@@ -1,0 +1,90 @@
+"""The leading singular pair of a matrix, with exact zeros and finite derivatives."""
+
+import torch
+from torch import Tensor
+
+from .moments import safe_divide, safe_rsqrt
+
+#: Batched `eigh` is reported to fail on CUDA near twice this many matrices.
+MAX_EIGH_BATCH = 16_000
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh` of (..., m, m), in batches that every device accepts."""
+    if matrices.shape[:-2].numel() <= MAX_EIGH_BATCH:
+        values, vectors = torch.linalg.eigh(matrices)
+        return values, vectors
+    parts = [torch.linalg.eigh(part) for part in matrices.flatten(0, -3).split(MAX_EIGH_BATCH)]
+    values, vectors = (torch.cat(pieces) for pieces in zip(*parts, strict=True))
+    return values.view(matrices.shape[:-1]), vectors.view(matrices.shape)
+
+
+def normalize(vectors: Tensor) -> Tensor:
+    """Scale (..., m) to unit length. A zero vector stays zero."""
+    length = vectors.square().sum(-1, keepdim=True)
+    return vectors * safe_rsqrt(length, length > 0)
+
+
+def largest_entry_sign(vectors: Tensor) -> Tensor:
+    """The sign (..., 1) that makes the largest entry of (..., m) positive.
+
+    Of entries that are equal but for rounding the first counts, so that signs are stable.
+    """
+    size = vectors.detach().abs()
+    near_top = size >= size.amax(-1, keepdim=True) * (1 - 64 * torch.finfo(size.dtype).eps)
+    first = near_top.to(torch.uint8).argmax(-1, keepdim=True)
+    return 1 - 2 * (vectors.gather(-1, first) < 0).to(vectors.dtype)
+
+
+def _same_block(gram: Tensor, vector: Tensor) -> Tensor:
+    """1 for the entries that `gram` connects to the largest entry of `vector`, else 0.
+
+    Thresholding often leaves a block-diagonal matrix. The leading vector then lives in one
+    block, and whatever `eigh` puts elsewhere is rounding noise.
+    """
+    size = gram.shape[-1]
+    linked = (gram != 0).to(gram.dtype)
+    for _ in range(max(size - 2, 0).bit_length()):  # each squaring doubles the path length
+        linked = (linked @ linked).clamp_max(1)
+    top = vector.abs().argmax(-1)[..., None, None].expand(*vector.shape[:-1], 1, size)
+    return linked.gather(-2, top).squeeze(-2)
+
+
+def _leading_eigenvector(gram: Tensor) -> Tensor:
+    """The unit leading eigenvector (..., m) of a positive semi-definite (..., m, m)."""
+    values, vectors = eigh(gram.detach())
+    support = _same_block(gram.detach(), vectors[..., -1])
+    vector = normalize(vectors[..., -1] * support)
+    if torch.is_inference_mode_enabled():
+        return vector
+    # Autograd through eigh divides by every gap between eigenvalues, and thresholding makes
+    # most of them 0. Newton steps from the solution leave its value alone, need only the gaps
+    # to the top, and each makes one more order of derivative exact. Tied directions get none.
+    gaps = values[..., -1:] - values
+    tie = torch.finfo(gram.dtype).eps ** 0.75 * values[..., -1:]
+    resolvent = (vectors * safe_divide(1.0, gaps * (gaps > tie))[..., None, :]) @ vectors.mT
+    for _ in range(2):
+        image = (gram * vector[..., None, :]).sum(-1)
+        residual = image - (image * vector).sum(-1, keepdim=True) * vector
+        step = (resolvent * residual[..., None, :]).sum(-1)
+        vector = normalize(vector + step * support)
+    return vector
+
+
+def leading_pair(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Unit leading singular vectors (..., q) and (..., p) of (..., q, p); zeros if it is zero.
+
+    The largest entry of the right vector is positive. Twice differentiable.
+    """
+    wide = matrix.shape[-2] <= matrix.shape[-1]
+    short = matrix if wide else matrix.mT
+    # The vectors do not depend on the scale, and the Gram matrix must not underflow.
+    short = safe_divide(short, short.detach().abs().amax((-2, -1), keepdim=True))
+    if short.shape[-2] == 1:
+        first = (short.detach() != 0).any(-1).to(short.dtype)
+    else:
+        first = _leading_eigenvector(short @ short.mT)
+    second = normalize((first[..., None, :] @ short).squeeze(-2))
+    left, right = (first, second) if wide else (second, first)
+    sign = largest_entry_sign(right)
+    return left * sign, right * sign

@@ -1,0 +1,135 @@
+"""Weighted means and standard deviations, for one row of weights or for many over one X.
+
+A resample, a fold and the full sample differ only in their weights, so one X serves them all.
+Everything here is differentiable and takes leading batch dimensions.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+def safe_divide(numerator: Tensor | float, denominator: Tensor) -> Tensor:
+    """The quotient where the denominator is positive and 0 elsewhere, with finite gradients."""
+    positive = denominator > 0
+    return numerator * (positive / torch.where(positive, denominator, 1.0))
+
+
+def safe_rsqrt(values: Tensor, valid: Tensor) -> Tensor:
+    """1/√values where `valid` and 0 elsewhere, with finite gradients."""
+    return torch.where(valid, values, 1.0).rsqrt() * valid
+
+
+def degrees_of_freedom(weights: Tensor) -> Tensor:
+    """The divisor Σw − 1 of a variance: (..., n) to (..., 1).
+
+    Weights that sum to less than 2 cannot be row counts. They are read as proportions of the
+    rows that they cover.
+    """
+    total = weights.sum(-1, keepdim=True)
+    rows = (weights > 0).sum(-1, keepdim=True).clamp_min(2)
+    return torch.where(total >= 2, total - 1, total - total / rows)
+
+
+@dataclass(frozen=True)
+class Anchored:
+    """A block as `origin + unit * values`, made ready for moments by matrix products.
+
+    The origin is each column's observed value nearest its mean. Unlike the mean itself, it
+    leaves the repeated value of a constant or sparse column exactly 0, and one outlier cannot
+    drag it from the other rows, so E[z²] − E[z]² stays accurate for any subset of rows.
+    """
+
+    values: Tensor  # (..., n, p), at most 1 in magnitude
+    squares: Tensor  # (..., n, p)
+    origin: Tensor  # (..., p)
+    unit: Tensor  # (..., p)
+
+
+def anchor(block: Tensor, used: Tensor | None = None) -> Anchored:
+    """Anchor the columns of (..., n, p). Only rows with `used` (..., n) set origin and unit."""
+    data = block.detach()
+    if used is None:
+        distance = (data - data.mean(-2, keepdim=True)).abs_()
+    else:
+        keep = used[..., None]
+        mean = torch.where(keep, data, 0.0).sum(-2, keepdim=True) / keep.sum(-2, keepdim=True)
+        distance = torch.where(keep, (data - mean).abs_(), torch.inf)
+    origin = data.expand_as(distance).gather(-2, distance.min(-2, keepdim=True).indices)
+    del distance
+    values = block - origin
+    size = values.detach().abs()
+    unit = (size if used is None else size * used[..., None]).amax(-2, keepdim=True)
+    del size
+    # Values that differ only in their last bits, as 0.1 + 0.2 and 0.3 do, are one constant.
+    limits = torch.finfo(block.dtype)
+    varies = unit > (2 * limits.eps * origin.abs()).clamp_min(limits.tiny)
+    unit = torch.where(varies, unit, 1.0)
+    values = values * (varies / unit)
+    # An unused row may lie so far out that its square overflows, and 0 × ∞ is NaN.
+    squares = (values if used is None else values * used[..., None]).square()
+    return Anchored(values, squares, origin.squeeze(-2), unit.squeeze(-2))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The weighted moments of an anchored block, one set for each row of weights."""
+
+    block: Anchored
+    centre: Tensor  # (..., p), the mean of block.values
+    inverse: Tensor  # (..., p), 1 / sd of block.values; 0 for a constant column
+
+    @property
+    def varies(self) -> Tensor:
+        """Which columns are not constant, (..., p)."""
+        return self.inverse > 0
+
+    @property
+    def mean(self) -> Tensor:
+        """The mean in raw units, (..., p)."""
+        return self.block.origin + self.block.unit * self.centre
+
+    @property
+    def scale(self) -> Tensor:
+        """The standard deviation in raw units, (..., p); 1 for a constant column."""
+        varies = self.varies
+        return torch.where(varies, self.block.unit / torch.where(varies, self.inverse, 1.0), 1.0)
+
+    def standardized(self) -> Tensor:
+        """All rows, standardized: (..., n, p). This is one copy for each row of weights."""
+        return (self.block.values - self.centre[..., None, :]) * self.inverse[..., None, :]
+
+
+def times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """(..., k, n) @ (..., n, p), without copying a matrix that is shared along batch dimensions."""
+    if matrix.ndim == 2:
+        return rows.contiguous() @ matrix
+    return torch.einsum("...kn,...np->...kp", rows, matrix)
+
+
+def weighted_moments(block: Anchored, weights: Tensor, *, ddof: int = 1) -> Moments:
+    """Moments under weights (..., n), with divisor Σw − `ddof` (0 or 1)."""
+    total = weights.sum(-1, keepdim=True)
+    shares = (weights / total)[..., None, :]
+    centre = times(shares, block.values).squeeze(-2)
+    square = times(shares, block.squares).squeeze(-2)
+    variance = square - centre.square()
+    # A column that is constant under these weights leaves only the rounding of that difference.
+    limits = torch.finfo(variance.dtype)
+    rounding = (16 + 2 * weights.shape[-1] ** 0.5) * limits.eps
+    varies = variance > rounding * square + limits.tiny
+    if ddof:
+        variance = variance * (total / degrees_of_freedom(weights))
+    return Moments(block, centre, safe_rsqrt(variance, varies))
+
+
+def column_moments(block: Tensor, weights: Tensor | None = None, *, ddof: int = 1) -> Moments:
+    """Anchor (..., n, p) and take its moments. Weights may add batch dimensions of their own."""
+    if weights is None:
+        return weighted_moments(anchor(block), block.new_ones(block.shape[-2]), ddof=ddof)
+    # Rows that no weighting of this block uses must not influence it.
+    used = weights.detach().expand(torch.broadcast_shapes(weights.shape, block.shape[:-1]))
+    return weighted_moments(
+        anchor(block, used.sum_to_size(block.shape[:-1]) > 0), weights, ddof=ddof
+    )

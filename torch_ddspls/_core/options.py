@@ -1,0 +1,54 @@
+"""Checks of option values. Each error names the option, its value and what is allowed."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+import numpy as np
+import torch
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """Require one of a fixed set of values."""
+    if not (isinstance(value, str | int | None) and value in choices):
+        allowed = ", ".join(repr(choice) for choice in choices)
+        raise ValueError(f"{name} must be one of {allowed}; got {value!r}.")
+
+
+def check_integer(name: str, value: object, low: int = 1, high: int | None = None) -> int:
+    """Require an integer in [low, high], and return it as a plain `int`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer; got {value!r}.")
+    number = int(value)
+    if number < low or (high is not None and number > high):
+        bounds = f"at least {low}" if high is None else f"between {low} and {high}"
+        raise ValueError(f"{name} must be {bounds}; got {number}.")
+    return number
+
+
+def check_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
+    """Require a finite number in [low, high], and return it as a plain `float`."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number; got {value!r}.")
+    number = float(value)
+    if not (math.isfinite(number) and low <= number <= high):
+        raise ValueError(f"{name} must be a finite number in [{low:g}, {high:g}]; got {number}.")
+    return number
+
+
+def check_flag(name: str, value: object) -> bool:
+    """Require True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def check_random_state(value: object) -> None:
+    """Require None, a seed or a `torch.Generator`."""
+    if value is None or isinstance(value, torch.Generator):
+        return
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(
+            f"random_state must be None, an integer or a torch.Generator; got {value!r}."
+        )
+    check_integer("random_state", value, 0, 2**64 - 1)

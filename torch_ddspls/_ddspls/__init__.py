@@ -1,0 +1,1 @@
+"""Data-driven sparse PLS: threshold sweep, selection rules and modules."""
