@@ -2,12 +2,20 @@
 
 from . import datasets, functional
 from ._core.errors import FitWarning, NotFittedError
+from ._core.latent import OutlierDistances
+from ._ddspls.curves import Stability, Tuning, TuningCurve
+from ._ddspls.regressor import DDSPLS
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "DDSPLS",
     "FitWarning",
     "NotFittedError",
+    "OutlierDistances",
+    "Stability",
+    "Tuning",
+    "TuningCurve",
     "datasets",
     "functional",
 ]

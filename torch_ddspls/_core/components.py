@@ -1,155 +1,167 @@
-"""Sparse PLS components at given thresholds: the one fit behind DDSPLS and classical PLS."""
+"""Sparse PLS components, one at a time: the one fit behind full data, resamples and folds.
 
-from dataclasses import dataclass, fields
+X is neither deflated nor copied for each row of weights. Its deflated score is the plain score
+made orthogonal to the earlier ones. Its deflated cross-covariance is the plain one with the
+residual of Y, which is orthogonal to those scores already.
+
+Vectors are rows here, (..., 1, size), so that stacked ones are (..., R, size).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
 from .leading import leading_pair
-from .moments import Moments, degrees_of_freedom, safe_divide, times
-from .runtime import full_precision
+from .moments import Moments, common_shape, degrees_of_freedom, safe_divide, times
+from .result import ComponentFit
 
 
-@dataclass(frozen=True)
-class ComponentFit:
-    """An immutable PLS fit with R components. Every field has the fit's batch dimensions first.
-
-    Weights, loadings and rotations refer to standardized X and Y. An empty component is a
-    column of zeros.
-
-    Attributes:
-        x_mean, x_scale: (..., p). A constant column has scale 1.
-        y_mean, y_scale: (..., q).
-        x_weights, x_loadings, x_rotations: (..., p, R).
-        y_weights, y_loadings: (..., q, R).
-        x_scores: (..., n, R), also for rows of weight 0.
-        built: (..., R), False for an empty component.
-
-    Examples:
-        >>> from torch_ddspls import functional
-        >>> from torch_ddspls.datasets import make_latent
-        >>> X, Y = make_latent(50, 120, random_state=0)
-        >>> fit = functional.fit_ddspls(X, Y, [0.5, 2.0])
-        >>> fit.coef.shape, fit.transform(X).shape, fit.built.tolist()
-        (torch.Size([3, 120]), torch.Size([50, 2]), [True, False])
-    """
-
-    x_mean: Tensor
-    x_scale: Tensor
-    y_mean: Tensor
-    y_scale: Tensor
-    x_weights: Tensor
-    y_weights: Tensor
-    x_loadings: Tensor
-    y_loadings: Tensor
-    x_rotations: Tensor
-    x_scores: Tensor
-    built: Tensor
-
-    @property
-    def coef(self) -> Tensor:
-        """Coefficients in raw units, (..., q, p)."""
-        with full_precision(self.x_mean.device):
-            standardized = self.y_loadings @ self.x_rotations.mT
-        return standardized * self.y_scale[..., None] / self.x_scale[..., None, :]
-
-    @property
-    def intercept(self) -> Tensor:
-        """Intercepts in raw units, (..., q)."""
-        return self.y_mean - (self.coef * self.x_mean[..., None, :]).sum(-1)
-
-    def transform(self, X: Tensor) -> Tensor:
-        """Scores (..., m, R) of raw rows (..., m, p)."""
-        if X.shape[-1] != self.x_mean.shape[-1]:
-            raise ValueError(f"X has {X.shape[-1]} columns; the fit has {self.x_mean.shape[-1]}.")
-        with full_precision(self.x_mean.device):
-            centred = X.to(self.x_mean.dtype) - self.x_mean[..., None, :]
-            return centred @ (self.x_rotations / self.x_scale[..., None])
-
-    def predict(self, X: Tensor) -> Tensor:
-        """Predictions (..., m, q) for raw rows (..., m, p)."""
-        return responses(self, self.transform(X))
+def entry_noise(dtype: torch.dtype) -> float:
+    """By how much a correlation must pass its threshold to count as non-zero."""
+    return 2 * torch.finfo(dtype).eps
 
 
-# As a pytree, a fit can be returned from `torch.func.vmap` and compiled functions.
-_pytree.register_pytree_node(
-    ComponentFit,
-    lambda fit: ([getattr(fit, field.name) for field in fields(fit)], None),
-    lambda values, _: ComponentFit(*values),
-    serialized_type_name="torch_ddspls.functional.ComponentFit",
-)
-
-
-def responses(fit: ComponentFit, scores: Tensor) -> Tensor:
-    """Raw predictions (..., m, q) from scores (..., m, R)."""
-    with full_precision(scores.device):
-        return fit.y_mean[..., None, :] + scores @ (fit.y_loadings * fit.y_scale[..., None]).mT
-
-
-def correlation_noise(dtype: torch.dtype) -> float:
-    """By how much a correlation must pass its threshold for a component to be more than noise."""
+def component_noise(dtype: torch.dtype) -> float:
+    """By how much the largest correlation must pass it for a component to be more than noise."""
     return 16 * torch.finfo(dtype).eps
 
 
-def score_survives(remaining: Tensor, removed: Tensor, unit: Tensor) -> Tensor:
-    """Whether a score is more than rounding once the earlier scores are taken out of it.
+def score_survives(remaining: Tensor, removed: Tensor) -> Tensor:
+    """Whether the score of a unit weight vector is more than rounding after deflation.
 
-    The arguments are squared norms: of what remains, of what was removed, and of a score of
-    variance ‖u‖², which guards against a weight vector u in the null space of X.
+    The arguments are the variances of what remains and of what the earlier scores removed.
+    Comparing with 1 as well catches a weight vector in the null space of X.
     """
-    return remaining > torch.finfo(remaining.dtype).eps * torch.maximum(removed, unit)
+    return remaining > torch.finfo(remaining.dtype).eps * removed.clamp_min(1)
 
 
-def soft_threshold(matrix: Tensor, threshold: Tensor) -> Tensor:
+def soft_threshold(matrix: Tensor, threshold: Tensor | float) -> Tensor:
     """sign(M)·max(|M| − λ, 0), with exact zeros where the difference is only rounding."""
-    kept = matrix.detach().abs() > threshold.detach() + 2 * torch.finfo(matrix.dtype).eps
-    return (matrix - matrix.detach().sign() * threshold) * kept
+    values = matrix.detach()
+    return (matrix - values.sign() * threshold) * (
+        values.abs() > threshold + entry_noise(matrix.dtype)
+    )
+
+
+@dataclass(frozen=True)
+class Deflation:
+    """Standardized X and Y after R components, under each row of weights."""
+
+    x: Moments
+    y: Moments
+    w: Tensor  # (..., 1, n), scaled so that Σ w·a·b is a covariance
+    residual: Tensor  # (..., q, n), Y made orthogonal to all the scores
+    scores: Tensor  # (..., R, n), also for rows of weight 0
+    duals: Tensor  # (..., R, n), w·t / var(t): `a @ duals.mT` regresses a on the scores
+    y_loadings: Tensor  # (..., R, q), zero for the responses that a component leaves out
+    mixing: Tensor  # (..., R, R), rotations = mixing @ weights
+    x_weights: tuple[Tensor, ...] = ()  # each (..., 1, p)
+    y_weights: tuple[Tensor, ...] = ()  # each (..., 1, q)
+
+    @staticmethod
+    def start(x: Moments, y: Moments, weights: Tensor, batch: tuple[int, ...] = ()) -> "Deflation":
+        """The state before any component, from the moments under weights (..., n)."""
+        n, q = y.block.values.shape[-2:]
+        batch = common_shape(x.centre.shape[:-1], y.centre.shape[:-1], batch)
+        w = (weights / degrees_of_freedom(weights))[..., None, :]
+        residual = (y.block.values.mT.contiguous() - y.centre[..., None]) * y.inverse[..., None]
+        T, C, mixing = (w.new_zeros(*batch, 0, size) for size in (n, q, 0))
+        return Deflation(x, y, w, residual.expand(*batch, q, n), T, T, C, mixing)
+
+    def _with_x(self, weighted: Tensor) -> Tensor:
+        """Weighted rows (..., k, n) times standardized X, (..., k, p)."""
+        # Centring X would change nothing: the rows sum to 0, once their rounding is taken out.
+        drift = weighted.sum(-1, keepdim=True) / self.w.sum(-1, keepdim=True)
+        return times(weighted - drift * self.w, self.x.block.values) * self.x.inverse[..., None, :]
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        """M, the cross-covariance of the deflated blocks, (..., q, p)."""
+        return self._with_x(self.residual * self.w)
+
+    @cached_property
+    def x_loadings(self) -> Tensor:
+        """(..., R, p)."""
+        return self._with_x(self.duals)
+
+    def centred_y(self, whole: Moments) -> Tensor:
+        """Y (..., q, n) less each weighting's mean, in the standard deviations of `whole`."""
+        values = self.y.block.values.mT.contiguous()
+        return (values - self.y.centre[..., None]) * whole.inverse[..., None]
+
+    def y_loadings_in(self, whole: Moments) -> Tensor:
+        """The Y loadings (..., R, q) in the standard deviations of `whole`."""
+        return self.y_loadings * safe_divide(whole.inverse, self.y.inverse)[..., None, :]
+
+    def add(self, threshold: Tensor | float) -> "Deflation":
+        """Add the component of a threshold, which broadcasts against (..., q, p)."""
+        S = soft_threshold(self.covariance, threshold)
+        v, u = leading_pair(S)
+        state = self.extend(u[..., None, :], S.detach().abs().amax(-1))
+        built = state.mixing[..., -1:, -1:]
+        return replace(state, y_weights=(*self.y_weights, v[..., None, :] * built))
+
+    def extend(self, u: Tensor, excess: Tensor, keep_weights: bool = True) -> "Deflation":
+        """Add the component of a unit weight vector u (..., 1, p).
+
+        `excess` (..., q) is the largest entry in each row of |S|. A search that needs scores
+        alone saves memory by not keeping the weights.
+        """
+        x, w, R = self.x, self.w, self.scores.shape[-2]
+        scaled = u * x.inverse[..., None, :]
+        t = times(scaled, x.block.values.mT)
+        t = t - (scaled * x.centre[..., None, :]).sum(-1, keepdim=True)
+        undeflated = (t.square() * w).sum(-1, keepdim=True)
+        overlap = t @ self.duals.mT  # (..., 1, R)
+        if R:
+            t = t - overlap @ self.scores
+            t = t - (t @ self.duals.mT) @ self.scores  # the rounding of the first pass
+        variance = (t.square() * w).sum(-1, keepdim=True)
+
+        excess = excess[..., None, :]
+        built = excess.amax(-1, keepdim=True) > component_noise(t.dtype)
+        built = (built & score_survives(variance, undeflated - variance)).to(t.dtype)
+        t = t * built
+        dual = safe_divide(t * w, variance)
+        c = dual @ self.residual.mT  # (..., 1, q)
+        mixed = torch.cat([-(overlap @ self.mixing) * built, built], -1)
+        return replace(
+            self,
+            residual=self.residual - c.mT * t,
+            scores=torch.cat([self.scores, t], -2),
+            duals=torch.cat([self.duals, dual], -2),
+            y_loadings=torch.cat([self.y_loadings, c * (excess > 0)], -2),
+            mixing=torch.cat([torch.nn.functional.pad(self.mixing, (0, 1)), mixed], -2),
+            x_weights=(*self.x_weights, u * built) if keep_weights else (),
+        )
+
+    def result(self) -> ComponentFit:
+        """The fit so far."""
+        batch, (x, y) = self.scores.shape[:-2], (self.x, self.y)
+        U, V = (
+            torch.cat(rows, -2) if rows else self.w.new_zeros(*batch, 0, block.centre.shape[-1])
+            for rows, block in ((self.x_weights, x), (self.y_weights, y))
+        )
+        return ComponentFit(
+            x_mean=x.mean.expand(*batch, -1),
+            x_scale=x.scale.expand(*batch, -1),
+            y_mean=y.mean.expand(*batch, -1),
+            y_scale=y.scale.expand(*batch, -1),
+            x_weights=U.mT,
+            y_weights=V.mT,
+            x_loadings=self.x_loadings.mT,
+            y_loadings=self.y_loadings.mT,
+            x_rotations=(self.mixing @ U).mT,
+            x_scores=self.scores.mT,
+            built=self.mixing.diagonal(0, -2, -1) > 0,
+        )
 
 
 def fit_components(x: Moments, y: Moments, weights: Tensor, lambdas: Tensor) -> ComponentFit:
-    """Fit one component for each threshold (..., R), given the moments under weights (..., n).
-
-    X is neither deflated nor copied for each row of weights. Its deflated score is the plain
-    score made orthogonal to the earlier ones, and its deflated cross-covariance is the plain
-    one with the residual of Y, which is orthogonal to those scores already.
-    """
-    Z, (n, p), q = x.block.values, x.block.values.shape[-2:], y.centre.shape[-1]
-    batch = torch.broadcast_shapes(x.centre.shape[:-1], y.centre.shape[:-1], lambdas.shape[:-1])
-    w = (weights / degrees_of_freedom(weights))[..., None, :]  # Σ w·a·b is a covariance
-    centre, inverse = x.centre[..., None, :], x.inverse[..., None, :]
-
-    def covariance_with_x(rows: Tensor) -> Tensor:  # (..., k, n) to (..., k, p)
-        weighted = rows * w
-        return (times(weighted, Z) - weighted.sum(-1, keepdim=True) * centre) * inverse
-
-    # Vectors are rows here: each matrix that grows is (..., R, size).
-    residual = y.standardized().mT.expand(*batch, q, n)
-    U, V, C, R, T, dual = (Z.new_zeros(*batch, 0, size) for size in (p, q, q, p, n, n))
+    """Fit one component for each threshold (..., R), given the moments under weights (..., n)."""
+    state = Deflation.start(x, y, weights, lambdas.shape[:-1])
     for threshold in lambdas.unbind(-1):
-        S = soft_threshold(covariance_with_x(residual), threshold[..., None, None])
-        v, u = (vector[..., None, :] for vector in leading_pair(S))
-        t = times(u * inverse, Z.mT) - (u * inverse * centre).sum(-1, keepdim=True)
-        undeflated, rotation = (t.square() * w).sum(-1, keepdim=True), u
-        for _ in range(2 if T.shape[-2] else 0):  # the second pass removes the first's rounding
-            overlap = t @ dual.mT
-            t, rotation = t - overlap @ T, rotation - overlap @ R
-        variance = (t.square() * w).sum(-1, keepdim=True)
-        excess = S.detach().abs().amax(-1)[..., None, :]  # (..., 1, q)
-        built = excess.amax(-1, keepdim=True) > correlation_noise(Z.dtype)
-        built = built & score_survives(variance, undeflated - variance, torch.ones_like(variance))
-        t = t * built
-        projector = safe_divide(t * w, variance)
-        c = projector @ residual.mT
-        residual = residual - c.mT * t
-        new = (u * built, v * built, c * (excess > 0), rotation * built, t, projector)
-        U, V, C, R, T, dual = (
-            torch.cat(pair, -2) for pair in zip((U, V, C, R, T, dual), new, strict=True)
-        )
-
-    P = safe_divide(covariance_with_x(T), (T.square() * w).sum(-1, keepdim=True))
-    statistics = (s.expand(*batch, -1) for s in (x.mean, x.scale, y.mean, y.scale))
-    x_mean, x_scale, y_mean, y_scale = statistics
-    return ComponentFit(
-        x_mean, x_scale, y_mean, y_scale, U.mT, V.mT, P.mT, C.mT, R.mT, T.mT, (U != 0).any(-1)
-    )
+        state = state.add(threshold[..., None, None])
+    return state.result()

@@ -8,11 +8,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .arrays import Data, to_tensor
-from .components import ComponentFit
 from .inputs import TrainingData
 from .linear import LinearModel
 from .moments import degrees_of_freedom, safe_divide
 from .options import check_integer
+from .result import ComponentFit
 from .runtime import full_precision
 
 _BLOCK_ELEMENTS = 2**20

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .arrays import Data, select_columns
-from .inputs import read_beside, read_weights
+from .inputs import TrainingData, read_beside, read_training_data, read_weights
 from .layers import make_linear
 from .loader import gather_batches
 from .model import Model
@@ -79,6 +79,11 @@ class LinearModel(ScoreModel):
 
     def _describe(self) -> str:
         return f"{super()._describe()}, {len(self.coef_)} responses"
+
+    def _read_training_data(self, X: Data, Y: Data, sample_weight: Data) -> TrainingData:
+        return read_training_data(
+            X, Y, sample_weight, missing=self.missing, device=self.device, dtype=self.dtype
+        )
 
     def _linear_predictor(self, rows: Tensor) -> Tensor:
         """(..., p) to (..., q)."""

@@ -6,8 +6,16 @@ Everything here is differentiable and takes leading batch dimensions.
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
+
+
+def common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """Broadcast shapes. `torch.broadcast_shapes` is slow, and its first call imports SymPy."""
+    if torch.compiler.is_compiling():
+        return tuple(torch.broadcast_shapes(*shapes))
+    return np.broadcast_shapes(*shapes)
 
 
 def safe_divide(numerator: Tensor | float, denominator: Tensor) -> Tensor:
@@ -129,7 +137,7 @@ def column_moments(block: Tensor, weights: Tensor | None = None, *, ddof: int = 
     if weights is None:
         return weighted_moments(anchor(block), block.new_ones(block.shape[-2]), ddof=ddof)
     # Rows that no weighting of this block uses must not influence it.
-    used = weights.detach().expand(torch.broadcast_shapes(weights.shape, block.shape[:-1]))
+    used = weights.detach().expand(common_shape(weights.shape, block.shape[:-1]))
     return weighted_moments(
         anchor(block, used.sum_to_size(block.shape[:-1]) > 0), weights, ddof=ddof
     )

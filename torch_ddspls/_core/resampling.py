@@ -110,11 +110,13 @@ def read_resamples(resamples: Data, n_rows: int, weights: Tensor | None = None) 
             f"got {low if low < 0 else high}."
         )
     counts = count_rows(indices, n_rows)
-    used = counts if weights is None else counts[:, weights.to(counts.device) > 0]
-    for lacking, kind in ((used.amin(1) > 0, "out-of-bag"), (used.amax(1) == 0, "in-bag")):
+    inside = counts > 0
+    used = torch.ones_like(inside[0]) if weights is None else weights[..., None, :] > 0
+    for rows, kind in ((~inside, "out-of-bag"), (inside, "in-bag")):
+        lacking = ~(rows & used.to(rows.device)).any(-1)
         if bool(lacking.any()):
             raise ValueError(
-                f"Resample {int(lacking.nonzero()[0])} has no {kind} row to work with. Redraw it."
+                f"Resample {int(lacking.nonzero()[0, -1])} has no {kind} row. Redraw it."
             )
     return counts
 

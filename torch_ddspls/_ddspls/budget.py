@@ -1,0 +1,79 @@
+"""How many resamples and thresholds to process at once."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from .directions import LARGEST_GRAM
+
+_BLOCK = 2**13  # entries of S for each resample in a block, if one threshold does not exceed it
+_CPU_BLOCKS = 2**21  # entries of S in all, to stay in the last-level cache
+_CPU_SCORES = 2**23
+_CPU_FEWEST = 8  # with fewer resamples, products with X wait for memory
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The sizes that keep tuning within `max_memory`. Memory is counted in tensor elements."""
+
+    resamples: int  # in a chunk
+    thresholds: int  # in one sweep of a chunk
+    block: int  # entries of S for each resample
+    slack: int  # of those, how many may be wasted to save operator calls
+    tile: int  # columns of X that may be copied at once
+    cache: int  # elements left for keeping chunks between components
+
+
+def plan(
+    shape: tuple[int, int, int],
+    n_resamples: int,
+    n_thresholds: int,
+    depth: int,
+    max_memory: int,
+    like: torch.Tensor,
+) -> Budget:
+    """Plan for data of `shape` (n, p, q) and at most `depth` components."""
+    n, p, q = shape
+    side = min(p, q, LARGEST_GRAM) + 3
+    available = max_memory // like.element_size()
+    # The full-data fit, the stability sums, and the sorting of columns.
+    shared = (4 * depth + 8 * q + 16) * p + (4 * depth + 4 * q + 8) * n
+    # A resample's state, the copy of it that the next component makes, and M in the making.
+    fixed = (depth + 5 * q + 10) * p + (5 * depth + 8 * q + 12) * n + 4 * depth * (depth + q)
+    # A threshold's scores, statistics and Gram matrices.
+    each = n + 14 * q + 2 * depth + 24 + (5 * side**2 if q > 1 else 0)
+
+    def block(thresholds: int, wanted: int = _BLOCK) -> int:
+        return max(q * p, min(thresholds * q * p, wanted))
+
+    def resample(thresholds: int, wanted: int = _BLOCK) -> int:
+        copies = 3 if min(p, q) <= LARGEST_GRAM else 10  # Lanczos bases and second tries
+        return fixed + thresholds * each + copies * block(thresholds, wanted)
+
+    least = shared + resample(1) + 3 * n
+    if available < least:
+        raise ValueError(
+            f"max_memory={max_memory} is too small: one resample of these data needs "
+            f"{least * like.element_size()} bytes. Raise it, or lower max_components."
+        )
+    tile = min(p, 1 + (available - least) // (4 * 3 * n))
+    available -= shared + 3 * n * tile
+
+    thresholds = max(1, n_thresholds)
+    while thresholds > 1 and resample(thresholds) > available:
+        thresholds //= 2
+    # A CPU wants its work to stay in cache. Other devices want few, large operations.
+    on_cpu = like.device.type == "cpu"
+    wanted = _BLOCK if on_cpu else max(_BLOCK, available // (32 * n_resamples))
+    if resample(thresholds, wanted) > available:
+        wanted = _BLOCK
+    count = max(1, available // 2 // resample(thresholds, wanted))
+    if on_cpu:
+        cached = min(_CPU_BLOCKS // block(thresholds), _CPU_SCORES // (thresholds * n))
+        count = min(count, max(_CPU_FEWEST, cached))
+    count = math.ceil(n_resamples / math.ceil(n_resamples / count))  # even chunks
+    entries = block(thresholds, wanted)
+    slack = _BLOCK // 16 if on_cpu else entries // 2
+    cache = available - count * resample(thresholds, wanted)
+    return Budget(count, thresholds, entries, slack, tile, cache)

@@ -1,0 +1,126 @@
+"""The record of a search: what each threshold scored, and which was chosen."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class TuningCurve:
+    """The bootstrap statistics of one component, at each of the L thresholds tried.
+
+    Attributes:
+        lambdas: (L,) ascending.
+        r2, r2_component, q2, q2_component: (L,) means over resamples of R², of what the
+            component adds to it, of Q², and of the component's own Q².
+        gap: (L,) the mean of R² − Q².
+        r2_sd, r2_component_sd, q2_sd, q2_component_sd, gap_sd: (L,) standard deviations over
+            resamples.
+        proportion: (L,) the share of resamples in which `q2_component` is positive.
+        built: (L,) the share of resamples in which the component is not empty.
+        admissible: (L,) boolean.
+        floor: The lowest threshold allowed.
+        chosen: The index of the threshold that the search went on with, or None.
+
+    Examples:
+        >>> from torch_ddspls import DDSPLS
+        >>> from torch_ddspls.datasets import make_latent
+        >>> model = DDSPLS(random_state=0).fit(*make_latent(200, 120, random_state=0))
+        >>> curve = model.tuning_.curves[0]
+        >>> bool(curve.lambdas[curve.chosen] == model.lambdas_[0])
+        True
+    """
+
+    lambdas: Tensor
+    r2: Tensor
+    r2_component: Tensor
+    q2: Tensor
+    q2_component: Tensor
+    gap: Tensor
+    r2_sd: Tensor
+    r2_component_sd: Tensor
+    q2_sd: Tensor
+    q2_component_sd: Tensor
+    gap_sd: Tensor
+    proportion: Tensor
+    built: Tensor
+    admissible: Tensor
+    floor: float
+    chosen: int | None
+
+
+#: The rows of the saved table of curves. Their order is part of the saved format.
+ROWS = tuple(field.name for field in fields(TuningCurve))[:14]
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """How a model's thresholds were chosen.
+
+    Attributes:
+        criterion: The option that was asked for.
+        rule: The search that gave the model: "gap", "q2" or "dense".
+        q2_by_rule: The final mean Q² of each search that was run.
+        curves: One for each component tried. Those after `n_components_` were rejected.
+        stop_reason: Why the search ended, as a sentence.
+        n_resamples: The number of resamples.
+
+    Examples:
+        >>> from torch_ddspls import DDSPLS
+        >>> from torch_ddspls.datasets import make_latent
+        >>> model = DDSPLS(random_state=0).fit(*make_latent(200, 120, random_state=0))
+        >>> model.tuning_.rule, model.n_components_, len(model.tuning_.curves)
+        ('gap', 2, 3)
+    """
+
+    criterion: str
+    rule: str
+    q2_by_rule: dict[str, float]
+    curves: tuple[TuningCurve, ...]
+    stop_reason: str
+    n_resamples: int
+
+
+@dataclass(frozen=True)
+class Stability:
+    """How the fit at the chosen thresholds varies over the resamples.
+
+    Attributes:
+        x_frequency, y_frequency: (p,) and (q,), the share of resamples that select a variable.
+        x_weights_mean, x_weights_sd: (p, R), with signs aligned to the full fit.
+        coef_mean, coef_sd: (q, p), the regression coefficients in raw units.
+
+    Examples:
+        >>> from torch_ddspls import DDSPLS
+        >>> from torch_ddspls.datasets import make_latent
+        >>> model = DDSPLS(random_state=0).fit(*make_latent(200, 120, random_state=0))
+        >>> model.stability_.y_frequency.tolist()
+        [1.0, 1.0, 0.0]
+    """
+
+    x_frequency: Tensor
+    y_frequency: Tensor
+    x_weights_mean: Tensor
+    x_weights_sd: Tensor
+    coef_mean: Tensor
+    coef_sd: Tensor
+
+
+def unpack_tuning(table: Tensor, notes: dict[str, Any]) -> Tuning:
+    """Rebuild the record from its saved form: all curves side by side, and the rest as JSON."""
+    curves = []
+    parts = table.split([note["length"] for note in notes["curves"]], 1) if notes["curves"] else ()
+    for part, note in zip(parts, notes["curves"], strict=True):
+        rows: dict[str, Any] = dict(zip(ROWS, part, strict=True))
+        rows["admissible"] = rows["admissible"].to(torch.bool)
+        curves.append(TuningCurve(**rows, floor=note["floor"], chosen=note["chosen"]))
+    return Tuning(
+        criterion=notes["criterion"],
+        rule=notes["rule"],
+        q2_by_rule=dict(notes["q2_by_rule"]),
+        curves=tuple(curves),
+        stop_reason=notes["stop_reason"],
+        n_resamples=notes["n_resamples"],
+    )

@@ -1,0 +1,99 @@
+"""The `DDSPLS` module."""
+
+from typing import Any
+
+from .._core.arrays import Data
+from .._core.inputs import TrainingData
+from .._core.latent import LatentRegressor
+from .base import SparseModel
+
+
+class DDSPLS(SparseModel, LatentRegressor):
+    """Data-driven sparse PLS: regression that selects variables in X and Y, and tunes itself.
+
+    Each component soft-thresholds the correlations of X and Y. The thresholds and the number
+    of components are chosen by bootstrap.
+
+    Args:
+        lambdas: Fit at these thresholds, one for each component, with no tuning.
+        n_components: Tune the thresholds only, and always give this many score columns.
+        max_components: The most components that a search builds.
+        criterion: "gap" takes the smallest R² − Q², and gives the sparsest models. "q2" takes
+            the largest Q². "auto" tries both and dense PLS, and is best for prediction.
+        lambda_grid: A number of thresholds from 0 to the largest correlation, or their values.
+        lambda_floor: The lowest threshold. "auto" is the noise floor, or none for given values
+            of `lambda_grid`. 0 suits data with few columns.
+        n_bootstrap: The number of resamples.
+        min_q2: The mean Q² of its own that a component must exceed.
+        min_built: The share of resamples in which a component must not be empty.
+        min_effect: For "gap", the multiple of its standard deviation over resamples that the
+            mean gain in Q² must exceed.
+        output: What `forward` returns: "predictions" or "scores".
+        missing: "error", or "mean" to fill NaN in X with the training means.
+        random_state: A seed or a generator; None follows `torch.manual_seed`.
+        max_memory: Bytes of working memory for tuning, beyond the data.
+        progress: Show a bar always, never, or (None) once a fit has run for two seconds.
+        device: Where to compute; None for where X is.
+        dtype: `torch.float32` or `torch.float64`; None for that of X.
+
+    Attributes:
+        n_components_: R, the number of components built. With none, the model predicts the mean.
+        lambdas_: (R,) their thresholds.
+        coef_, intercept_: (q, p) and (q,), in raw units.
+        x_support_, y_support_: (p,) and (q,), True for the selected variables.
+        x_weights_, x_loadings_, x_rotations_: (p, R), for standardized X.
+        y_weights_, y_loadings_: (q, R), for standardized Y.
+        x_mean_, x_scale_, y_mean_, y_scale_: (p,) and (q,), the standardization.
+        x_scores_: (n, R), of the training rows.
+        vip_: (p,) variable importance in projection.
+        x_explained_variance_ratio_: (R,) the share of standardized X that each component removes.
+        y_explained_variance_ratio_: (q, R) the share of each response that each one explains.
+        q2_: (R,) the mean out-of-bag Q² after each component; None with `lambdas`.
+        tuning_: A `Tuning` with all curves; None with `lambdas`.
+        stability_: A `Stability` with selection frequencies and spreads; None with `lambdas`.
+        n_features_in_: p.
+        feature_names_in_, target_names_in_: The column names of frames, otherwise None.
+
+    Examples:
+        >>> from torch_ddspls.datasets import make_latent
+        >>> X, Y = make_latent(200, 1000, random_state=0)
+        >>> model = DDSPLS(random_state=0).fit(X, Y)
+        >>> model.n_components_, int(model.x_support_.sum()), model.y_support_.tolist()
+        (2, 75, [True, True, False])
+    """
+
+    def fit(
+        self,
+        X: Data,
+        Y: Data,
+        *,
+        sample_weight: Data = None,
+        groups: Data = None,
+        resamples: Data = None,
+        process_group: Any = None,
+    ) -> "DDSPLS":
+        """Tune and fit, and return the module. If this fails, an earlier fit stays whole.
+
+        Args:
+            X: (n, p): a tensor, array, nested list, or pandas or polars frame.
+            Y: (n, q) or (n,).
+            sample_weight: (n,). An integer weight counts as that many copies of the row, which
+                are resampled together.
+            groups: (n,) labels. Whole groups are resampled.
+            resamples: (B, n) row indices, in place of random ones.
+            process_group: Share the resamples between the ranks of this `torch.distributed`
+                group. Each holds the same data, and each ends with the same model.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(100, 120, random_state=0)
+            >>> subjects = [row // 2 for row in range(100)]
+            >>> DDSPLS(random_state=0).fit(X, Y, groups=subjects).coef_.shape
+            torch.Size([3, 120])
+        """
+
+        def read() -> tuple[TrainingData, None]:
+            return self._read_training_data(X, Y, sample_weight), None
+
+        self._commit(**self._fit_state(read, groups, resamples, process_group)[0])
+        return self

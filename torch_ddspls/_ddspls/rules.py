@@ -1,0 +1,148 @@
+"""The selection rules: from bootstrap statistics to thresholds and a number of components.
+
+The statistics are a few thousand numbers, already on the host, so this is plain NumPy.
+"""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .curves import ROWS
+from .ensemble import Path
+
+Array = NDArray[np.float64]
+
+PATIENCE = 3  # components without a new best, after which "q2" stops
+AUTO_MARGIN = 1.02  # "auto" takes the sparsest search whose error is within this of the lowest
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The options that steer a search."""
+
+    criterion: str
+    n_components: int | None
+    max_components: int
+    min_q2: float
+    min_built: float
+    min_effect: float
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The `STATISTICS` (6, B, L) of one more component at thresholds (L,)."""
+
+    lambdas: Array
+    statistics: Array
+    floor: float
+
+
+class Evaluator(Protocol):
+    def trial(self, path: Path, kind: str) -> Trial:
+        """Try the thresholds "above" the floor, "all" of them, or only 0 ("dense")."""
+
+    def builds(self, path: Path) -> bool:
+        """Whether the last threshold of `path` gives a component on all rows."""
+
+
+@dataclass
+class Search:
+    """The outcome of one rule. `tables` has the `ROWS` of each curve."""
+
+    rule: str
+    path: Path = ()
+    q2: list[float] = field(default_factory=list)
+    tables: list[Array] = field(default_factory=list)
+    floors: list[float] = field(default_factory=list)
+    chosen: list[int | None] = field(default_factory=list)
+    stop_reason: str = ""
+
+    @property
+    def final_q2(self) -> float:
+        return self.q2[-1] if self.q2 else 0.0
+
+
+def _curve(trial: Trial, rule: str, rules: Rules) -> tuple[dict[str, Array], str]:
+    """The rows of a curve, and why no threshold of it is admissible if none is."""
+    r2, r2_component, q2, q2_component, gain, built = trial.statistics
+    values = np.stack([r2, r2_component, q2, q2_component, r2 - q2, gain])
+    mean, sd = values.mean(1), values.std(1, ddof=min(1, len(r2) - 1))
+    built_share = built.mean(0)
+    conditions = {
+        f"gives a component in {rules.min_built:.0%} of the resamples (min_built)": (
+            built_share >= rules.min_built
+        ),
+        "improves Q²": mean[5] > 0,
+        f"gives it a Q² above {rules.min_q2:g} (min_q2)": mean[3] > rules.min_q2,
+    }
+    if rule == "gap":
+        conditions["improves Q² by more than chance (min_effect)"] = (
+            mean[5] > rules.min_effect * sd[5]
+        )
+    admissible = trial.lambdas >= trial.floor
+    lacking = "" if admissible.any() else "lies between the floor and the largest correlation"
+    for description, holds in conditions.items():
+        admissible = admissible & holds
+        lacking = lacking or ("" if admissible.any() else description)
+    rows = [trial.lambdas, *mean[:5], *sd[:5], (q2_component > 0).mean(0), built_share, admissible]
+    return dict(zip(ROWS, rows, strict=True)), lacking
+
+
+def _best(values: Array, among: NDArray[np.generic]) -> int | None:
+    """The index of the largest value. Ties go to the lowest threshold, whatever the rounding."""
+    if not among.any():
+        return None
+    values = np.where(among, values, -np.inf)
+    return int(np.argmax(values >= values.max() - 1e-10))
+
+
+def _search(evaluator: Evaluator, rule: str, rules: Rules) -> Search:
+    search, fixed = Search(rule), rules.n_components is not None
+    limit = rules.n_components or rules.max_components
+    kept, best_q2 = 0, 0.0
+    search.stop_reason = f"Reached {'n' if fixed else 'max'}_components = {limit}."
+    while len(search.path) < limit:
+        number = len(search.path) + 1
+        trial = evaluator.trial(search.path, "dense" if rule == "dense" else "above")
+        curve, lacking = _curve(trial, rule, rules)
+        index = _best(-curve["gap"] if rule == "gap" else curve["q2"], curve["admissible"])
+        if index is None and fixed and rule != "dense":
+            trial = evaluator.trial(search.path, "all")
+            curve, _ = _curve(trial, rule, rules)
+        if index is None and (fixed or rule != "gap"):  # go on with the least bad threshold
+            index = _best(curve["q2"], curve["built"] >= rules.min_built)
+            if index is None and fixed:
+                index = _best(curve["q2"], np.ones_like(curve["q2"]))
+        if index is not None and not evaluator.builds((*search.path, float(trial.lambdas[index]))):
+            index, lacking = None, ""
+        search.tables.append(np.stack(list(curve.values())))
+        search.floors.append(trial.floor)
+        search.chosen.append(index)
+        if index is None:
+            search.stop_reason = (
+                f"No threshold for component {number} {lacking}."
+                if lacking and not fixed and (rule != "dense" or len(trial.lambdas))
+                else f"The data are exhausted: nothing is left for component {number}."
+            )
+            break
+        search.path += (float(trial.lambdas[index]),)
+        search.q2.append(float(curve["q2"][index]))
+        if fixed or (curve["admissible"][index] and (rule == "gap" or search.q2[-1] > best_q2)):
+            kept, best_q2 = number, search.q2[-1]
+        elif rule == "q2" and number - kept >= PATIENCE:
+            break
+    if extra := len(search.path) - kept:
+        search.stop_reason = f"Q² was best with {kept} components; {extra} more did not raise it."
+    search.path, search.q2 = search.path[:kept], search.q2[:kept]
+    return search
+
+
+def select(evaluator: Evaluator, rules: Rules) -> tuple[Search, dict[str, float]]:
+    """The search that gives the model, and the final Q² of every search that was run."""
+    names = ("gap", "q2", "dense") if rules.criterion == "auto" else (rules.criterion,)
+    searches = [_search(evaluator, name, rules) for name in names]
+    lowest = max(0.0, min(1 - search.final_q2 for search in searches))
+    winner = next(s for s in searches if 1 - s.final_q2 <= AUTO_MARGIN * lowest + 1e-10)
+    return winner, {search.rule: search.final_q2 for search in searches}

@@ -1,0 +1,160 @@
+"""The bootstrap search: joins the full-data fit, the resamples and the selection rules."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.components import Deflation, component_noise
+from .._core.progress import Progress
+from .._core.result import ComponentFit
+from .._core.team import Team
+from .budget import plan
+from .curves import ROWS
+from .ensemble import Ensemble, Path
+from .floor import noise_floor
+from .rules import Rules, Trial, select
+from .sweep import STATISTICS
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The thresholds to try: a count or ascending values, and a floor (None: the noise floor)."""
+
+    values: int | tuple[float, ...]
+    floor: float | None
+
+
+class Tuner:
+    """Evaluates candidate components for `select`, with the resamples shared over a team."""
+
+    def __init__(
+        self,
+        start: Deflation,
+        weights: Tensor,
+        counts: Tensor,
+        grid: Grid,
+        rules: Rules,
+        max_memory: int,
+        team: Team,
+        progress: Progress,
+    ) -> None:
+        self._start, self._weights, self._grid, self._rules = start, weights, grid, rules
+        self._team, self._progress, self._n_resamples = team, progress, len(counts)
+        self._own = team.share(counts)
+        self._full: tuple[Path, Deflation] = ((), start)
+        self._trials: dict[tuple[Path, str], Trial] = {}
+        self._values = None if isinstance(grid.values, int) else np.array(grid.values)
+        (n, p), q = start.x.block.values.shape, len(start.residual)
+        depth = min(rules.n_components or rules.max_components, n, p)
+        size = grid.values if isinstance(grid.values, int) else len(grid.values)
+        self._budget = team.agree(
+            lambda: plan((n, p, q), max(1, len(self._own)), size, depth, max_memory, weights),
+            lambda _: {},
+        )
+        self._ensemble = Ensemble(start, weights, self._own, self._budget, rules.criterion == "gap")
+
+    def _state(self, path: Path) -> Deflation:
+        """The fit on all rows after `path`."""
+        done, state = self._full
+        if path[: len(done)] != done:
+            done, state = (), self._start
+        for threshold in path[len(done) :]:
+            state = state.add(threshold)
+        self._full = (path, state)
+        return state
+
+    def builds(self, path: Path) -> bool:
+        return self._team.lead(lambda: bool(self._state(path).mixing[-1, -1]))
+
+    def _limits(self, path: Path, with_floor: bool) -> list[float]:
+        """The largest correlation left after `path`, and the floor."""
+        state = self._state(path)
+        largest = state.covariance.abs().max()
+        if with_floor and self._grid.floor is None:
+            floor = noise_floor(state, self._weights, min(self._budget.tile, self._cpu_tile()))
+            return torch.stack([largest, floor]).tolist()
+        return [float(largest), (self._grid.floor or 0.0) if with_floor else 0.0]
+
+    def _cpu_tile(self) -> int:
+        return max(64, 2**19 // len(self._weights)) if self._weights.is_cpu else self._budget.tile
+
+    def trial(self, path: Path, kind: str) -> Trial:
+        if (path, kind) not in self._trials:  # the searches of "auto" begin alike
+            self._trials[path, kind] = self._evaluate(path, kind)
+        return self._trials[path, kind]
+
+    def _evaluate(self, path: Path, kind: str) -> Trial:
+        largest, floor = self._team.lead(lambda: self._limits(path, kind != "dense"))
+        if self._values is None:
+            assert isinstance(self._grid.values, int)
+            self._values = np.linspace(0, largest, self._grid.values)
+        ceiling = largest - component_noise(self._weights.dtype)
+        lambdas = self._values[self._values < ceiling]
+        if kind == "above":
+            lambdas = lambdas[lambdas >= floor]
+        elif kind == "dense" or not len(lambdas):
+            lambdas = np.zeros(int(ceiling > 0))
+        known = self._trials.get((path, "above")) if kind == "all" else None
+        new = lambdas[: len(lambdas) - (0 if known is None else len(known.lambdas))]
+        statistics = np.zeros((len(STATISTICS), self._n_resamples, 0))
+        if len(new):
+            self._progress.restart(f"Component {len(path) + 1}", len(self._own))
+            thresholds = torch.from_numpy(new).to(self._weights.dtype).to(self._weights.device)
+            shares = self._team.gather(
+                lambda: self._ensemble.sweep(path, thresholds, self._progress).cpu().numpy()
+            )
+            statistics = np.concatenate(shares, 1, dtype=np.float64)
+        if known is not None:
+            statistics = np.concatenate([statistics, known.statistics], 2)
+        return Trial(lambdas, statistics, floor)
+
+    def _stability(self, path: Path, fit: ComponentFit) -> dict[str, Tensor]:
+        def own_sums() -> list[Tensor]:
+            sums = self._ensemble.stability_sums(path, fit)
+            return sums if self._team.size == 1 else [total.cpu() for total in sums]
+
+        count, like = self._n_resamples, self._weights
+        x, y, weights, weights_square, coef, coef_square = (
+            torch.stack(parts).sum(0).to(like.device) / count
+            for parts in zip(*self._team.gather(own_sums), strict=True)
+        )
+
+        def sd(mean: Tensor, square: Tensor) -> Tensor:
+            return ((square - mean.square()).clamp_min(0) * (count / max(1, count - 1))).sqrt()
+
+        units = fit.y_scale[:, None] / fit.x_scale
+        return {
+            "_x_frequency": x,
+            "_y_frequency": y,
+            "_x_weights_mean": fit.x_weights + weights.T,
+            "_x_weights_sd": sd(weights, weights_square).T,
+            "_coef_mean": (fit.y_loadings @ fit.x_rotations.T + coef) * units,
+            "_coef_sd": sd(coef, coef_square) * units,
+        }
+
+    def run(self) -> tuple[ComponentFit, dict[str, Any]]:
+        """The tuned fit on all rows, and the module state that records the search."""
+        search, q2_by_rule = select(self, self._rules)
+        fit, like = self._state(search.path).result(), self._weights
+        table = np.concatenate([np.zeros((len(ROWS), 0)), *search.tables], 1)
+        curves = zip(search.tables, search.floors, search.chosen, strict=True)
+        return fit, {
+            "lambdas_": like.new_tensor(search.path),
+            "q2_": like.new_tensor(search.q2),
+            "_curves": torch.from_numpy(table).to(like.dtype).to(like.device),
+            "_tuning_notes": {
+                "criterion": self._rules.criterion,
+                "rule": search.rule,
+                "q2_by_rule": q2_by_rule,
+                "stop_reason": search.stop_reason,
+                "n_resamples": self._n_resamples,
+                "curves": [
+                    {"length": rows.shape[1], "floor": floor, "chosen": chosen}
+                    for rows, floor, chosen in curves
+                ],
+            },
+            **self._stability(search.path, fit),
+        }
