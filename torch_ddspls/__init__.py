@@ -3,6 +3,7 @@
 from . import datasets, functional
 from ._core.errors import FitWarning, NotFittedError
 from ._core.latent import OutlierDistances
+from ._ddspls.classifier import DDSPLSClassifier
 from ._ddspls.curves import Stability, Tuning, TuningCurve
 from ._ddspls.regressor import DDSPLS
 
@@ -10,6 +11,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "DDSPLS",
+    "DDSPLSClassifier",
     "FitWarning",
     "NotFittedError",
     "OutlierDistances",

@@ -28,13 +28,13 @@ def component_noise(dtype: torch.dtype) -> float:
     return 16 * torch.finfo(dtype).eps
 
 
-def score_survives(remaining: Tensor, removed: Tensor) -> Tensor:
-    """Whether the score of a unit weight vector is more than rounding after deflation.
+def score_survives(remaining: Tensor, removed: Tensor, length: Tensor | float = 1.0) -> Tensor:
+    """Whether a score is more than rounding after deflation.
 
-    The arguments are the variances of what remains and of what the earlier scores removed.
-    Comparing with 1 as well catches a weight vector in the null space of X.
+    The arguments are the variances of what remains and of what the earlier scores removed, and
+    ‖u‖², which catches a weight vector in the null space of X.
     """
-    return remaining > torch.finfo(remaining.dtype).eps * removed.clamp_min(1)
+    return remaining > torch.finfo(remaining.dtype).eps * removed.clamp_min(length)
 
 
 def soft_threshold(matrix: Tensor, threshold: Tensor | float) -> Tensor:
@@ -74,7 +74,8 @@ class Deflation:
         """Weighted rows (..., k, n) times standardized X, (..., k, p)."""
         # Centring X would change nothing: the rows sum to 0, once their rounding is taken out.
         drift = weighted.sum(-1, keepdim=True) / self.w.sum(-1, keepdim=True)
-        return times(weighted - drift * self.w, self.x.block.values) * self.x.inverse[..., None, :]
+        product = times(weighted - drift * self.w, self.x.block.values)
+        return product.mul_(self.x.inverse[..., None, :])
 
     @cached_property
     def covariance(self) -> Tensor:

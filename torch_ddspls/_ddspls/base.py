@@ -139,7 +139,8 @@ class SparseModel(LatentModel):
     @property
     def tuning_(self) -> Tuning | None:
         """All curves of the search; None after a fit at given thresholds."""
-        notes = self._tuning_notes if self._fitted else self._require_fit()
+        self._require_fit()
+        notes = self._tuning_notes
         return None if notes is None else unpack_tuning(self._curves, notes)
 
     @property

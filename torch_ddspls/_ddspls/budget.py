@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
-from .directions import LARGEST_GRAM
+from .eigen import LARGEST_GRAM
 
 _BLOCK = 2**13  # entries of S for each resample in a block, if one threshold does not exceed it
 _CPU_BLOCKS = 2**21  # entries of S in all, to stay in the last-level cache

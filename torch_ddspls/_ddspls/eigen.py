@@ -1,22 +1,29 @@
 """Leading eigenvectors of thousands of matrices at once, without gradients.
 
 Batched `eigh` would be the whole cost of a sweep. These iterations find the one vector that is
-needed, and say which results they can vouch for.
+needed and check it; only what they cannot vouch for goes to `eigh`.
 """
 
 import torch
 from torch import Tensor
 
 from .._core.leading import eigh
+from .workspace import Workspace
 
-#: Up to this size, products are faster elementwise, with the batch as the inner axis.
-TINY = 8
-LANCZOS_STEPS = (16, 40)  # the first try, and the second
+#: Gram matrices up to this size are squared; beyond it, Lanczos steps on S are cheaper.
+LARGEST_GRAM = 40
+_TINY = 6  # up to this size, products are faster elementwise, with the batch as the inner axis
+_LANCZOS_STEPS = (14, 40)  # of the first try, and of the second
 
 
 def tolerance(dtype: torch.dtype) -> float:
-    """The residual at which a unit vector counts as converged."""
-    return 2e-11 if dtype == torch.float64 else 1e-5
+    """The error at which a unit vector counts as converged."""
+    return 1e-9 if dtype == torch.float64 else 1e-5
+
+
+def padded(size: int) -> int:
+    """The size to store a Gram matrix at: matrix kernels are faster at multiples of 4."""
+    return size if size <= _TINY else -(-size // 4) * 4
 
 
 def _unit(vectors: Tensor) -> Tensor:
@@ -25,84 +32,104 @@ def _unit(vectors: Tensor) -> Tensor:
     return vectors.div_(length.clamp_min_(torch.finfo(vectors.dtype).tiny))
 
 
-def _product(rows: Tensor, matrices: Tensor) -> Tensor:
+def _product(rows: Tensor, matrices: Tensor, out: Tensor) -> Tensor:
     """(N, k, m) @ (N, m, m), for symmetric matrices."""
-    if matrices.shape[-1] > TINY:
-        return torch.bmm(rows, matrices.mT)
-    terms = zip(rows.split(1, 2), matrices.split(1, 1), strict=True)
-    result = torch.mul(*next(terms))
+    if matrices.shape[-1] > _TINY:
+        return torch.bmm(rows, matrices.mT, out=out)
+    terms = zip(rows.unsqueeze(3).unbind(2), matrices.unsqueeze(1).unbind(2), strict=True)
+    torch.mul(*next(terms), out=out)
     for column, row in terms:
-        result.addcmul_(column, row)
-    return result
+        out.addcmul_(column, row)
+    return out
 
 
-def _trace_one(matrices: Tensor) -> Tensor:
-    """Rescale, and flush entries whose products would be denormal, which are slow."""
-    limits = torch.finfo(matrices.dtype)
-    trace = matrices.diagonal(0, 1, 2).sum(1).clamp_min_(limits.tiny)
-    return torch.hardshrink(matrices / trace[:, None, None], limits.eps**2)
+def _trace_one(matrices: Tensor, out: Tensor) -> Tensor:
+    trace = matrices.diagonal(0, 1, 2).sum(1).clamp_min_(torch.finfo(matrices.dtype).tiny)
+    return torch.mul(matrices, trace.reciprocal_()[:, None, None], out=out)
 
 
-def _power(matrices: Tensor, squarings: int) -> Tensor:
-    """A^(2^squarings), at trace 1, of matrices (N, m, m) of trace 1."""
-    # The top eigenvalue starts above 1/m, so it survives this many squarings unscaled.
-    run = 4 if matrices.dtype == torch.float64 or matrices.shape[-1] <= 64 else 3
+def _power(matrices: Tensor, squarings: int, workspace: Workspace) -> Tensor:
+    """A^(2^squarings), at trace 1, of (N, m, m) with m ≤ 128."""
+    count, size, _ = matrices.shape
+    current, spare = (
+        workspace.take(name, size, size, count).permute(2, 0, 1)
+        if size <= _TINY
+        else workspace.take(name, count, size, size)
+        for name in ("power", "spare")
+    )
+    _trace_one(matrices, current)
+    # The top eigenvalue starts above 1/m, so it survives a run of squarings unscaled.
+    run = 5 if matrices.dtype == torch.float64 else 3
     for done in range(1, squarings + 1):
-        matrices = _product(matrices, matrices)
-        if done % run == 0 or done == squarings:
-            matrices = _trace_one(matrices)
-    return matrices
+        current, spare = _product(current, current, spare), current
+        if done % run == 0 and done < squarings:
+            _trace_one(current, current)
+            # Flush the entries whose products would be denormal, which is slow.
+            torch.hardshrink(current, torch.finfo(current.dtype).eps ** 2, out=current)
+    return _trace_one(current, current)
 
 
 def _largest_column(matrices: Tensor) -> Tensor:
-    """The column with the largest diagonal entry, (N, 1, m). It is zero outside its block."""
+    """The unit column (N, 1, m) with the largest diagonal entry. It is 0 outside its block."""
     top = matrices.diagonal(0, 1, 2).max(1).indices
     column = torch.empty_like(matrices[:, :1])
-    return torch.gather(matrices, 1, top[:, None, None].expand_as(column), out=column)
+    return _unit(torch.gather(matrices, 1, top[:, None, None].expand_as(column), out=column))
 
 
-def _iterate(matrices: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """Power steps on matrices of trace 1: unit vectors (N, m), and which are in doubt (N,)."""
-    vector = _unit(_largest_column(matrices))
+def _iterate(
+    grams: Tensor, squarings: int, steps: int, workspace: Workspace
+) -> tuple[Tensor, Tensor]:
+    """Squarings, then power steps: unit vectors (N, m), and which of them are in doubt (N,)."""
+    matrices = _power(grams, squarings, workspace)
+    vector = _largest_column(matrices)
+    spare = torch.empty_like(vector)
     for _ in range(steps):
-        vector = _product(vector, matrices)
-    image = _product(_unit(vector), matrices)
+        vector, spare = _product(vector, matrices, spare), vector
+    image = _product(_unit(vector), matrices, spare)
     value = (image * vector).sum(-1, keepdim=True)
     residual = torch.addcmul(image, value, vector, value=-1).square_().sum(-1, keepdim=True)
     # The other eigenvalues add up to at most 1 − value. Above ½ this is therefore the top one,
-    # at least 2·value − 1 from the next, which bounds the error by the residual.
-    bound = (2 * value - 1).clamp_min_(0).mul_(tolerance(vector.dtype)).square_()
-    doubtful = (residual >= bound) & (value > 0)
+    # the vector is within residual / (2·value − 1) of it, and its image nearer by the ratio of
+    # the two.
+    error = residual.sqrt_().mul_(1 - value)
+    doubtful = error > (2 * value - 1).mul_(value).mul_(tolerance(vector.dtype))
     return _unit(image)[:, 0], doubtful.flatten()
 
 
-def by_squaring(grams: Tensor) -> Tensor:
-    """Unit leading eigenvectors (N, m) of positive semi-definite (N, m, m). Synchronizes twice."""
-    if grams.shape[-1] <= TINY:
-        grams = grams.permute(1, 2, 0).contiguous().permute(2, 0, 1)
-    double = grams.dtype == torch.float64
-    powers = _power(_trace_one(grams), 4)
-    vectors, doubtful = _iterate(powers, 6 if double else 3)
-    (hard,) = doubtful.nonzero(as_tuple=True)
-    if len(hard):
-        vectors[hard], doubtful = _iterate(_power(powers[hard], 8), 2)
-        tied = hard[doubtful]
-        if len(tied):
-            vectors[tied] = eigh(grams[tied])[1][..., -1]
+def try_squaring(grams: Tensor, workspace: Workspace) -> tuple[Tensor, Tensor]:
+    """Unit leading eigenvectors (N, m) of Gram matrices (N, m, m), and which are in doubt (N,).
+
+    Nothing synchronizes.
+    """
+    size, double = grams.shape[-1], grams.dtype == torch.float64
+    if size <= _TINY:
+        return _iterate(grams, 5, 4 if double else 2, workspace)
+    return _iterate(grams, 3, 8 if double else 4, workspace)
+
+
+def settle_squaring(grams: Tensor, workspace: Workspace) -> Tensor:
+    """As `try_squaring`, with more work and no doubt. Synchronizes once."""
+    vectors, doubtful = _iterate(grams, 9, 5, workspace)
+    (tied,) = doubtful.nonzero(as_tuple=True)
+    if len(tied):
+        vectors[tied] = eigh(grams[tied])[1][..., -1]
     return vectors
 
 
-def by_lanczos(S: Tensor, steps: int, guess: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def _lanczos(
+    S: Tensor, steps: int, workspace: Workspace, guess: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """Leading left singular vectors (N, r) of (N, r, c), and which are in doubt (N,).
 
     No Gram matrix is formed, and nothing synchronizes.
     """
     count, size, _ = S.shape
     tiny = torch.finfo(S.dtype).tiny
-    basis = S.new_empty(steps, count, 1, size)
+    basis = workspace.take("basis", steps, count, 1, size)
     # S is often block diagonal, so the start must have a generic part in every row.
     generic = torch.arange(1, size + 1, dtype=S.dtype, device=S.device).square_().sin_().add_(2)
-    basis[0] = generic if guess is None else guess[:, None] + generic * (1e-3 / size)
+    share = tolerance(S.dtype) ** 0.25 / size**0.5
+    basis[0] = generic if guess is None else torch.add(generic * share, guess)[:, None]
     vectors, transposed = basis.unbind(), S.mT
     _unit(vectors[0])
     alphas: list[Tensor] = []
@@ -116,11 +143,11 @@ def by_lanczos(S: Tensor, steps: int, guess: Tensor | None = None) -> tuple[Tens
             image.addcmul_(alphas[-1], vector, value=-1)
             betas.append(torch.linalg.vector_norm(image, dim=-1, keepdim=True))
             torch.div(image, betas[-1].clamp_min(tiny**0.5), out=vectors[step + 1])
-    small = torch.diag_embed(torch.cat(alphas, 1)[..., 0])
-    for offset in (-1, 1):
-        small.diagonal(offset, 1, 2).copy_(torch.cat(betas, 1)[..., 0])
-    ritz = _largest_column(_power(_trace_one(small), 12))
-    vector = _unit(torch.bmm(_unit(ritz), basis[:, :, 0].transpose(0, 1)))
+    small = S.new_zeros(count, padded(steps), padded(steps))
+    for offset, entries in ((-1, betas), (0, alphas), (1, betas)):
+        small.diagonal(offset, 1, 2)[:, : len(entries)] = torch.cat(entries, 1)[..., 0]
+    ritz = _largest_column(_power(small, 8 + steps // 10, workspace))[..., :steps]
+    vector = _unit(torch.bmm(ritz, basis[:, :, 0].transpose(0, 1)))
 
     # The basis is not kept orthogonal, so only the true residual can vouch for the result.
     image = torch.bmm(torch.bmm(vector, S), transposed)
@@ -128,3 +155,42 @@ def by_lanczos(S: Tensor, steps: int, guess: Tensor | None = None) -> tuple[Tens
     error = (image / value.clamp_min(tiny) - vector).square_().sum(-1, keepdim=True)
     doubtful = ~(error <= tolerance(S.dtype) ** 2) & (alphas[0] > 0)
     return _unit(image)[:, 0], doubtful.flatten()
+
+
+def _as_short(S: Tensor) -> Tensor:
+    return S if S.shape[1] <= S.shape[2] else S.mT
+
+
+def _to_right(S: Tensor, short: Tensor, workspace: Workspace) -> Tensor:
+    """The right vectors (N, c) of S, from those of its shorter side."""
+    if S.shape[1] > S.shape[2]:
+        return short.contiguous()
+    out = workspace.take("u", len(S), 1, S.shape[2])
+    return torch.bmm(short.contiguous()[:, None], S, out=out)[:, 0]
+
+
+def try_right(S: Tensor, workspace: Workspace, guess: Tensor | None) -> tuple[Tensor, ...]:
+    """Right vectors (N, c) of (N, r, c), of any length, which are in doubt, and the next guess.
+
+    A guess (N, r) of the left vectors only speeds up the search. Nothing synchronizes.
+    """
+    short = _as_short(S)
+    if short.shape[1] <= LARGEST_GRAM:
+        vectors, doubtful = try_squaring(torch.bmm(short, short.mT), workspace)
+        return _to_right(S, vectors, workspace), doubtful, vectors
+    vectors, doubtful = _lanczos(S, _LANCZOS_STEPS[0], workspace, guess)
+    return torch.bmm(vectors[:, None], S)[:, 0], doubtful, vectors
+
+
+def settle_right(S: Tensor, workspace: Workspace) -> Tensor:
+    """Right vectors (N, c) of (N, r, c), of any length, for certain. Synchronizes once."""
+    short = _as_short(S)
+    if short.shape[1] <= LARGEST_GRAM:
+        return _to_right(S, settle_squaring(torch.bmm(short, short.mT), workspace), workspace)
+    vectors, doubtful = _lanczos(short, _LANCZOS_STEPS[1], workspace)
+    (hard,) = doubtful.nonzero(as_tuple=True)
+    if len(hard):
+        short = short[hard]
+        vectors[hard] = eigh(short @ short.mT)[1][..., -1]
+    # What is left of the other diagonal blocks must not count as selected.
+    return _to_right(S, torch.hardshrink(vectors, tolerance(S.dtype)), workspace)

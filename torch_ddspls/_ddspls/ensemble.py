@@ -59,9 +59,11 @@ class Ensemble:
                 self._kept[index] = (path, state, size)
             yield state, counts
 
-    def sweep(self, path: Path, thresholds: Tensor, progress: Progress | None = None) -> Tensor:
+    def sweep(
+        self, path: Path, thresholds: list[float], progress: Progress | None = None
+    ) -> Tensor:
         """The `STATISTICS` (6, B, L) of a component after `path`, at ascending thresholds."""
-        parts = [thresholds.new_zeros(len(STATISTICS), 0, len(thresholds))]
+        parts = [self._weights.new_zeros(len(STATISTICS), 0, len(thresholds))]
         for state, counts in self._states(path, self._keep_weights):
             parts.append(self._sweeper.statistics(state, (counts == 0) * self._weights, thresholds))
             if progress is not None:
@@ -80,13 +82,15 @@ class Ensemble:
             return sums
         for state, _ in self._states(path, True):
             U = torch.cat(state.x_weights, 1)  # (b, R, p)
-            C = state.y_loadings_in(self._full.y)
-            B = (C.mT @ state.mixing) @ U  # (b, q, p)
-            B *= safe_divide(state.x.inverse, self._full.x.inverse)[:, None]
-            sums[0] += U.abs().amax(1).sign_().sum(0)
+            # The other columns deviate by exactly 0.
+            (used,) = (U.abs().flatten(0, 1).amax(0) + weights.abs().amax(0)).nonzero(as_tuple=True)
+            U, C = U[..., used], state.y_loadings_in(self._full.y)
+            units = safe_divide(state.x.inverse[:, used], self._full.x.inverse[used])
+            B = (C.mT @ state.mixing) @ (U * units[:, None])  # (b, q, used)
+            sums[0][used] += U.abs().amax(1).sign_().sum(0)
             sums[1] += C.abs().amax(1).sign_().sum(0)
-            U *= 1 - 2 * (torch.einsum("brp,rp->br", U, weights) < 0).to(U.dtype)[..., None]
-            for first, deviation in ((2, U.sub_(weights)), (4, B.sub_(coef))):
-                sums[first] += deviation.sum(0)
-                sums[first + 1] += deviation.square_().sum(0)
+            U *= 1 - 2 * ((U * weights[:, used]).sum(2, keepdim=True) < 0).to(U.dtype)
+            for first, deviation in ((2, U.sub_(weights[:, used])), (4, B.sub_(coef[:, used]))):
+                sums[first][:, used] += deviation.sum(0)
+                sums[first + 1][:, used] += deviation.square_().sum(0)
         return sums

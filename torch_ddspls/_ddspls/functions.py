@@ -100,7 +100,8 @@ def _read_problem(
 
 def start_fit(X: Tensor, Y: Tensor, weights: Tensor | None) -> tuple[Deflation, Tensor]:
     """The state of all rows before any component, and their weights (ones by default)."""
-    x, y = column_moments(X, weights), column_moments(Y, weights)
+    # The sweep picks columns, so each is made contiguous.
+    x, y = (column_moments(block.T.contiguous().T, weights) for block in (X, Y))
     weights = X.new_ones(len(X)) if weights is None else weights
     return Deflation.start(x, y, weights), weights
 
@@ -216,7 +217,7 @@ def bootstrap_scores(
     budget = plan(shape, len(counts), len(grid), len(path) + 1, max_memory, X)
     with fitting(X.device):
         start, weights = start_fit(X, Y, data.weights)
-        statistics = Ensemble(start, weights, counts, budget, False).sweep(path, grid)
+        statistics = Ensemble(start, weights, counts, budget, False).sweep(path, grid.tolist())
     r2, r2_component, q2, q2_component, _, built = statistics[..., order.argsort()]
     return BootstrapScores(r2, r2_component, q2, q2_component, built > 0)
 

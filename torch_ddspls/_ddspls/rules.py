@@ -86,7 +86,8 @@ def _curve(trial: Trial, rule: str, rules: Rules) -> tuple[dict[str, Array], str
     for description, holds in conditions.items():
         admissible = admissible & holds
         lacking = lacking or ("" if admissible.any() else description)
-    rows = [trial.lambdas, *mean[:5], *sd[:5], (q2_component > 0).mean(0), built_share, admissible]
+    positive = (q2_component > 0).mean(0)
+    rows = np.vstack([trial.lambdas, mean[:5], sd[:5], positive, built_share, admissible])
     return dict(zip(ROWS, rows, strict=True)), lacking
 
 

@@ -3,14 +3,29 @@
 import torch
 from torch import Tensor
 
-from .._core.components import Deflation, component_noise, score_survives
+from .._core.components import Deflation, component_noise, entry_noise, score_survives
 from .._core.leading import normalize
 from .._core.moments import Moments, safe_divide
+from . import eigen
 from .budget import Budget
-from .directions import Directions, Workspace
+from .screening import Screening, soft_shrink
+from .survey import Survey, survey
+from .whole_path import WholePath
+from .workspace import Workspace
 
 #: The first axis of a sweep's result. `q2_gain` is what the component adds to Q².
 STATISTICS = ("r2", "r2_component", "q2", "q2_component", "q2_gain", "built")
+
+
+def whole_path_wins(found: Survey, n: int, n_entries: int, n_pairs: int) -> bool:
+    """Compare rough costs of the two strategies, in nanoseconds as measured on a CPU."""
+    b, rows = len(found.M), found.heights[0]
+    dense = b * sum(
+        width * (1.5 * height + 0.04 * n)
+        for height, width in zip(found.heights, found.widths, strict=True)
+    )
+    sums = b * len(found.values) * rows * (4 * rows + 5 * n)
+    return n_entries * (70 + 0.4 * n) + 20 * n_pairs + sums < dense
 
 
 class Sweeper:
@@ -20,48 +35,30 @@ class Sweeper:
         self._y, self._budget = y, budget  # the moments of all rows
         self._workspace = Workspace(y.centre)
 
-    def _directions(self, state: Deflation, thresholds: Tensor) -> Directions:
-        budget = self._budget
-        return Directions(state.covariance, thresholds, self._workspace, budget.block, budget.slack)
-
     def advance(self, state: Deflation, threshold: float, keep_weights: bool) -> Deflation:
         """Add the component of one threshold to each resample."""
-        directions = self._directions(state, state.w.new_full((1,), threshold))
-        u = torch.zeros_like(state.x.centre)
-        for _, screened in directions:
-            u.index_copy_(1, directions.order, normalize(screened[0]))
-        excess = directions.excess[0]
-        return state.extend(u[:, None], excess, keep_weights)
+        M = state.covariance
+        S = soft_shrink(M, threshold, self._workspace.take("S", *M.shape))
+        torch.hardshrink(S, entry_noise(M.dtype), out=S)
+        excess = torch.maximum(S.amax(2), -S.amin(2))
+        u = S if S.shape[1] == 1 else eigen.settle_right(S, self._workspace)[:, None]
+        return state.extend(normalize(u), excess, keep_weights)
 
-    def _scores(self, state: Deflation, directions: Directions) -> Tensor:
-        """X·u for unit weights u, not yet centred or deflated: (b, L, n)."""
-        Z, order, tile = state.x.block.values, directions.order, self._budget.tile
-        count, b = directions.excess.shape[:2]
-        inverse = state.x.inverse.gather(1, order.expand(b, -1))
-        scores = self._workspace.take("t", count, b, len(Z))
-        lengths = scores.new_ones(count, b)
+    def _scores(self, state: Deflation, found: Survey) -> tuple[Tensor, Tensor]:
+        """X·u (L, b, n), not yet centred or deflated, and ‖u‖² (L, b), by the cheaper strategy."""
+        columns, inverse, M = state.x.block.values.T, state.x.inverse, found.M
+        n, rows = columns.shape[1], found.heights[0]
+        # Sparse work suits a CPU. Other devices are better at dense products.
+        if M.is_cpu and 0 < rows <= eigen.LARGEST_GRAM and whole_path_wins(found, n, 0, 0):
+            active = torch.abs(M, out=self._workspace.take("S", *M.shape)) > found.cuts[0]
+            per_column = active.sum(1, dtype=torch.uint8).long()
+            totals = torch.stack([per_column.sum(), per_column.square_().sum()]).tolist()
+            n_entries, n_pairs = totals[0], (totals[1] - totals[0]) // 2
+            if whole_path_wins(found, n, n_entries, n_pairs):
+                return WholePath(found, active, self._workspace).scores(columns, inverse, n_pairs)
+        return Screening(found, columns, inverse, self._budget, self._workspace).scores()
 
-        def columns(start: int) -> Tensor:
-            index = order[start : start + tile].expand(len(Z), -1)
-            return torch.gather(Z, 1, index, out=self._workspace.take("X", *index.shape)).T
-
-        whole = columns(0) if len(order) <= tile else None
-        for block, u in directions:
-            width = block.columns
-            torch.linalg.vector_norm(u, dim=2, out=lengths[block.start : block.stop])
-            u = u.mul_(inverse[:, :width]).view(-1, width)
-            target = scores[block.start : block.stop].view(len(u), -1)
-            if whole is not None:
-                torch.mm(u, whole[:width], out=target)
-                continue
-            for start in range(0, width, tile):
-                part = u[:, start : start + tile]
-                target.addmm_(part, columns(start)[: part.shape[1]], beta=min(start, 1))
-        scores[directions.blocks[-1].stop if directions.blocks else 0 :] = 0
-        unit = self._workspace.take("T", b, count, len(Z))
-        return torch.mul(scores.transpose(0, 1), safe_divide(1.0, lengths).T[..., None], out=unit)
-
-    def statistics(self, state: Deflation, out_of_bag: Tensor, thresholds: Tensor) -> Tensor:
+    def statistics(self, state: Deflation, out_of_bag: Tensor, thresholds: list[float]) -> Tensor:
         """The `STATISTICS` (6, b, L) at ascending thresholds, with out-of-bag weights (b, n)."""
         w = state.w
         sides = torch.cat([w, out_of_bag[:, None]], 1)  # (b, 2, n): in the bag, and out of it
@@ -78,17 +75,20 @@ class Sweeper:
         variances = (state.scores.square() * w).sum(2)[:, None]  # (b, 1, R)
 
         gains, builts = [], []
-        for part in thresholds.split(self._budget.thresholds):
-            directions = self._directions(state, part)
-            t = self._scores(state, directions)
-            overlap = duals @ t.mT  # (b, R + 1, L)
-            t.baddbmm_(overlap.mT, basis, alpha=-1)
+        for start in range(0, len(thresholds), self._budget.thresholds):
+            part = thresholds[start : start + self._budget.thresholds]
+            found = survey(state.covariance, part, self._workspace)
+            raw, lengths = self._scores(state, found)
+            raw = raw.transpose(0, 1)  # (b, L, n)
+            overlap = duals @ raw.mT  # (b, R + 1, L)
+            t = torch.bmm(overlap.mT, basis, out=self._workspace.take("sums", *raw.shape))
+            torch.sub(raw, t, out=t)
             cross_in, cross_out = (weighted @ t.mT).chunk(2, 1)  # (b, q, L) each
             square_in, square_out = (sides @ t.square_().mT).chunk(2, 1)  # (b, 1, L) each
-            excess = directions.excess.permute(1, 2, 0)
-            built = excess.amax(1, keepdim=True) > component_noise(t.dtype)
-            built &= score_survives(square_in, variances @ overlap[:, 1:].square())
-            c = torch.where(built & (excess > 0), cross_in / square_in, 0.0)
+            top, removed = found.row_top[..., None], variances @ overlap[:, 1:].square()
+            built = top.amax(1, keepdim=True) - found.thresholds > component_noise(t.dtype)
+            built &= score_survives(square_in, removed, lengths.T[:, None])
+            c = torch.where(built & (top > found.cuts), cross_in / square_in, 0.0)
             # ‖e‖² − ‖e − t·c‖² = c·(2·e't − c·t't), and in the bag c·t't is e't.
             out = torch.addcmul(2 * cross_out, c, square_out, value=-1)
             gains.append(torch.stack([(c * cross_in).sum(1), (c * out).sum(1)], 1))
@@ -97,9 +97,7 @@ class Sweeper:
         gain = torch.cat(gains, 2)  # (b, 2, L)
         share = safe_divide(1.0, total)
         added = gain * share
-        (r2, q2), (r2_gain, q2_gain) = (
-            (added + (total - remaining) * share).unbind(1),
-            added.unbind(1),
-        )
+        r2, q2 = torch.addcmul(added, total - remaining, share).unbind(1)
+        r2_gain, q2_gain = added.unbind(1)
         q2_component = safe_divide(gain[:, 1], remaining[:, 1])
         return torch.stack([r2, r2_gain, q2, q2_component, q2_gain, torch.cat(builts, 1)])

@@ -102,9 +102,8 @@ class Tuner:
         statistics = np.zeros((len(STATISTICS), self._n_resamples, 0))
         if len(new):
             self._progress.restart(f"Component {len(path) + 1}", len(self._own))
-            thresholds = torch.from_numpy(new).to(self._weights.dtype).to(self._weights.device)
             shares = self._team.gather(
-                lambda: self._ensemble.sweep(path, thresholds, self._progress).cpu().numpy()
+                lambda: self._ensemble.sweep(path, new.tolist(), self._progress).cpu().numpy()
             )
             statistics = np.concatenate(shares, 1, dtype=np.float64)
         if known is not None:
