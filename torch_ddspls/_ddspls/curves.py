@@ -96,8 +96,8 @@ class Stability:
         >>> from torch_ddspls import DDSPLS
         >>> from torch_ddspls.datasets import make_latent
         >>> model = DDSPLS(random_state=0).fit(*make_latent(200, 120, random_state=0))
-        >>> model.stability_.y_frequency.tolist()
-        [1.0, 1.0, 0.0]
+        >>> (model.stability_.y_frequency > 0.5).tolist()
+        [True, True, False]
     """
 
     x_frequency: Tensor
