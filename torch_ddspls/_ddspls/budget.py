@@ -5,8 +5,6 @@ from dataclasses import dataclass
 
 import torch
 
-from .eigen import LARGEST_GRAM
-
 _BLOCK = 2**13  # entries of S for each resample in a block, if one threshold does not exceed it
 _CPU_BLOCKS = 2**21  # entries of S in all, to stay in the last-level cache
 _CPU_SCORES = 2**23
@@ -22,6 +20,7 @@ class Budget:
     block: int  # entries of S for each resample
     slack: int  # of those, how many may be wasted to save operator calls
     tile: int  # columns of X that may be copied at once
+    sparse: int  # bytes for the entries and running sums of the whole-path strategy
     cache: int  # elements left for keeping chunks between components
 
 
@@ -35,21 +34,20 @@ def plan(
 ) -> Budget:
     """Plan for data of `shape` (n, p, q) and at most `depth` components."""
     n, p, q = shape
-    side = min(p, q, LARGEST_GRAM) + 3
     available = max_memory // like.element_size()
     # The full-data fit, the stability sums, and the sorting of columns.
     shared = (4 * depth + 8 * q + 16) * p + (4 * depth + 4 * q + 8) * n
     # A resample's state, the copy of it that the next component makes, and M in the making.
     fixed = (depth + 5 * q + 10) * p + (5 * depth + 8 * q + 12) * n + 4 * depth * (depth + q)
-    # A threshold's scores, statistics and Gram matrices.
-    each = n + 14 * q + 2 * depth + 24 + (5 * side**2 if q > 1 else 0)
+    each = 2 * n + 10 * q + 3 * depth + 30  # a threshold's scores and statistics
+    padded = (q + 3) * p
 
     def block(thresholds: int, wanted: int = _BLOCK) -> int:
-        return max(q * p, min(thresholds * q * p, wanted))
+        return max(padded, min(thresholds * padded, wanted))
 
     def resample(thresholds: int, wanted: int = _BLOCK) -> int:
-        copies = 3 if min(p, q) <= LARGEST_GRAM else 10  # Lanczos bases and second tries
-        return fixed + thresholds * each + copies * block(thresholds, wanted)
+        # S, its Gram matrices and their powers, u, and the same again for second tries.
+        return fixed + thresholds * each + 10 * block(thresholds, wanted)
 
     least = shared + resample(1) + 3 * n
     if available < least:
@@ -75,5 +73,8 @@ def plan(
     count = math.ceil(n_resamples / math.ceil(n_resamples / count))  # even chunks
     entries = block(thresholds, wanted)
     slack = _BLOCK // 16 if on_cpu else entries // 2
-    cache = available - count * resample(thresholds, wanted)
-    return Budget(count, thresholds, entries, slack, tile, cache)
+    spare = available - count * resample(thresholds, wanted)
+    sparse = spare // 3 if on_cpu else 0
+    return Budget(
+        count, thresholds, entries, slack, tile, sparse * like.element_size(), spare - sparse
+    )

@@ -10,7 +10,7 @@ from . import eigen
 from .budget import Budget
 from .screening import Screening, soft_shrink
 from .survey import Survey, survey
-from .whole_path import WholePath
+from .whole_path import WholePath, memory_needed
 from .workspace import Workspace
 
 #: The first axis of a sweep's result. `q2_gain` is what the component adds to Q².
@@ -54,7 +54,8 @@ class Sweeper:
             per_column = active.sum(1, dtype=torch.uint8).long()
             totals = torch.stack([per_column.sum(), per_column.square_().sum()]).tolist()
             n_entries, n_pairs = totals[0], (totals[1] - totals[0]) // 2
-            if whole_path_wins(found, n, n_entries, n_pairs):
+            fits = memory_needed(found, n, n_entries, n_pairs) <= self._budget.sparse
+            if fits and whole_path_wins(found, n, n_entries, n_pairs):
                 return WholePath(found, active, self._workspace).scores(columns, inverse, n_pairs)
         return Screening(found, columns, inverse, self._budget, self._workspace).scores()
 

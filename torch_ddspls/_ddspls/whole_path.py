@@ -52,6 +52,13 @@ def _sparse_product(
     torch.addmm(out, sparse, dense, beta=0, out=out)
 
 
+def memory_needed(survey: Survey, n: int, n_entries: int, n_pairs: int) -> int:
+    """A bound on the bytes that `WholePath` takes."""
+    side = eigen.padded(survey.heights[0])
+    cells = len(survey.values) * len(survey.M) * side * (10 * side + 3 * n)
+    return survey.M.element_size() * cells + 160 * n_entries + 96 * n_pairs
+
+
 class WholePath:
     """The entries of a surveyed chunk that are `active` (b, q, p) at the lowest threshold."""
 

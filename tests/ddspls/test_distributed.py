@@ -1,0 +1,65 @@
+"""Fits shared between gloo processes on loopback."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.ddspls import ranks
+
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+
+
+@pytest.fixture(scope="module", params=[2, 3])
+def results(request, tmp_path_factory):
+    size, folder = request.param, tmp_path_factory.mktemp("ranks")
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-m", "tests.ddspls.ranks", str(rank), str(size), folder],
+            cwd=Path(__file__).parents[2],
+            env=os.environ | LOOPBACK,
+        )
+        for rank in range(size)
+    ]
+    try:
+        assert [process.wait(timeout=180) for process in processes] == [0] * size
+    finally:
+        for process in processes:
+            process.kill()
+    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(size)]
+
+
+@pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
+@pytest.mark.parametrize("name", ranks.FITS)
+def test_every_rank_has_the_model_of_one_process(results, name):
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(ranks.SEED)
+        expected = ranks.FITS[name]()
+    for result in results:
+        model = type(expected)()
+        model.load_state_dict(result[name])
+        found, wanted = dict(model.named_buffers()), dict(expected.named_buffers())
+        torch.testing.assert_close(found, wanted, atol=1e-8, rtol=0)
+
+
+def test_resamples_are_shared_unevenly(results):
+    assert [result["share"] for result in results] in ([6, 5], [4, 4, 3])
+    assert "alone" in results[-1]
+
+
+@pytest.mark.parametrize(
+    ("case", "message"),
+    [
+        ("data", "differ in X"),
+        ("options", "differ in n_bootstrap: 10 against 11"),
+        ("invalid", "X has infinity"),
+        ("budget", "max_memory=10 is too small"),
+        ("failure", "out of memory"),
+    ],
+)
+def test_every_rank_gets_the_error(results, case, message):
+    for result in results:
+        assert message in result[case]
