@@ -1,7 +1,7 @@
 """Models made of PLS components, and what can be read from such a fit."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -14,6 +14,9 @@ from .moments import degrees_of_freedom, safe_divide
 from .options import check_integer
 from .result import ComponentFit
 from .runtime import full_precision
+
+if TYPE_CHECKING:
+    from .._report.weights import Weights
 
 _BLOCK_ELEMENTS = 2**20
 
@@ -131,6 +134,16 @@ class LatentModel(LinearModel):
         if count <= self.n_components_:
             return self.x_rotations_[:, :count]
         return pad(self.x_rotations_, (0, count - self.n_components_))
+
+    def _weights(self) -> "Weights":
+        weights = super()._weights()
+        weights.add("x_weights", self.x_weights_, "feature", "component")
+        weights.add("x_loadings", self.x_loadings_, "feature", "component")
+        weights.add("vip", self.vip_, "feature")
+        weights.add("y_scale", self.y_scale_, "target")
+        weights.add("y_weights", self.y_weights_, "target", "component")
+        weights.add("y_loadings", self.y_loadings_, "target", "component")
+        return weights
 
     def inverse_transform(self, T: Data) -> Tensor:
         """The rows of X (..., p), in raw units, that scores T (..., components) stand for.

@@ -1,7 +1,7 @@
 """Models that are linear in X: scores alone, and scores with predictions."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +14,9 @@ from .model import Model
 from .moments import column_moments, safe_divide
 from .options import check_choice, check_flag, check_integer
 from .runtime import full_precision
+
+if TYPE_CHECKING:
+    from .._report.weights import Weights
 
 Output = Literal["predictions", "scores"]
 OUTPUTS = ("predictions", "scores")
@@ -47,6 +50,12 @@ class ScoreModel(Model):
         bias = -(weight * self.x_mean_).sum(1)
         return make_linear(weight, bias, check_flag("keep_zeros", keep_zeros))
 
+    def _weights(self) -> "Weights":
+        weights = super()._weights()
+        weights.add_axis("component", range(1, self.x_rotations_.shape[1] + 1))
+        weights.add("x_rotations", self.x_rotations_, "feature", "component")
+        return weights
+
     def transform(self, X: Data, n_components: int | None = None) -> Tensor:
         """The scores (..., components) of X (..., p), or only the first `n_components`.
 
@@ -79,6 +88,19 @@ class LinearModel(ScoreModel):
 
     def _describe(self) -> str:
         return f"{super()._describe()}, {len(self.coef_)} responses"
+
+    def _target_names(self) -> list[str]:
+        """What reports call the responses."""
+        return self.target_names_in_ or [f"y{k}" for k in range(len(self.coef_))]
+
+    def _weights(self) -> "Weights":
+        weights = super()._weights()
+        weights.add_axis("target", self._target_names())
+        weights.names["component"] = weights.names.pop("component")  # in CSV, a row per target
+        weights.add("coef", self.coef_, "target", "feature")
+        weights.add("intercept", self.intercept_, "target")
+        weights.add("y_mean", self.y_mean_, "target")
+        return weights
 
     def _read_training_data(self, X: Data, Y: Data, sample_weight: Data) -> TrainingData:
         return read_training_data(

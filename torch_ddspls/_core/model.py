@@ -3,7 +3,7 @@
 import inspect
 import reprlib
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,6 +14,9 @@ from .inputs import IMPUTE_HINT, check_finite
 from .options import check_choice
 from .runtime import is_autocast
 from .state import FittedState
+
+if TYPE_CHECKING:
+    from .._report.weights import Weights
 
 M = TypeVar("M", bound="Model")
 _PRECISIONS = (torch.float32, torch.float64)
@@ -125,6 +128,43 @@ class Model(FittedState):
     def _read_layer_input(self, X: Data) -> tuple[Tensor, torch.dtype]:
         """As `_read_rows`, but under autocast an overflow is the gradient scaler's to handle."""
         return self._read_rows(X, check=not (isinstance(X, Tensor) and is_autocast(X.device)))
+
+    def _feature_names(self) -> list[str]:
+        """What reports call the columns of X."""
+        return self.feature_names_in_ or [f"x{j}" for j in range(self.n_features_in_)]
+
+    def _weights(self) -> "Weights":
+        """What `export_weights` writes. A subclass adds its own arrays."""
+        from .._report.weights import Weights
+
+        weights = Weights(self._saved_name())
+        weights.info["missing"] = self.missing
+        weights.add_axis("feature", self._feature_names())
+        weights.add("x_mean", self.x_mean_, "feature")
+        weights.add("x_scale", self.x_scale_, "feature")
+        return weights
+
+    def export_weights(self, path: PathLike) -> None:
+        """Write the fit's arrays and names for other programs, atomically.
+
+        The extension chooses the format: `.npz` (without pickle), `.json` or `.csv`. Each array
+        has the shape and the name of its attribute, less the underscore. A CSV file has a row
+        for each variable.
+
+        Examples:
+            >>> import tempfile
+            >>> import numpy as np
+            >>> from torch_ddspls import DDSPLS
+            >>> from torch_ddspls.datasets import make_latent
+            >>> model = DDSPLS([0.5]).fit(*make_latent(50, 120, random_state=0))
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     model.export_weights(f"{folder}/weights.npz")
+            ...     with np.load(f"{folder}/weights.npz") as weights:
+            ...         weights["coef"].shape, weights["target_names"].tolist()
+            ((3, 120), ['y0', 'y1', 'y2'])
+        """
+        self._require_fit()
+        self._weights().write(path)
 
     def save(self, path: PathLike) -> None:
         """Write options and fit to one file, atomically. It holds no rows of X.

@@ -1,0 +1,209 @@
+"""The palette, and the marks that plots are made of. All take tensors or arrays, and raw names."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from .._core.arrays import Data, column_names, listing
+from .._core.labels import read_labels
+from .._core.options import check_integer
+from .lettering import label_points, legend, plain
+from .values import host
+
+#: The colours of Okabe and Ito, which stay distinct under colour blindness, less their yellow.
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
+MARKERS = ("o", "s", "^", "D", "v", "P")
+GREY = "#777777"
+#: For reference lines: `ax.axhline(0, **GUIDE)`.
+GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1}
+
+NAMED_VARIABLES = 30  # up to here, each variable has a bar and a tick
+_STEMS = 2000  # more would share pixels
+_LEVELS = 20  # of a legend
+
+
+def colors(count: int) -> list[Any]:
+    """Colours for `count` series: the palette, or an ordered scale if that is too short."""
+    if count <= len(PALETTE):
+        return list(PALETTE[:count])
+    return [tuple(color) for color in colormaps["viridis"](np.linspace(0, 0.9, count))]
+
+
+def pick(chosen: Any, names: Sequence[str], option: str) -> list[int]:
+    """The positions that an option asks for: a name, a position from 0, or several."""
+    positions = []
+    for item in np.array(host(chosen) if hasattr(chosen, "shape") else chosen, dtype=object).flat:
+        if not isinstance(item, str):
+            positions.append(check_integer(option, item, 0, len(names) - 1))
+        elif item in names:
+            positions.append(names.index(item))
+        else:
+            raise ValueError(f"{option} names {item!r}, which is not among {listing(names)}.")
+    if not positions:
+        raise ValueError(f"{option} is empty; give at least one.")
+    return positions
+
+
+def pick_components(chosen: Any, count: int, default: int) -> list[int]:
+    """The positions of `components`, which users number from 1; for None, the first `default`."""
+    if chosen is None:
+        return list(range(min(count, default)))
+    numbers = np.array(host(chosen) if hasattr(chosen, "shape") else chosen, dtype=object)
+    if not count or not numbers.size:
+        raise ValueError(f"components is {chosen!r}, but there are {count} to choose from.")
+    return [check_integer("components", number, 1, count) - 1 for number in numbers.flat]
+
+
+def integer_ticks(ax: Axes) -> None:
+    """Keep the ticks of the horizontal axis on whole numbers."""
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+
+
+def name_ticks(ax: Axes, names: Sequence[object]) -> None:
+    """Put a name at each of 0, 1, … on the horizontal axis, upright if there is little room."""
+    texts = [plain(name, 18) for name in names]
+    is_tight = len(texts) * (max(map(len, texts), default=0) + 1) > 40
+    size = "x-small" if len(texts) > 15 else "small"
+    ax.set_xticks(range(len(texts)), texts, rotation=90 * is_tight, fontsize=size)
+
+
+def plot_variables(
+    ax: Axes,
+    values: Any,
+    names: Sequence[str],
+    *,
+    spread: Any = None,
+    color: Any = PALETTE[0],
+    noun: str = "variable",
+    n_labels: int = 8,
+) -> None:
+    """One value (p,) for each variable, with ± `spread` (p,), and the horizontal axis labelled.
+
+    A few variables get named bars. Many get stems in column order, with the largest named.
+    """
+    y = host(values).astype(float)
+    x, sd = np.arange(len(y)), None if spread is None else host(spread)
+    ax.axhline(0, **GUIDE)
+    if len(y) <= NAMED_VARIABLES:
+        ax.bar(x, y, 0.7, color=color, yerr=sd, error_kw={"ecolor": GREY, "elinewidth": 1})
+        name_ticks(ax, names)
+        ax.set_xlabel(noun)
+        return
+    size = np.nan_to_num(np.abs(y))
+    shown = np.flatnonzero(size)
+    if len(shown) > _STEMS:  # the extremes of each run of columns cover the stems between them
+        runs = np.array_split(shown, _STEMS // 2)
+        shown = np.unique([run[[y[run].argmin(), y[run].argmax()]] for run in runs])
+    if sd is not None:
+        low, high = (y - sd)[shown], (y + sd)[shown]
+        ax.vlines(shown, low, high, color=GREY, alpha=0.4, linewidth=0.8, zorder=1)
+    ax.vlines(shown, 0, y[shown], color=color, linewidth=0.8)
+    if len(shown) <= 300:
+        ax.plot(shown, y[shown], "o", color=color, markersize=2.5)
+    top = np.argsort(-size, kind="stable")[: min(n_labels, len(shown))]
+    away = np.stack([np.zeros(len(top)), np.sign(y[top])], 1)
+    label_points(ax, top, y[top], [names[index] for index in top], away=away)
+    ax.set_xlim(-0.02 * len(y), 1.02 * len(y))
+    ax.margins(y=0.12)
+    integer_ticks(ax)
+    ax.set_xlabel(f"{noun} (column number)")
+
+
+def plot_curve(
+    ax: Axes, x: Any, y: Any, spread: Any = None, *, color: Any = PALETTE[0], **style: Any
+) -> Line2D:
+    """A line through (k,) points in a band of ± `spread`. `style` goes to `ax.plot`."""
+    x, y = host(x), host(y)
+    if spread is not None:
+        low, high = y - host(spread), y + host(spread)
+        if len(x) == 1:
+            ax.vlines(x, low, high, color=color, alpha=0.4)
+        else:
+            ax.fill_between(x, low, high, color=color, alpha=0.15, linewidth=0)
+    return ax.plot(x, y, color=color, **{"marker": "." if len(x) == 1 else "", **style})[0]
+
+
+def mark_choice(ax: Axes, x: Any, y: Any, *, color: Any = PALETTE[3], **style: Any) -> Line2D:
+    """The star on the point of a curve that was chosen."""
+    star = {"markersize": 13, "markeredgecolor": "black", "markeredgewidth": 0.6, "zorder": 4}
+    return ax.plot(host(x), host(y), "*", color=color, **{**star, **style})[0]
+
+
+def point_style(count: int) -> dict[str, Any]:
+    """Arguments of `ax.scatter` that suit `count` points."""
+    size = float(np.clip(3000 / max(count, 1), 3, 24))
+    return {"s": size, "alpha": 0.8, "linewidths": 0, "rasterized": count > 5000}
+
+
+def plot_points(ax: Axes, x: Any, y: Any, color: Data = None, *, title: str | None = None) -> None:
+    """Points (n,), coloured by `color` (n,): labels get a legend, and values a colour bar.
+
+    Floating-point numbers are values, and so are integers with more than 20 levels.
+    """
+    x, y = host(x), host(y)
+    style = point_style(len(x))
+    if color is None:
+        ax.scatter(x, y, color=PALETTE[0], **style)
+        return
+    labels = read_labels(color, "color", len(x))
+    levels, codes = labels.levels, host(labels.codes)
+    heading = plain(title or next(iter(column_names(color) or ()), ""))
+    is_numeric = all(isinstance(level, int | float) for level in levels)
+    if is_numeric and (len(levels) > _LEVELS or any(isinstance(v, float) for v in levels)):
+        points = ax.scatter(x, y, c=np.array(levels, float)[codes], cmap="viridis", **style)
+        ax.figure.colorbar(points, ax=ax, label=heading or "value")
+        return
+    handles = []
+    for code in range(len(levels)):  # the two cycles together repeat only after 42 levels
+        look = {"color": PALETTE[code % len(PALETTE)], "marker": MARKERS[code % len(MARKERS)]}
+        handles.append(ax.scatter(x[codes == code], y[codes == code], **look, **style))
+    if len(levels) > _LEVELS:
+        heading = f"{heading}\n(first {_LEVELS} of {len(levels)})".strip()
+    shown = min(len(levels), _LEVELS)
+    scale, columns = (24 / style["s"]) ** 0.5, 1 + (shown > 12)
+    legend(
+        ax,
+        handles[:shown],
+        levels[:shown],
+        outside=True,
+        title=heading or None,
+        markerscale=scale,
+        ncols=columns,
+    )
+
+
+def plot_arrows(
+    ax: Axes, x: Any, y: Any, names: Sequence[object], *, color: Any = PALETTE[3]
+) -> None:
+    """Named arrows from the origin to (k,) points. The longest get their labels first."""
+    tips = np.stack([host(x), host(y)], 1)
+    order = np.argsort(-np.hypot(*tips.T), kind="stable")
+    tips = tips[order]
+    arrow = {"arrowstyle": "->", "color": color, "linewidth": 0.9, "shrinkA": 0, "shrinkB": 0}
+    for tip in tips:
+        ax.annotate("", tuple(tip), (0, 0), arrowprops=arrow).set_in_layout(False)
+    ax.update_datalim(np.vstack([1.15 * tips, [0, 0]]))
+    ax.autoscale_view()
+    label_points(ax, *tips.T, [names[index] for index in order], away=tips, color=color)
+
+
+def plot_confusion(ax: Axes, counts: Any, classes: Sequence[object]) -> None:
+    """Counts (K, K) of observed (rows) by predicted classes, shaded by their share of the row."""
+    counts = host(counts)
+    shares = counts / np.maximum(counts.sum(1, keepdims=True), np.finfo(float).tiny)
+    image = ax.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label="share of the observed class")
+    if len(classes) <= NAMED_VARIABLES:
+        name_ticks(ax, classes)
+        size = "x-small" if len(classes) > 15 else "small"
+        ax.set_yticks(range(len(classes)), [plain(name, 18) for name in classes], fontsize=size)
+    if len(classes) <= 12:
+        for (row, column), count in np.ndenumerate(counts):
+            ink = "white" if shares[row, column] > 0.6 else "black"
+            ax.text(column, row, f"{count:g}", ha="center", va="center", color=ink, size="small")
+    ax.set(xlabel="predicted class", ylabel="observed class")
