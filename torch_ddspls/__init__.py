@@ -6,6 +6,7 @@ from ._core.latent import OutlierDistances
 from ._ddspls.classifier import DDSPLSClassifier
 from ._ddspls.curves import Stability, Tuning, TuningCurve
 from ._ddspls.regressor import DDSPLS
+from ._report.summary import Summary, Table
 
 __version__ = "0.1.0"
 
@@ -16,6 +17,8 @@ __all__ = [
     "NotFittedError",
     "OutlierDistances",
     "Stability",
+    "Summary",
+    "Table",
     "Tuning",
     "TuningCurve",
     "datasets",
