@@ -1,5 +1,6 @@
 """The palette, and the marks that plots are made of. All take tensors or arrays, and raw names."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
 
 from .._core.arrays import Data, column_names, listing
 from .._core.labels import read_labels
@@ -25,6 +27,7 @@ GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1}
 NAMED_VARIABLES = 30  # up to here, each variable has a bar and a tick
 _STEMS = 2000  # more would share pixels
 _LEVELS = 20  # of a legend
+_MEASURE = re.compile(r"(\D*)(\d+(?:\.\d+)?)(\D*)")  # such as "902 nm"
 
 
 def colors(count: int) -> list[Any]:
@@ -72,6 +75,34 @@ def name_ticks(ax: Axes, names: Sequence[object]) -> None:
     ax.set_xticks(range(len(texts)), texts, rotation=90 * is_tight, fontsize=size)
 
 
+def _stems(ax: Axes, y: NDArray[Any], sd: NDArray[Any] | None, color: Any) -> Any:
+    shown = np.flatnonzero(np.nan_to_num(y))
+    if len(shown) > _STEMS:  # the extremes of each run of columns cover the stems between them
+        runs = np.split(shown, np.flatnonzero(np.diff(shown * (_STEMS // 2) // len(y))) + 1)
+        shown = np.unique([run[[y[run].argmin(), y[run].argmax()]] for run in runs])
+    if sd is not None:
+        low, high = (y - sd)[shown], (y + sd)[shown]
+        ax.vlines(shown, low, high, color=GREY, alpha=0.4, linewidth=0.8, zorder=1)
+    if len(shown) <= 300:
+        ax.plot(shown, y[shown], "o", color=color, markersize=2.5)
+    return ax.vlines(shown, 0, y[shown], color=color, linewidth=0.8, alpha=0.8)
+
+
+def _column_axis(ax: Axes, names: Sequence[str], noun: str) -> None:
+    """Number the columns, unless their names run along a scale, as wavelengths do."""
+    ax.set_xlim(-0.02 * len(names), 1.02 * len(names))
+    integer_ticks(ax)
+    ax.set_xlabel(f"{noun} (column number)")
+    parts = [_MEASURE.fullmatch(name) for name in names[:: max(1, len(names) // 500)]]
+    numbers = [float(part[2]) for part in parts if part]
+    if len(numbers) < len(parts) or len({(part[1], part[3]) for part in parts if part}) > 1:
+        return
+    if abs(np.sign(np.diff(numbers)).sum()) == len(numbers) - 1 and names[0] != "x0":
+        ticks = np.linspace(0, len(names) - 1, 5).round().astype(int)
+        ax.set_xticks(ticks, [plain(names[index], 10) for index in ticks])
+        ax.set_xlabel(noun)
+
+
 def plot_variables(
     ax: Axes,
     values: Any,
@@ -81,37 +112,40 @@ def plot_variables(
     color: Any = PALETTE[0],
     noun: str = "variable",
     n_labels: int = 8,
+    series: Sequence[object] | None = None,
 ) -> None:
-    """One value (p,) for each variable, with ± `spread` (p,), and the horizontal axis labelled.
+    """One value (p,) for each variable, with ± `spread`, and the horizontal axis labelled.
 
     A few variables get named bars. Many get stems in column order, with the largest named.
+    Values (p, k) are k series in the palette's colours, which `series` names in a legend.
     """
-    y = host(values).astype(float)
-    x, sd = np.arange(len(y)), None if spread is None else host(spread)
+    table = host(values).astype(float).reshape(len(names), -1)
+    count, is_few = table.shape[1], len(names) <= NAMED_VARIABLES
+    handles = []
     ax.axhline(0, **GUIDE)
-    if len(y) <= NAMED_VARIABLES:
-        ax.bar(x, y, 0.7, color=color, yerr=sd, error_kw={"ecolor": GREY, "elinewidth": 1})
+    for k, (y, ink) in enumerate(
+        zip(table.T, colors(count) if count > 1 else [color], strict=True)
+    ):
+        sd = None if spread is None else host(spread).reshape(table.shape)[:, k]
+        if is_few:
+            x = np.arange(len(y)) + 0.7 * ((k + 0.5) / count - 0.5)
+            whiskers = {"ecolor": "#333333", "elinewidth": 1}
+            handles.append(ax.bar(x, y, 0.7 / count, color=ink, yerr=sd, error_kw=whiskers))
+        else:
+            handles.append(_stems(ax, y, sd, ink))
+    if count > 1 and series is not None:
+        legend(ax, handles, series, fontsize="x-small")
+    if is_few:
         name_ticks(ax, names)
         ax.set_xlabel(noun)
         return
-    size = np.nan_to_num(np.abs(y))
-    shown = np.flatnonzero(size)
-    if len(shown) > _STEMS:  # the extremes of each run of columns cover the stems between them
-        runs = np.array_split(shown, _STEMS // 2)
-        shown = np.unique([run[[y[run].argmin(), y[run].argmax()]] for run in runs])
-    if sd is not None:
-        low, high = (y - sd)[shown], (y + sd)[shown]
-        ax.vlines(shown, low, high, color=GREY, alpha=0.4, linewidth=0.8, zorder=1)
-    ax.vlines(shown, 0, y[shown], color=color, linewidth=0.8)
-    if len(shown) <= 300:
-        ax.plot(shown, y[shown], "o", color=color, markersize=2.5)
-    top = np.argsort(-size, kind="stable")[: min(n_labels, len(shown))]
-    away = np.stack([np.zeros(len(top)), np.sign(y[top])], 1)
-    label_points(ax, top, y[top], [names[index] for index in top], away=away)
-    ax.set_xlim(-0.02 * len(y), 1.02 * len(y))
+    size = np.nan_to_num(np.abs(table))
+    rows = np.argsort(-size, axis=0, kind="stable")[: -(-n_labels // count)]  # (labels, k)
+    top = [(j, table[j, k]) for (_, k), j in np.ndenumerate(rows) if size[j, k]]
+    away = [(0, np.sign(y)) for _, y in top]
+    label_points(ax, *np.reshape(top, (-1, 2)).T, [names[j] for j, _ in top], away=away)
     ax.margins(y=0.12)
-    integer_ticks(ax)
-    ax.set_xlabel(f"{noun} (column number)")
+    _column_axis(ax, names, noun)
 
 
 def plot_curve(

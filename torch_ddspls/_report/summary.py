@@ -75,6 +75,13 @@ class Table:
 
     `table[key]` is a column as a list, and `len(table)` the number of rows.
 
+    Args:
+        title: The heading.
+        columns: Sequences (rows,) by key. One given as None is all None, and is not displayed.
+        headers, formats: By key, the text and the format specification to display.
+        max_rows: The rows that a display shows.
+        hidden: The keys that a display leaves out.
+
     Attributes:
         title: The heading.
         columns: The lists by key, with None for a value that is missing or not finite.
@@ -98,17 +105,19 @@ class Table:
         headers: Mapping[str, str] | None = None,
         formats: Mapping[str, str] | None = None,
         max_rows: int = 15,
+        hidden: Iterable[str] = (),
     ) -> None:
         lengths = {key: len(values) for key, values in columns.items() if values is not None}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"The columns of {title!r} differ in length: {lengths}.")
-        self._length = max(lengths.values(), default=0)
+        self._length, hidden = max(lengths.values(), default=0), set(hidden)
         self.title = title
         self.columns: dict[str, list[Any]] = {
             key: [None] * self._length if values is None else jsonable(values)
             for key, values in columns.items()
         }
-        self._shown = list(lengths)  # a column given as None is in the data forms only
+        self._given = list(lengths)  # a column given as None is in the data forms only
+        self._brief = [key for key in lengths if key not in hidden]
         self._headers, self._formats = dict(headers or {}), dict(formats or {})
         self._max_rows = max_rows
 
@@ -120,7 +129,7 @@ class Table:
 
     def _display(self, whole: bool = False) -> tuple[list[list[str]], list[bool], str]:
         """The header and rows to show, which columns align left, and what was left out."""
-        keys = self._shown if whole else self._shown[:_MAX_COLUMNS]
+        keys = self._given if whole else self._brief[:_MAX_COLUMNS]
         count = len(self) if whole else min(len(self), self._max_rows)
         columns = [
             [self._headers.get(key, key.replace("_", " "))]
@@ -130,7 +139,7 @@ class Table:
         limit = None if whole else _CELL_WIDTH
         rows = [[one_line(cell, limit) for cell in row] for row in zip(*columns, strict=True)]
         left = [any(isinstance(v, str | list) for v in self.columns[key][:count]) for key in keys]
-        hidden = {"more row": len(self) - count, "more column": len(self._shown) - len(keys)}
+        hidden = {"more row": len(self) - count, "more column": len(self._brief) - len(keys)}
         rest = " and ".join(counted(number, noun) for noun, number in hidden.items() if number)
         return rows, left, rest and f"… {rest}"
 

@@ -1,0 +1,269 @@
+"""The painters that any `LatentModel` shares. A family starts from them:
+
+    KINDS = {"overview": overview, **latent_plots.KINDS, "q2": q2}
+
+Given one `Axes`, each of them keeps to that panel, so they also serve in an overview.
+"""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from numpy.typing import NDArray
+
+from .._core.arrays import Data, frame_library, select_columns
+from .._core.inputs import read_beside
+from .._core.latent import LatentModel
+from .._core.options import check_flag
+from .canvas import Canvas, notice
+from .latent import percentages
+from .lettering import label_points, legend, plain
+from .marks import (
+    GREY,
+    GUIDE,
+    MARKERS,
+    NAMED_VARIABLES,
+    PALETTE,
+    integer_ticks,
+    pick,
+    pick_components,
+    plot_arrows,
+    plot_curve,
+    plot_points,
+    plot_variables,
+    point_style,
+)
+from .values import host
+
+Array = NDArray[Any]
+
+NO_COMPONENT = "The model has no component."
+_PANELS = 12  # of responses
+_OVERLAID = 4  # responses or components in one panel
+_ARROWS = 4  # of each block, for each of the two components
+_QUANTILE = 0.95
+
+
+def _fitted_and_observed(model: LatentModel, X: Data, Y: Data) -> tuple[Array, Array, Array]:
+    """Both (n, q), and the R² (q,) of each response."""
+    if (X is None) != (Y is None):
+        raise ValueError("Give both X and Y for new rows, or neither for the training rows.")
+    if X is None:
+        standardized = host(model.x_scores_) @ host(model.y_loadings_).T
+        fitted = standardized * host(model.y_scale_) + host(model.y_mean_)
+        return fitted, host(model._y_observed), percentages(model)[1].sum(1) / 100
+    q = len(model.coef_)
+    predicted = model._linear_predictor(model._read_rows(X)[0]).reshape(-1, q)
+    block = read_beside(select_columns(Y, model.target_names_in_, "Y"), "Y", predicted)
+    fitted, observed = host(predicted).astype(float), host(block.values).astype(float)
+    if observed.shape[1] != q:
+        raise ValueError(f"Y has {observed.shape[1]} columns, but the model predicts {q}.")
+    variance = np.where(np.ptp(observed, axis=0) > 0, observed.var(0), np.nan)
+    return fitted, observed, 1 - np.square(observed - fitted).mean(0) / variance
+
+
+def _diagonal(ax: Axes) -> None:
+    limits = [*ax.get_xlim(), *ax.get_ylim()]
+    ax.set(xlim=(min(limits), max(limits)), ylim=(min(limits), max(limits)))
+    ax.axline((min(limits),) * 2, (max(limits),) * 2, **GUIDE)
+    ax.locator_params(nbins=5)
+
+
+def predictions(
+    model: LatentModel, canvas: Canvas, *, responses: Any = None, X: Data = None, Y: Data = None
+) -> None:
+    """Fitted against observed values, of the training rows or of new rows X and Y."""
+    names = model._target_names()
+    fitted, observed, r2 = _fitted_and_observed(model, X, Y)
+    word, style = "fitted" if X is None else "predicted", point_style(len(fitted))
+    is_cut = responses is None and len(names) > (_OVERLAID if canvas.is_single else _PANELS)
+    shown = pick(range(len(names)) if responses is None else responses, names, "responses")
+    if is_cut:
+        ranked = np.argsort(-percentages(model)[1].sum(1), kind="stable").tolist()
+        shown = ranked[: _OVERLAID if canvas.is_single else _PANELS - 1]
+    scores = ["" if np.isnan(value) else f", R² {value:.2f}" for value in r2]
+
+    if canvas.is_single and len(shown) > 1:
+        ax, scale = canvas.axes(), host(model.y_scale_)
+        x, y = ((values - host(model.y_mean_)) / scale for values in (observed, fitted))
+        handles = [
+            ax.scatter(x[:, k], y[:, k], c=PALETTE[i % 7], marker=MARKERS[i % 6], **style)
+            for i, k in enumerate(shown)
+        ]
+        _diagonal(ax)
+        legend(ax, handles, [names[k] + scores[k] for k in shown], fontsize="x-small")
+        title = f"The best {len(shown)} of {len(names)} responses" if is_cut else "Responses"
+        ax.set(xlabel="observed, standardized", ylabel=f"{word}, standardized", title=title)
+        return
+    panels = canvas.panels(len(shown) + is_cut, size=(3.3, 3.1))
+    for ax, k in zip(panels, shown, strict=False):
+        ax.scatter(observed[:, k], fitted[:, k], color=PALETTE[0], **style)
+        _diagonal(ax)
+        ax.set(xlabel="observed", ylabel=word, title=plain(names[k]) + scores[k])
+    if is_cut:  # the best alone would flatter the model
+        plot_variables(panels[-1], np.nan_to_num(r2), names, noun="response", n_labels=0)
+        panels[-1].set(ylabel="R²", title=f"All {len(names)} responses")
+
+
+def component_columns(
+    canvas: Canvas,
+    values: Any,
+    names: list[str],
+    quantity: str,
+    components: Any,
+    *,
+    noun: str = "variable",
+    spread: Any = None,
+) -> None:
+    """A panel for each chosen column of `values` (variables, R), with ± `spread` of that shape."""
+    values, title = host(values), f"{quantity}s"
+    total = values.shape[1]
+    shown = pick_components(components, total, _OVERLAID - canvas.is_single)
+    if not shown:
+        notice(canvas.axes(), NO_COMPONENT, title)
+        return
+    is_few = len(names) <= NAMED_VARIABLES // 2
+    groups = [shown] if canvas.is_single else [[r] for r in shown]
+    columns = None if is_few else 1 + (len(groups) - 1) // 5
+    size = (3.6, 3.2) if is_few else (8.0, 2.8)
+    for ax, group in zip(
+        canvas.panels(len(groups), columns=columns, size=size), groups, strict=True
+    ):
+        sd = None if spread is None or len(group) > 1 else host(spread)[:, group]
+        series = [f"component {r + 1}" for r in group]
+        plot_variables(ax, values[:, group], names, spread=sd, noun=noun, series=series)
+        heading = title if len(group) > 1 else f"Component {group[0] + 1} of {total}"
+        ax.set(title=heading, ylabel=quantity + ("" if sd is None else " ± sd"))
+
+
+def x_weights(model: LatentModel, canvas: Canvas, *, components: Any = None) -> None:
+    """The weight of each variable in each component."""
+    component_columns(canvas, model.x_weights_, model._feature_names(), "X weight", components)
+
+
+def x_loadings(model: LatentModel, canvas: Canvas, *, components: Any = None) -> None:
+    """The loading of each variable on each component."""
+    component_columns(canvas, model.x_loadings_, model._feature_names(), "X loading", components)
+
+
+def y_weights(model: LatentModel, canvas: Canvas, *, components: Any = None) -> None:
+    """The weight of each response in each component."""
+    names = model._target_names()
+    component_columns(canvas, model.y_weights_, names, "Y weight", components, noun="response")
+
+
+def y_loadings(model: LatentModel, canvas: Canvas, *, components: Any = None) -> None:
+    """The loading of each response on each component."""
+    names = model._target_names()
+    component_columns(canvas, model.y_loadings_, names, "Y loading", components, noun="response")
+
+
+def _biplot(model: LatentModel, ax: Axes, pair: list[int]) -> None:
+    sd = np.sqrt(host(model._score_variance)[pair])
+    blocks = (
+        (model.y_loadings_, model._target_names(), PALETTE[3]),
+        (model.x_loadings_, model._feature_names(), "#333333"),
+    )
+    # A loading times the sd of its scores is the covariance with the standardized component.
+    longest = max(np.hypot(*(host(loadings)[:, pair] * sd).T).max() for loadings, _, _ in blocks)
+    for loadings, names, color in blocks:
+        tips = host(loadings)[:, pair] * sd
+        top = np.unique(np.argsort(-np.abs(tips), axis=0, kind="stable")[:_ARROWS])
+        top = top[tips[top].any(1)]
+        plot_arrows(ax, *(tips[top] * 2.2 * sd / longest).T, [names[j] for j in top], color=color)
+
+
+def scores(
+    model: LatentModel,
+    canvas: Canvas,
+    *,
+    components: Any = None,
+    color: Data = None,
+    biplot: bool = False,
+    X: Data = None,
+) -> None:
+    """The rows on two components; on a single one, against their number."""
+    count, biplot = model.n_components_, check_flag("biplot", biplot)
+    pair = pick_components(components, count, 2)
+    if len(pair) > 2 or len(set(pair)) < len(pair):
+        raise ValueError(f"components must be one or two different numbers; got {components!r}.")
+    if not pair:
+        notice(canvas.axes(), NO_COMPONENT, "Scores")
+        return
+    if biplot and len(pair) == 1:
+        raise ValueError(f"A biplot needs two components; got 1 of the model's {count}.")
+    T = host(model.x_scores_ if X is None else model.transform(X, count)).reshape(-1, count)
+    x, y = percentages(model)
+    labels = [f"component {r + 1} ({x[r]:.1f}% of X, {y[:, r].mean():.1f}% of Y)" for r in pair]
+    ax = canvas.axes((6.4, 5.0))
+    ax.axhline(0, **GUIDE)
+    if len(pair) == 1:
+        plot_points(ax, np.arange(len(T)), T[:, pair[0]], color)
+        integer_ticks(ax)
+        ax.set(xlabel="row", ylabel=labels[0], title="Scores")
+        return
+    ax.axvline(0, **GUIDE)
+    plot_points(ax, *T[:, pair].T, color)
+    if biplot:
+        _biplot(model, ax, pair)
+    title = "Scores, and the largest loadings" if biplot else "Scores"
+    ax.set(xlabel=labels[0], ylabel=labels[1], title=title)
+
+
+def outliers(model: LatentModel, canvas: Canvas, *, X: Data = None) -> None:
+    """The two outlier distances of the training rows, and of new rows X."""
+    training = np.stack([host(model._score_distance), host(model._residual_distance)])  # (2, n)
+    new = None
+    if X is not None:
+        distances = model.outlier_distances(X)
+        new = np.stack([host(distances.score).ravel(), host(distances.residual).ravel()])
+    rows, limits = training if new is None else new, np.quantile(training, _QUANTILE, axis=1)
+    ax = canvas.axes()
+    color = PALETTE[0] if new is None else GREY
+    ax.scatter(*training, color=color, label="training rows", **point_style(training.shape[1]))
+    if new is not None:
+        style = point_style(new.shape[1])
+        ax.scatter(*new, color=PALETTE[3], marker="^", label="new rows", **style)
+    ax.axvline(limits[0], linestyle="--", label=f"{_QUANTILE:.0%} of training rows", **GUIDE)
+    ax.axhline(limits[1], linestyle="--", **GUIDE)
+
+    excess = rows / np.where(limits > 0, limits, np.inf)[:, None]
+    is_indexed = frame_library(X) == "pandas" and hasattr(X, "columns")
+    names = X.index if is_indexed else range(rows.shape[1])
+    far = [i for i in np.argsort(-excess.max(0), kind="stable")[:8] if excess[:, i].max() > 1]
+    label_points(ax, *rows[:, far], [names[i] for i in far])
+    for axis, values, limit in zip("xy", excess, limits, strict=True):
+        if values.max(initial=0) > 20:  # one far row must not squeeze the rest into a corner
+            linear = 10 ** np.ceil(np.log10(limit))
+            getattr(ax, f"set_{axis}scale")("symlog", linthresh=linear)
+    ax.margins(0.08)
+    legend(ax, outside=not canvas.is_single)
+    ax.set(xlabel="score distance", ylabel="residual distance", title="Outlier distances")
+
+
+def explained_variance(model: LatentModel, canvas: Canvas) -> None:
+    """The cumulated variance of X and Y that the components explain."""
+    ax, (x, y) = canvas.axes(), percentages(model)
+    if not len(x):
+        notice(ax, NO_COMPONENT, "Explained variance")
+        return
+    lines: list[Line2D] = []
+    for values, color, marker in zip((y.mean(0), x), PALETTE, MARKERS, strict=False):
+        totals = np.append(0, values.cumsum())
+        lines.append(plot_curve(ax, range(len(totals)), totals, color=color, marker=marker, ms=4))
+    integer_ticks(ax)
+    legend(ax, lines, ["Y", "X"])
+    ax.set(xlabel="components", ylabel="cumulated, %", title="Explained variance", ylim=(0, 102))
+
+
+KINDS = {
+    "explained_variance": explained_variance,
+    "predictions": predictions,
+    "x_weights": x_weights,
+    "y_weights": y_weights,
+    "x_loadings": x_loadings,
+    "y_loadings": y_loadings,
+    "scores": scores,
+    "outliers": outliers,
+}
