@@ -1,0 +1,197 @@
+"""FastICA and the percentage of variance explained, as pure functions of tensors."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._core.arrays import Data
+from .._core.errors import warn
+from .._core.inputs import IMPUTE_HINT, read_block, read_weights
+from .._core.leading import largest_entry_sign
+from .._core.moments import Moments, column_moments, safe_divide
+from .._core.options import check_choice, check_integer, check_random_state
+from .._core.progress import Progress
+from .._core.resampling import make_generator
+from .._core.runtime import full_precision
+from .iteration import Algorithm, Contrast, Settings, Solver
+from .whitening import whiten
+
+_HINT = "Correct the value."
+
+
+@dataclass(frozen=True)
+class ICAFit:
+    """An immutable ICA fit with k signals: X ≈ x_mean + sources @ mixing.
+
+    Attributes:
+        x_mean: (p,).
+        unmixing: (p, k), from centred X to the signals.
+        mixing: (k, p), one row for each signal. Its largest entry is positive.
+        sources: (n, k), with mean 0 and variance 1 (divisor n).
+        pve: (k,), the percentage of the variance of X that each signal explains, decreasing.
+        n_iter: The number of iterations; for deflation, the most that one signal took.
+        converged: Whether they met the tolerance.
+
+    Examples:
+        >>> from torch_ddspls import functional
+        >>> X = torch.rand(500, 3, generator=torch.Generator().manual_seed(0))
+        >>> functional.fit_ica(X, 2, random_state=0).mixing.shape
+        torch.Size([2, 3])
+    """
+
+    x_mean: Tensor
+    unmixing: Tensor
+    mixing: Tensor
+    sources: Tensor
+    pve: Tensor
+    n_iter: int
+    converged: bool
+
+
+def _sd(block: Moments) -> Tensor:
+    return block.scale * block.varies
+
+
+def _percentages(unit_mixing: Tensor, sd: Tensor) -> Tensor:
+    """PVE (k,) from the mixing (k, p) of signals of variance 1, and the sds (p,) of X."""
+    parts, whole = (safe_divide(a, sd.max()).square().sum(-1) for a in (unit_mixing, sd))
+    return 100 * safe_divide(parts, whole)
+
+
+def read_start(w_init: Data, n_components: int | None) -> tuple[int | None, Tensor | None]:
+    """The number of signals that was asked for, and the start (k, k) if one was given."""
+    count = None if n_components is None else check_integer("n_components", n_components)
+    if w_init is None:
+        return count, None
+    start = read_block(w_init, "w_init", hint=_HINT).values
+    count = count or len(start)
+    if start.shape != (count, count):
+        raise ValueError(
+            f"w_init must have shape ({count}, {count}), a row and a column for each component; "
+            f"got {tuple(start.shape)}."
+        )
+    return count, start
+
+
+def separate(
+    X: Tensor,
+    weights: Tensor | None,
+    asked: int | None,
+    start: Tensor | None,
+    settings: Settings,
+    random_state: int | torch.Generator | None,
+    progress: bool | None,
+) -> ICAFit:
+    """FastICA of a checked X (n, p)."""
+    if len(X) < 2:
+        raise ValueError("X has 1 row; a fit needs at least 2.")
+    x = column_moments(X, weights, ddof=0)
+    standardized, sd = x.standardized(), _sd(x)
+    shares = None if weights is None else weights / weights.sum()
+    white = whiten(x, standardized, shares)
+    rank = len(white.backward)
+    if rank == 0:
+        raise ValueError("Every column of X is constant, so there is no signal to separate.")
+    k = min(asked or rank, rank)
+    if k < (asked or 0):
+        warn(f"Only {k} of {asked} components were built: centred X has rank {rank}.")
+    if k < rank or start is not None:  # otherwise any white basis serves
+        white = white.principal(sd, k)
+    if start is None:
+        generator = make_generator(random_state)
+        start = torch.randn(k, k, generator=generator, dtype=torch.float64, device="cpu")
+
+    Z = white.forward.T @ standardized.T  # (k, n)
+    used = None if shares is None else shares > 0
+    with Progress(progress, "Separating", unit="iteration") as bar:
+        if shares is None:
+            solver = Solver(Z, None, settings, bar)
+        else:
+            solver = Solver(Z[:, used], shares[used], settings, bar)
+        W, n_iter, converged = solver.solve(start[:k, :k].to(X))
+    if not converged:
+        warn(
+            f"FastICA did not converge in {n_iter} iterations. Raise max_iter or tol, or ask for "
+            "fewer components: Gaussian signals cannot be told apart."
+        )
+
+    mixing = W @ white.backward * sd
+    pve, order = _percentages(mixing, sd).sort(descending=True, stable=True)
+    sign = largest_entry_sign(mixing)
+    W, mixing = (W * sign)[order], (mixing * sign)[order]
+    unmixing = white.forward @ W.T / x.scale[:, None]
+    return ICAFit(x.mean, unmixing, mixing, Z.T @ W.T, pve, n_iter, converged)
+
+
+def fit_ica(
+    X: Data,
+    n_components: int | None = None,
+    sample_weight: Data = None,
+    *,
+    algorithm: Algorithm = "parallel",
+    fun: Contrast = "logcosh",
+    alpha: float = 1.0,
+    tol: float | None = None,
+    max_iter: int = 200,
+    w_init: Data = None,
+    random_state: int | torch.Generator | None = None,
+    progress: bool | None = False,
+) -> ICAFit:
+    """Separate mixtures X (n, p), weighted by (n,), into independent signals. No gradients.
+
+    `FastICA` describes the options.
+
+    Examples:
+        >>> signals = torch.rand(500, 2, generator=torch.Generator().manual_seed(0))
+        >>> fit = fit_ica(signals @ torch.tensor([[3.0, 1.0], [1.0, -1.0]]), random_state=0)
+        >>> fit.converged, round(float(fit.pve.sum()))
+        (True, 100)
+    """
+    settings = Settings(algorithm, fun, alpha, tol, max_iter)
+    asked, start = read_start(w_init, n_components)
+    check_random_state(random_state)
+    check_choice("progress", progress, (None, True, False))
+    X = read_block(X, "X", hint=IMPUTE_HINT).values
+    weights = read_weights(sample_weight, X)
+    with torch.no_grad(), full_precision(X.device):
+        return separate(X, weights, asked, start, settings, random_state, progress)
+
+
+def percent_variance_explained(
+    sources: Data, mixing: Data, X: Data = None, *, sample_weight: Data = None
+) -> Tensor:
+    """The percentage (k,) of the variance of X that each signal explains (Kent, 2011).
+
+    For a centred signal s and its row a of the mixing matrix it is 100 ‖s‖²‖a‖² / ‖centred X‖².
+    The values keep the order of the signals, and do not depend on how their scale is split
+    with the mixing matrix. They sum to 100 for uncorrelated signals that rebuild X. No gradients.
+
+    Args:
+        sources: (n, k), from any method.
+        mixing: (k, p), one row for each signal: the transpose of scikit-learn's `mixing_`.
+        X: (n, p), the mixtures. The default is `sources @ mixing`.
+        sample_weight: (n,).
+
+    Examples:
+        >>> sources = [[1, 1], [1, -1], [-1, 1], [-1, -1]]
+        >>> percent_variance_explained(sources, [[3, 0], [0, 1]])
+        tensor([90., 10.], dtype=torch.float64)
+    """
+    S = read_block(sources, "sources", allow_1d=True, hint=_HINT).values
+    A = read_block(mixing, "mixing", device=S.device, dtype=S.dtype, hint=_HINT).values
+    if len(A) != S.shape[1]:
+        raise ValueError(
+            f"mixing must have one row for each of the {S.shape[1]} sources; got shape "
+            f"{tuple(A.shape)}. Transpose scikit-learn's mixing_."
+        )
+    with full_precision(S.device):
+        X = S @ A if X is None else read_block(X, "X", device=S.device, dtype=S.dtype).values
+        if X.shape != (len(S), A.shape[1]):
+            raise ValueError(
+                f"X must have the shape of sources @ mixing, ({len(S)}, {A.shape[1]}); "
+                f"got {tuple(X.shape)}."
+            )
+        weights = read_weights(sample_weight, X)
+        source_sd, sd = (_sd(column_moments(block, weights, ddof=0)) for block in (S, X))
+        return _percentages(source_sd[:, None] * A, sd)

@@ -1,0 +1,268 @@
+"""The `FastICA` module."""
+
+from typing import TYPE_CHECKING, Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from .._core.arrays import Data, to_tensor
+from .._core.inputs import IMPUTE_HINT, impute_means, read_block, read_weights
+from .._core.linear import ScoreModel
+from .._core.options import check_choice, check_random_state
+from .._core.runtime import fitting, full_precision
+from .._report.latent import FACT_HEADERS
+from .._report.summary import Summary, Table
+from .._report.values import host
+from .functions import read_start, separate
+from .iteration import Algorithm, Contrast, Settings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .._report.weights import Weights
+
+
+class FastICA(ScoreModel):
+    """Independent component analysis, with signals ranked by the variance that they explain.
+
+    The model is X = `x_mean_` + S @ `mixing_`, for independent signals S of variance 1.
+
+    Args:
+        n_components: The number of signals, k. They are sought among the first k principal
+            components. None takes the size of `w_init`, or else the rank of centred X.
+        algorithm: "parallel" updates all signals together and symmetrically. "deflation" finds
+            one after the other, and its result depends on the start.
+        fun: The contrast: "logcosh", or "exp", which outliers affect less.
+        alpha: The steepness of "logcosh", from 1 to 2.
+        tol: Stop once no direction turns by more than 1 − |cos| = `tol` in a step. None is
+            1e-10 in float64 and 1e-6 in float32.
+        max_iter: The most steps; with "deflation", for each signal.
+        w_init: (k, k), the start: each row mixes the whitened principal components. None draws it.
+        missing: "error", or "mean" to fill NaN in X with the training means.
+        random_state: A seed or a generator; None follows `torch.manual_seed`.
+        progress: Show a bar always, never, or (None) once a fit has run for two seconds.
+        device: Where to compute; None for where X is.
+        dtype: `torch.float32` or `torch.float64`; None for that of X.
+
+    Attributes:
+        n_components_: k.
+        pve_: (k,) the percentage of the variance of X that each signal explains, decreasing.
+        mixing_: (k, p) in raw units, a row for each signal: the transpose of scikit-learn's.
+            The largest entry of each row is positive.
+        x_rotations_: (p, k), the unmixing matrix of centred X.
+        x_mean_, x_scale_: (p,). The scale is 1: X is only centred.
+        n_iter_: The steps taken; with "deflation", the most for one signal.
+        converged_: Whether they met the tolerance.
+        n_features_in_: p.
+        feature_names_in_: The column names of a frame, otherwise None.
+
+    Examples:
+        >>> t = torch.arange(100.0, dtype=torch.float64)
+        >>> signals = torch.stack([(t / 2).sin(), ((t % 30 - 15).abs() - 15) / 5], 1)
+        >>> X = signals @ signals.new_tensor([[-0.141, -0.301], [-0.293, 0.603]])
+        >>> [round(value, 2) for value in FastICA().fit(X).pve_.tolist()]
+        [86.84, 13.16]
+    """
+
+    pve_: Tensor
+    mixing_: Tensor
+    n_iter_: int
+    converged_: bool
+    _facts: dict[str, Any]  # of the fit, which reports must not take from the options
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        algorithm: Algorithm = "parallel",
+        fun: Contrast = "logcosh",
+        alpha: float = 1.0,
+        tol: float | None = None,
+        max_iter: int = 200,
+        w_init: Data = None,
+        missing: Literal["error", "mean"] = "error",
+        random_state: int | torch.Generator | None = None,
+        progress: bool | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(missing=missing, progress=progress, device=device, dtype=dtype)
+        self.n_components = n_components
+        self.algorithm = algorithm
+        self.fun = fun
+        self.alpha = alpha
+        self.tol = tol
+        self.max_iter = max_iter
+        # As a list it is a plain option: not a parameter, and with no graph.
+        start = read_start(w_init, n_components)[1]
+        self.w_init = None if start is None else start.tolist()
+        self.random_state = random_state
+        self._check_options()
+
+    def _settings(self) -> Settings:
+        return Settings(self.algorithm, self.fun, self.alpha, self.tol, self.max_iter)
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        self._settings()
+        read_start(self.w_init, self.n_components)
+        check_choice("missing", self.missing, ("error", "mean"))
+        check_random_state(self.random_state)
+
+    def fit(self, X: Data, Y: Data = None, *, sample_weight: Data = None) -> "FastICA":
+        """Find the signals, and return the module. If this fails, an earlier fit stays whole.
+
+        Args:
+            X: (n, p): a tensor, array, nested list, or pandas or polars frame.
+            Y: Ignored, so that the model can stand where a supervised one does.
+            sample_weight: (n,). An integer weight counts as that many copies of the row.
+
+        Examples:
+            >>> X = torch.rand(500, 3, generator=torch.Generator().manual_seed(0))
+            >>> FastICA(random_state=0).fit(X).mixing_.shape
+            torch.Size([3, 3])
+        """
+        self._check_options()
+        impute = self.missing == "mean"
+        x = read_block(
+            X, "X", device=self.device, dtype=self.dtype, allow_nan=impute, hint=IMPUTE_HINT
+        )
+        weights = read_weights(sample_weight, x.values)
+        values = (impute_means(x, weights) if impute else x).values
+        asked, start = read_start(self.w_init, self.n_components)
+        with fitting(values.device):
+            fit = separate(
+                values, weights, asked, start, self._settings(), self.random_state, self.progress
+            )
+        self._commit(  # without the signals: with `mixing_` they would give back the rows of X
+            n_features_in_=values.shape[1],
+            feature_names_in_=x.names,
+            n_components_=len(fit.pve),
+            x_mean_=fit.x_mean,
+            x_scale_=torch.ones_like(fit.x_mean),
+            x_rotations_=fit.unmixing,
+            mixing_=fit.mixing,
+            pve_=fit.pve,
+            n_iter_=fit.n_iter,
+            converged_=fit.converged,
+            _facts={"algorithm": self.algorithm, "fun": self.fun, "n_samples": len(values)},
+        )
+        return self
+
+    def forward(self, X: Data) -> Tensor:
+        """The signals (..., k) of mixtures X (..., p).
+
+        Examples:
+            >>> X = torch.rand(500, 3, generator=torch.Generator().manual_seed(0))
+            >>> FastICA(random_state=0).fit(X)(X.view(5, 100, 3)).shape
+            torch.Size([5, 100, 3])
+        """
+        rows, dtype = self._read_layer_input(X)
+        return self._project(rows).to(dtype)
+
+    def fit_transform(self, X: Data, Y: Data = None, *, sample_weight: Data = None) -> Tensor:
+        """Fit on X (n, p), and return its signals (n, k).
+
+        Examples:
+            >>> X = torch.rand(500, 3, generator=torch.Generator().manual_seed(0))
+            >>> FastICA(random_state=0).fit_transform(X).shape
+            torch.Size([500, 3])
+        """
+        return self.fit(X, sample_weight=sample_weight).transform(X)
+
+    def inverse_transform(self, S: Data) -> Tensor:
+        """The mixtures (..., p) of signals S (..., k), or of only the first few.
+
+        Examples:
+            >>> X = torch.rand(500, 3, generator=torch.Generator().manual_seed(0))
+            >>> model = FastICA(random_state=0).fit(X)
+            >>> torch.allclose(model.inverse_transform(model.transform(X)), X, atol=1e-5)
+            True
+        """
+        mean, signals = self.x_mean_, to_tensor(S, "S")
+        if signals.ndim == 0 or signals.shape[-1] > self.n_components_:
+            raise ValueError(
+                f"S has shape {tuple(signals.shape)}, but there are {self.n_components_} signals."
+            )
+        with full_precision(mean.device):
+            mixtures = signals.to(mean) @ self.mixing_[: signals.shape[-1]] + mean
+        return mixtures.to(signals.dtype) if signals.is_floating_point() else mixtures
+
+    def to_linear(self, *, keep_zeros: bool = False) -> nn.Linear:
+        """A trainable `nn.Linear` from raw X (..., p) to its signals (..., k). It does not impute.
+
+        Args:
+            keep_zeros: Hold the zero weights of constant columns at zero in training.
+
+        Examples:
+            >>> X = torch.rand(500, 3, generator=torch.Generator().manual_seed(0))
+            >>> FastICA(random_state=0).fit(X).to_linear()
+            Linear(in_features=3, out_features=3, bias=True)
+        """
+        return self._score_layer(keep_zeros)
+
+    def _weights(self) -> "Weights":
+        weights = super()._weights()
+        weights.add("mixing", self.mixing_, "component", "feature")
+        weights.add("pve", self.pve_, "component")
+        return weights
+
+    def summary(self) -> Summary:
+        """The tables "components", with the variance explained, and "mixing".
+
+        Examples:
+            >>> X = torch.rand(500, 3, generator=torch.Generator().manual_seed(0))
+            >>> round(FastICA(random_state=0).fit(X).summary()["components"]["cumulative"][-1])
+            100
+        """
+        pve, mixing, names = host(self.pve_), host(self.mixing_), self._feature_names()
+        facts = {
+            **self._facts,
+            "n_features": self.n_features_in_,
+            "n_components": self.n_components_,
+            "x_percent": pve.sum(),
+            "n_iter": self.n_iter_,
+            "converged": self.converged_,
+        }
+        components = Table(
+            "Signals, by explained variance in %",
+            {
+                "component": range(1, len(pve) + 1),
+                "pve": pve,
+                "cumulative": pve.cumsum(),
+                "strongest": [names[column] for column in mixing.argmax(1)],
+            },
+            headers={"pve": "PVE", "cumulative": "cumulated", "strongest": "strongest in"},
+            formats={"pve": ".2f", "cumulative": ".2f"},
+            max_rows=30,
+        )
+        rows = {f"signal_{r + 1}": row for r, row in enumerate(mixing)}
+        return Summary(
+            "FastICA",
+            facts,
+            {"components": components, "mixing": Table("Mixing", {"name": names, **rows})},
+            notes=[] if self.converged_ else ["The signals may still be mixed: raise max_iter."],
+            headers={**FACT_HEADERS, "fun": "contrast", "n_iter": "iterations"},
+        )
+
+    def plot(self, kind: str = "overview", ax: Any = None, **options: Any) -> "Figure":
+        """Draw one view of the fit, and return the figure without showing it.
+
+        Args:
+            kind: "overview", "pve", "mixing" or "signals".
+            ax: Matplotlib axes to draw on, one or a sequence; None for a new figure.
+            **options: `components` (from 1) for "mixing" and "signals". "signals" needs the
+                mixtures `X` (n, p), and also takes the true `sources` (n, m) and `columns` of X.
+
+        Examples:
+            >>> from matplotlib import pyplot
+            >>> X = torch.rand(500, 3, generator=torch.Generator().manual_seed(0))
+            >>> figure = FastICA(random_state=0).fit(X).plot("signals", X=X)
+            >>> len(figure.axes)
+            6
+            >>> pyplot.close(figure)
+        """
+        from .._report.canvas import draw
+        from .plots import KINDS
+
+        return draw(KINDS, self, kind, ax, options)

@@ -1,0 +1,1 @@
+"""Classical PLS, with the number of components chosen by Q²."""

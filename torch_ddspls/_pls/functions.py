@@ -1,0 +1,146 @@
+"""Classical PLS as pure functions of tensors."""
+
+import torch
+from torch import Tensor
+
+from .._core.arrays import Data, to_tensor
+from .._core.inputs import TrainingData, read_training_data
+from .._core.moments import column_moments
+from .._core.options import check_choice, check_integer, check_random_state
+from .._core.runtime import fitting, full_precision
+from .components import (
+    Method,
+    Mode,
+    PLSFit,
+    count_built,
+    first_components,
+    fit_standardized,
+    unscaled,
+)
+from .folds import assign_folds
+from .validation import Press, Q2Scores, Validator, check_press
+
+
+def fit_pls(
+    X: Data,
+    Y: Data,
+    n_components: int,
+    sample_weight: Data = None,
+    *,
+    mode: Mode = "regression",
+    scale: bool = True,
+) -> PLSFit:
+    """Fit classical PLS, differentiably in X, Y and the weights.
+
+    Shapes are static: a component past the rank of the data is a column of zeros. For a batch
+    of fits, use `torch.func.vmap`.
+
+    Args:
+        X: (n, p), in raw units.
+        Y: (n, q), or (n,) for one response.
+        n_components: R.
+        sample_weight: (n,).
+        mode: "regression" deflates Y on the scores of X, "canonical" on its own.
+        scale: Divide the centred columns of both blocks by their standard deviations.
+
+    Examples:
+        >>> from torch_ddspls.datasets import make_latent
+        >>> X, Y = make_latent(50, 120, random_state=0)
+        >>> fit = fit_pls(X.requires_grad_(), Y, 2)
+        >>> (fit.predict(X) - Y).square().mean().backward()
+        >>> fit.coef.shape, X.grad.shape
+        (torch.Size([3, 120]), torch.Size([50, 120]))
+    """
+    method, count = Method(mode, scale), check_integer("n_components", n_components)
+    data = read_training_data(X, Y, sample_weight)
+
+    def attached(given: Data, checked: Tensor) -> Tensor:  # the checked copy has no graph
+        if not isinstance(given, Tensor | list | tuple):
+            return checked
+        return to_tensor(given, "").to(checked).reshape(checked.shape)
+
+    X, Y = attached(X, data.x.values), attached(Y, data.y.values)
+    weights = None if data.weights is None else attached(sample_weight, data.weights)
+    with full_precision(X.device):
+        x, y = column_moments(X, weights), column_moments(Y, weights)
+        weights = X.new_ones(len(X)) if weights is None else weights
+        fit = fit_standardized(x, y, weights, count, method)
+        return fit if scale else unscaled(fit)
+
+
+class Sample:
+    """Checked data with their moments, for the fit and its validation to share."""
+
+    def __init__(self, data: TrainingData, method: Method) -> None:
+        X, Y = data.x.values, data.y.values
+        self.method = method
+        self.x, self.y = column_moments(X, data.weights), column_moments(Y, data.weights)
+        self.weights = X.new_ones(len(X)) if data.weights is None else data.weights
+        self.used = self.weights > 0
+
+    def fit(self, count: int, folds: Tensor | None = None) -> PLSFit:
+        """Up to `count` standardized components that the data, and every fold, have room for."""
+        n = int(self.used.sum())
+        if folds is not None:
+            n -= int(folds[folds >= 0].bincount().max())
+        count = min(count, self.method.most_components(n, len(self.x.centre), len(self.y.centre)))
+        fit = fit_standardized(self.x, self.y, self.weights, count, self.method)
+        return first_components(fit, count_built(fit))
+
+    def validate(
+        self, count: int, folds: Tensor, press: Press, max_memory: int, progress: bool | None
+    ) -> tuple[PLSFit, Q2Scores]:
+        """The fit of up to `count` components, and their scores."""
+        fit = self.fit(count, folds)
+        validator = Validator(self.x, self.y, fit, self.method, press)
+        return fit, validator.run(self.weights, folds, max_memory, progress)
+
+
+def cross_validate_pls(
+    X: Data,
+    Y: Data,
+    max_components: int = 10,
+    *,
+    folds: Data = "loo",
+    mode: Mode = "regression",
+    scale: bool = True,
+    press: Press = "refit",
+    sample_weight: Data = None,
+    groups: Data = None,
+    random_state: int | torch.Generator | None = None,
+    max_memory: int = 2**30,
+    progress: bool | None = False,
+) -> Q2Scores:
+    """PRESS, RSS and Q² of classical PLS with 1, 2, … components. No gradients.
+
+    Args:
+        X: (n, p), in raw units.
+        Y: (n, q) or (n,), in raw units.
+        max_components: The most to score. The rank and the smallest training set also limit it.
+        folds: "loo" to leave out each row or group, a number of random folds, or labels (n,).
+        mode: "regression" scores the prediction of Y, "canonical" the reconstruction of X.
+        scale: Divide the centred columns of both blocks by their standard deviations.
+        press: "refit" fits the whole model in each fold, "deflated" only its last component.
+        sample_weight: (n,), for both the fits and the errors.
+        groups: (n,) labels. A group is held out whole.
+        random_state: A seed or a generator for random folds; None follows `torch.manual_seed`.
+        max_memory: Bytes of working memory for the folds, beyond a few copies of the data.
+        progress: Show a bar always, never, or (None) after two seconds.
+
+    Examples:
+        >>> from torch_ddspls.datasets import make_latent
+        >>> X, Y = make_latent(100, 120, random_state=0)
+        >>> (cross_validate_pls(X, Y, 3, folds=5, random_state=0).q2 > 0.0975).tolist()
+        [True, True, False]
+    """
+    method, count = Method(mode, scale), check_integer("max_components", max_components)
+    check_press(press, method)
+    check_random_state(random_state)
+    check_choice("progress", progress, (None, True, False))
+    max_memory = check_integer("max_memory", max_memory)
+    data = read_training_data(X, Y, sample_weight)
+    with fitting(data.x.values.device):
+        sample = Sample(data, method)
+        numbers = assign_folds(folds, groups, sample.used, random_state)
+        _, scores = sample.validate(count, numbers, press, max_memory, progress)
+    return Q2Scores(*(value.clone() for value in vars(scores).values()))  # ordinary tensors

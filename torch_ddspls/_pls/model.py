@@ -1,0 +1,281 @@
+"""The `PLS` module."""
+
+from typing import TYPE_CHECKING, Any, Literal
+
+import torch
+from torch import Tensor
+
+from .._core.arrays import Data
+from .._core.errors import warn
+from .._core.inputs import TrainingData
+from .._core.labels import read_labels
+from .._core.latent import LatentRegressor, latent_state
+from .._core.linear import Output
+from .._core.options import check_choice, check_integer, check_number, check_random_state
+from .._core.runtime import fitting
+from .._report.summary import Summary
+from .components import Method, Mode, PLSFit, first_components, unscaled
+from .folds import assign_folds, check_folds
+from .functions import Sample
+from .summary import summarize
+from .validation import Q2_LIMIT, Press, Q2Scores, check_press
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .._report.weights import Weights
+
+
+class PLS(LatentRegressor):
+    """Classical partial least squares, with the number of components chosen by Q².
+
+    Q² of component h is 1 − PRESSₕ / RSSₕ₋₁. Components are kept up to the first whose Q² is
+    below `min_q2`. If that is the very first, the model warns and keeps it.
+
+    Args:
+        n_components: "q2" to choose the number by cross-validation, or the number.
+        mode: "regression" predicts Y from X. "canonical" deflates each block on its own scores,
+            and its Q² scores the reconstruction of X.
+        scale: Divide the centred columns of both blocks by their standard deviations.
+        max_components: The most components that "q2" tries.
+        folds: "loo" to leave out each row or group, a number of random folds, or labels (n,).
+            None is "loo" for "q2", and no cross-validation for a fixed number.
+        press: "refit" fits the whole model in each fold. "deflated" refits only the last
+            component, on blocks that the full sample deflated, and is optimistic.
+        min_q2: The Q² that a component must reach.
+        output: What `forward` returns: "predictions" or "scores".
+        missing: "error", or "mean" to fill NaN in X with the training means.
+        random_state: A seed or a generator for random folds; None follows `torch.manual_seed`.
+        max_memory: Bytes of working memory for the folds, beyond a few copies of the data.
+        progress: Show a bar always, never, or (None) once a fit has run for two seconds.
+        device: Where to compute; None for where X is.
+        dtype: `torch.float32` or `torch.float64`; None for that of X.
+
+    Attributes:
+        n_components_: R, the number of components in the model.
+        coef_, intercept_: (q, p) and (q,), in raw units.
+        x_weights_, x_loadings_, x_rotations_: (p, R), for X centred and divided by `x_scale_`.
+        y_weights_, y_loadings_: (q, R), likewise. The loadings regress Y on the scores of X.
+        x_mean_, x_scale_, y_mean_, y_scale_: (p,) and (q,). Without `scale` the scales are 1.
+        x_scores_, y_scores_: (n, R), of the training rows.
+        y_score_loadings_: (q, R), the regression of the deflated Y on `y_scores_`.
+        x_support_, y_support_: (p,) and (q,), True where a coefficient is not 0.
+        vip_: (p,) variable importance in projection.
+        x_explained_variance_ratio_: (R,) the share of X that each component removes.
+        y_explained_variance_ratio_: (q, R) the share of each response that each one explains.
+        q2_: (H,) the Q² of all H ≥ R components tried; None without cross-validation.
+        validation_: A `Q2Scores` with PRESS, RSS and Q² for each response, or None.
+        n_significant_: How many components the rule accepts, which may be 0; or None.
+        n_features_in_: p.
+        feature_names_in_, target_names_in_: The column names of frames, otherwise None.
+
+    Examples:
+        >>> from torch_ddspls.datasets import make_latent
+        >>> model = PLS().fit(*make_latent(100, 120, random_state=0))
+        >>> model.n_components_, model.q2_.shape
+        (2, torch.Size([10]))
+    """
+
+    y_scores_: Tensor
+    y_score_loadings_: Tensor
+    x_support_: Tensor
+    y_support_: Tensor
+    q2_: Tensor | None
+    n_significant_: int | None
+    _q2_per_response: Tensor
+    _press: Tensor
+    _rss: Tensor
+    _folds: Tensor
+    _settings: dict[str, Any]  # the options of the fit, which reports must not take from `self`
+
+    def __init__(
+        self,
+        n_components: Literal["q2"] | int = "q2",
+        mode: Mode = "regression",
+        *,
+        scale: bool = True,
+        max_components: int = 10,
+        folds: Data = None,
+        press: Press = "refit",
+        min_q2: float = Q2_LIMIT,
+        output: Output = "predictions",
+        missing: Literal["error", "mean"] = "error",
+        random_state: int | torch.Generator | None = None,
+        max_memory: int = 2**30,
+        progress: bool | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(missing=missing, progress=progress, device=device, dtype=dtype)
+        self.n_components = n_components
+        self.mode = mode
+        self.scale = scale
+        self.max_components = max_components
+        self.folds = folds
+        self.press = press
+        self.min_q2 = min_q2
+        self.output = output
+        self.random_state = random_state
+        self.max_memory = max_memory
+        self._check_options()
+
+    def _fixed_count(self) -> int | None:
+        if isinstance(self.n_components, str):
+            check_choice("n_components, unless an integer,", self.n_components, ("q2",))
+            return None
+        return check_integer("n_components", self.n_components)
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        self._fixed_count()
+        check_press(self.press, Method(self.mode, self.scale))
+        check_integer("max_components", self.max_components)
+        if self.folds is not None:
+            check_folds(self.folds)
+        check_number("min_q2", self.min_q2, high=1)
+        check_choice("missing", self.missing, ("error", "mean"))
+        check_random_state(self.random_state)
+        check_integer("max_memory", self.max_memory)
+
+    def _options(self) -> dict[str, Any]:
+        options = super()._options()
+        if hasattr(self.folds, "__len__") and not isinstance(self.folds, str):
+            # Labels such as dates cannot be saved, and their codes give the same folds.
+            options["folds"] = read_labels(self.folds, "folds").codes
+        return options
+
+    @property
+    def validation_(self) -> Q2Scores | None:
+        """PRESS, RSS and Q² of all components tried; None without cross-validation."""
+        self._require_fit()
+        if self.q2_ is None:
+            return None
+        return Q2Scores(self.q2_, self._q2_per_response, self._press, self._rss, self._folds)
+
+    def _components(self, data: TrainingData, groups: Data) -> tuple[PLSFit, Q2Scores | None]:
+        """The standardized components to keep, and the scores of those that were tried."""
+        sample, fixed = Sample(data, Method(self.mode, self.scale)), self._fixed_count()
+        if fixed is not None and self.folds is None:
+            if groups is not None:
+                read_labels(groups, "groups", len(sample.weights))
+            return sample.fit(fixed), None
+        folds = "loo" if self.folds is None else self.folds
+        numbers = assign_folds(folds, groups, sample.used, self.random_state)
+        count, budget = fixed or int(self.max_components), int(self.max_memory)
+        fit, scores = sample.validate(count, numbers, self.press, budget, self.progress)
+        if fixed is not None:  # the full sample may have room for more than the folds had
+            return (fit if len(fit.built) == fixed else sample.fit(fixed)), scores
+        kept = scores.n_significant(self.min_q2)
+        if kept == 0 and len(fit.built):
+            warn(
+                f"No component is significant: Q² of the first is {float(scores.q2[0]):.4g}, "
+                f"below min_q2={self.min_q2}. The model keeps that one component."
+            )
+        return first_components(fit, max(kept, 1)), scores
+
+    def fit(self, X: Data, Y: Data, *, sample_weight: Data = None, groups: Data = None) -> "PLS":
+        """Cross-validate and fit, and return the module. If this fails, an earlier fit stays whole.
+
+        Args:
+            X: (n, p): a tensor, array, nested list, or pandas or polars frame.
+            Y: (n, q) or (n,).
+            sample_weight: (n,). An integer weight counts as that many copies of the row, which
+                are held out together.
+            groups: (n,) labels. A group is held out whole.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(100, 120, random_state=0)
+            >>> subjects = [row // 2 for row in range(100)]
+            >>> PLS(folds=5, random_state=0).fit(X, Y, groups=subjects).n_components_
+            2
+        """
+        self._check_options()
+        data, fixed = self._read_training_data(X, Y, sample_weight), self._fixed_count()
+        with fitting(data.x.values.device):
+            fit, scores = self._components(data, groups)
+            fit = fit if self.scale else unscaled(fit)
+            state = latent_state(fit, data)
+        count, selected = len(fit.built), state["coef_"] != 0
+        if count == 0:
+            warn("No component was built, so the model predicts the mean: X and Y do not covary.")
+        elif count < (fixed or 0):
+            warn(
+                f"Only {count} of {fixed} components were built: the deflated X and Y have no "
+                "covariance left."
+            )
+        state.update(q2_=None, n_significant_=None, _n_score_columns=fixed or count)
+        if scores is not None:
+            state.update(
+                q2_=scores.q2,
+                n_significant_=scores.n_significant(self.min_q2),
+                _q2_per_response=scores.q2_per_response,
+                _press=scores.press,
+                _rss=scores.rss,
+                _folds=scores.folds,
+            )
+        self._commit(
+            **state,
+            y_scores_=fit.y_scores,
+            y_score_loadings_=fit.y_score_loadings,
+            x_support_=selected.any(0),
+            y_support_=selected.any(1),
+            _settings={
+                "mode": self.mode,
+                "scale": bool(self.scale),
+                "press": self.press,
+                "min_q2": float(self.min_q2),
+                "max_components": None if fixed else int(self.max_components),
+            },
+        )
+        return self
+
+    def _scored_names(self) -> list[str]:
+        """The columns whose errors Q² sums."""
+        is_canonical = self._settings["mode"] == "canonical"
+        return self._feature_names() if is_canonical else self._target_names()
+
+    def _weights(self) -> "Weights":
+        weights = super()._weights()
+        weights.info.update(mode=self._settings["mode"], scale=self._settings["scale"])
+        weights.add("x_support", self.x_support_, "feature")
+        weights.add("y_support", self.y_support_, "target")
+        weights.add("y_score_loadings", self.y_score_loadings_, "target", "component")
+        return weights
+
+    def summary(self) -> Summary:
+        """The tables "q2", "q2_per_response", "explained_variance", "responses" and "variables".
+
+        The first two are empty without cross-validation.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> model = PLS(max_components=3).fit(*make_latent(100, 120, random_state=0))
+            >>> model.summary()["q2"]["kept"]
+            [True, True, False]
+        """
+        self._require_fit()
+        return summarize(self)
+
+    def plot(self, kind: str = "overview", ax: Any = None, **options: Any) -> "Figure":
+        """Draw one view of the fit, and return the figure without showing it.
+
+        Args:
+            kind: "overview", "q2", "press", "explained_variance", "predictions", "scores",
+                "xy_scores", "x_weights", "y_weights", "x_loadings", "y_loadings", "vip",
+                "coefficients" or "outliers".
+            ax: Matplotlib axes to draw on, one or a sequence; None for a new figure.
+            **options: Those of the kind, such as `components`, `responses` or `color`.
+
+        Examples:
+            >>> from matplotlib import pyplot
+            >>> from torch_ddspls.datasets import make_latent
+            >>> figure = PLS().fit(*make_latent(100, 120, random_state=0)).plot("q2")
+            >>> figure.axes[0].get_ylabel()
+            'Q²'
+            >>> pyplot.close(figure)
+        """
+        from .._report.canvas import draw
+        from .plots import KINDS
+
+        return draw(KINDS, self, kind, ax, options)

@@ -1,0 +1,94 @@
+"""The summary of a `PLS` fit."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._report.latent import FACT_HEADERS, fit_facts, response_table, variable_table, variance_table
+from .._report.summary import Summary, Table
+from .._report.values import host
+
+if TYPE_CHECKING:
+    from .model import PLS
+
+_HEADERS = {"q2": "Q²", "press": "PRESS", "rss": "RSS", "q2_total": "Q² against the mean"}
+_FORMATS = {"q2": ".4f", "q2_total": ".4f"}
+
+
+def _q2_tables(model: "PLS") -> dict[str, Table]:
+    """One row for each component, and one for each component and scored column."""
+    scores, names = model.validation_, model._scored_names()
+    q2, each = np.zeros(0), np.zeros((0, len(names)))
+    press, rss = each, np.zeros((1, len(names)))
+    if scores is not None:
+        q2, each = host(scores.q2), host(scores.q2_per_response)
+        press, rss = host(scores.press), host(scores.rss)
+    numbers = np.arange(1, len(q2) + 1)
+    totals = {
+        "component": numbers,
+        "press": press.sum(1),
+        "rss": rss[1:].sum(1),
+        "q2": q2,
+        "q2_total": 1 - press.sum(1) / rss[0].sum(),
+        "kept": numbers <= model.n_components_,
+    }
+    columns = {
+        "component": numbers.repeat(len(names)),
+        "name": names * len(q2),
+        "press": press.ravel(),
+        "rss": rss[1:].ravel(),
+        "q2": each.ravel(),
+    }
+    noun = "variable" if model._settings["mode"] == "canonical" else "response"
+    look: dict[str, Any] = {"headers": _HEADERS, "formats": _FORMATS}
+    return {
+        "q2": Table("Cross-validation", totals, max_rows=30, **look),
+        "q2_per_response": Table(f"Cross-validation of each {noun}", columns, max_rows=12, **look),
+    }
+
+
+def _notes(model: "PLS") -> list[str]:
+    settings, passed = model._settings, model.n_significant_
+    if not model.n_components_:
+        return ["X and Y do not covary, so the model predicts the mean."]
+    if model.q2_ is None or passed is None:
+        return ["The number of components was fixed. Set folds to cross-validate them."]
+    limit = f"{settings['min_q2']:g}"
+    if passed < len(model.q2_):
+        notes = [f"Component {passed + 1} is the first whose Q² is below {limit}."]
+    else:
+        notes = [f"Every component that was tried has a Q² of at least {limit}."]
+    if settings["max_components"] is None:
+        notes.append("The number of components was fixed.")
+    elif passed == settings["max_components"]:
+        notes.append("Raise max_components to try more.")
+    elif passed == 0:
+        notes.append("No component is significant; the model keeps one all the same.")
+    if settings["mode"] == "canonical":
+        notes.append("In canonical mode, Q² scores the reconstruction of X.")
+    if settings["press"] == "deflated":
+        notes.append("Held-out rows shaped the earlier components, so this PRESS is optimistic.")
+    return notes
+
+
+def summarize(model: "PLS") -> Summary:
+    """The facts, tables and notes of a fitted model."""
+    settings, scores = model._settings, model.validation_
+    facts = {
+        "mode": settings["mode"],
+        "scale": settings["scale"],
+        **fit_facts(model),
+        "n_folds": None if scores is None else int(scores.folds.max()) + 1,
+        "press": None if scores is None else settings["press"],
+        "n_significant": model.n_significant_,
+    }
+    tables = {
+        **_q2_tables(model),
+        "explained_variance": variance_table(model),
+        "responses": response_table(model),
+        "variables": variable_table(model),
+    }
+    headers = {"scale": "scaled", "n_folds": "folds", "n_significant": "significant components"}
+    return Summary(
+        "PLS", facts, tables, notes=_notes(model), headers={**FACT_HEADERS, **_HEADERS, **headers}
+    )

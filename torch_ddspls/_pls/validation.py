@@ -1,0 +1,177 @@
+"""PRESS, RSS and Q² for each component, with the folds as a batch dimension."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from .._core.components import score_survives
+from .._core.moments import Anchored, Moments, safe_divide, times, weighted_moments
+from .._core.options import check_choice, check_number
+from .._core.progress import Progress
+from .components import Method, PLSFit, Stage, directions
+from .folds import Rows, divide
+
+Press = Literal["refit", "deflated"]
+Q2_LIMIT = 0.0975  # 1 − 0.95²: a component must shrink the root of the error by 5%
+#: Larger batches of folds are no faster on a CPU: they leave its cache.
+CPU_BATCH_BYTES = 2**25
+
+
+@dataclass(frozen=True)
+class Q2Scores:
+    """The cross-validation of H components: Q²ₕ = 1 − PRESSₕ / RSSₕ₋₁.
+
+    The k columns are the responses, or in canonical mode the columns of X. Sums of squares are
+    weighted, and in full-sample standard deviations unless `scale` is False.
+
+    Attributes:
+        q2: (H,), from the sums over all columns.
+        q2_per_response: (H, k). 0 for a column with nothing left to explain.
+        press: (H, k), the squared error on held-out rows with 1 … H components.
+        rss: (H + 1, k), that of the full-sample fit with 0 … H components.
+        folds: (n,), the fold of each row, from 0; −1 for a row of weight 0.
+
+    Examples:
+        >>> from torch_ddspls import functional
+        >>> from torch_ddspls.datasets import make_latent
+        >>> scores = functional.cross_validate_pls(*make_latent(100, 120, random_state=0), 4)
+        >>> scores.press.shape, scores.rss.shape
+        (torch.Size([4, 3]), torch.Size([5, 3]))
+    """
+
+    q2: Tensor
+    q2_per_response: Tensor
+    press: Tensor
+    rss: Tensor
+    folds: Tensor
+
+    def n_significant(self, min_q2: float = Q2_LIMIT) -> int:
+        """The number of components before the first whose Q² is below `min_q2`.
+
+        Examples:
+            >>> from torch_ddspls import functional
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(100, 120, random_state=0)
+            >>> functional.cross_validate_pls(X, Y).n_significant()
+            2
+        """
+        passed = self.q2 >= check_number("min_q2", min_q2, high=1)
+        return int(passed.long().cumprod(0).sum())
+
+
+def check_press(press: Press, method: Method) -> None:
+    """Require a definition of PRESS that the mode has."""
+    check_choice("press", press, ("refit", "deflated"))
+    if press == "deflated" and method.canonical:
+        raise ValueError('press="deflated" needs mode="regression". Use press="refit".')
+
+
+def _squared_errors(errors: Tensor, weights: Tensor, steps: Iterator[Tensor]) -> Tensor:
+    """Column sums (1 + steps, k) of squares, as each step is taken off `errors` (r, k) in place."""
+    sums = [weights @ errors.square()]
+    sums.extend(weights @ errors.sub_(step).square() for step in steps)
+    return torch.stack(sums)
+
+
+@dataclass(frozen=True)
+class Validator:
+    """Cross-validates the components of a full-sample `fit` on the standardized blocks."""
+
+    x: Moments
+    y: Moments
+    fit: PLSFit
+    method: Method
+    press: Press
+
+    def _refit(self, x: Anchored, y: Anchored, rows: Rows, held: Tensor) -> Tensor:
+        """PRESS (H, k) of the folds `held` (F, r), each with a whole model of its own."""
+        training = rows.weights * ~held
+        stage = Stage.start(weighted_moments(x, training), weighted_moments(y, training), training)
+        for _ in self.fit.built:
+            stage = stage.add(self.method, keep_weights=False)
+        state = stage.state
+        if self.method.canonical:
+            whole, own, loadings = self.x, state.x, state.x_loadings
+        else:
+            whole, own, loadings = self.y, state.y, state.y_loadings
+        loadings = loadings * safe_divide(whole.inverse, own.inverse)[:, None]  # (F, H, k)
+        fold, row = held.nonzero().unbind(1)
+        errors = (own.block.values[row] - own.centre[fold]) * whole.inverse
+        scores = state.scores[fold, :, row]  # (held-out rows, H)
+        steps = (t[:, None] * c[fold] for t, c in zip(scores.T, loadings.unbind(1), strict=True))
+        return _squared_errors(errors, rows.weights[row], steps)[1:]
+
+    def _deflated(self, x: Anchored, y: Anchored, rows: Rows, held: Tensor) -> Tensor:
+        """PRESS (H, q) of the folds `held` (F, r), which refit only the last component."""
+        X = Moments(x, self.x.centre, self.x.inverse).standardized()
+        Y = Moments(y, self.y.centre, self.y.inverse).standardized()
+        fit, w = self.fit, (rows.weights / rows.weights.sum() * ~held)[:, None]  # (F, 1, r)
+        fold, row = held.nonzero().unbind(1)
+        sums = []
+        for U, P, C in zip(fit.x_weights.T, fit.x_loadings.T, fit.y_loadings.T, strict=True):
+            u, _ = directions(times(w * Y.T, X), self.x, self.y, self.method.scale)
+            t = times(u, X.T)  # (F, 1, r)
+            variance = (w * t.square()).sum(-1, keepdim=True)
+            variance = variance * score_survives(variance, torch.zeros_like(variance))
+            c = safe_divide((w * t) @ Y, variance)  # (F, 1, q)
+            errors = Y[row] - t[fold, :, row] * c[fold, 0]
+            sums.append(rows.weights[row] @ errors.square())
+            score = X @ U
+            X.addr_(score, P, alpha=-1)
+            Y.addr_(score, C, alpha=-1)
+        return torch.stack(sums)
+
+    def _batch_size(self, rows: Rows, max_memory: int) -> int:
+        """How many folds fit in the budget at once; at least one."""
+        r, (p, H), q = len(rows.values), self.fit.x_weights.shape, len(self.fit.y_weights)
+        numbers = (5 * q + 12) * (p + r) + 5 * H * r + 6 * min(p, q) ** 2 + 3 * H * (H + q)
+        if self.method.canonical:
+            numbers += 3 * H * p + 3 * (q + H) * r
+        size = numbers * rows.values.element_size()
+        if rows.values.is_cpu:  # but enough folds must share each reading of a large X
+            max_memory = min(max_memory, max(CPU_BATCH_BYTES, 32 * size))
+        return max(1, max_memory // size)
+
+    def _press(self, weights: Tensor, folds: Tensor, max_memory: int, bar: Progress) -> Tensor:
+        x, y, (p, H) = self.x.block, self.y.block, self.fit.x_weights.shape
+        everything = Rows(torch.cat([x.values, y.values], 1), weights, folds)
+        if bool((folds < 0).any()):
+            everything = everything.select(folds >= 0)
+        score = self._refit if self.press == "refit" else self._deflated
+        total = weights.new_zeros(())
+        for rows, numbers in divide(everything, range(int(folds.max()) + 1), H * (len(y.unit) + 1)):
+            X, Y = rows.values[:, :p], rows.values[:, p:]
+            blocks = [Anchored(v, v.square(), b.origin, b.unit) for v, b in ((X, x), (Y, y))]
+            n_batches = -(-len(numbers) // self._batch_size(rows, max_memory))
+            own = torch.arange(numbers.start, numbers.stop, device=X.device)
+            for batch in own.tensor_split(n_batches):
+                total = total + score(blocks[0], blocks[1], rows, rows.folds == batch[:, None])
+                bar.advance(len(batch))
+        return total
+
+    def run(self, weights: Tensor, folds: Tensor, max_memory: int, show: bool | None) -> Q2Scores:
+        """The scores under row weights (n,) and fold numbers (n,)."""
+        fit, folds = self.fit, folds.to(weights.device)
+        canonical = self.method.canonical
+        target, loadings = (self.x, fit.x_loadings) if canonical else (self.y, fit.y_loadings)
+        used = (folds >= 0).nonzero()[:, 0]
+        steps = map(torch.outer, fit.x_scores[used].T, loadings.T)
+        rss = _squared_errors(target.standardized()[used], weights[used], steps)
+        press = rss[:0]
+        if len(fit.built):
+            with Progress(show, "Cross-validating", int(folds.max()) + 1, "fold") as bar:
+                press = self._press(weights, folds, max_memory, bar)
+        # A column that is explained down to rounding has no ratio worth reporting.
+        before = rss[:-1] * (rss[:-1] > (64 * torch.finfo(rss.dtype).eps) ** 2 * rss[0])
+        sd = torch.ones_like(target.inverse) if self.method.scale else target.scale * target.varies
+        share = safe_divide(sd, sd.max()).square()
+        return Q2Scores(
+            q2=safe_divide((rss[:-1] - press) @ share, rss[:-1] @ share),
+            q2_per_response=safe_divide(before - press, before),
+            press=press * sd.square(),
+            rss=rss * sd.square(),
+            folds=folds,
+        )
