@@ -9,13 +9,22 @@ from ._ddspls.functions import (
     noise_floor,
     oob_loss,
 )
+from ._ica.functions import ICAFit, fit_ica, percent_variance_explained
+from ._pls.components import PLSFit
+from ._pls.functions import cross_validate_pls, fit_pls
 
 __all__ = [
     "BootstrapScores",
     "ComponentFit",
+    "ICAFit",
+    "PLSFit",
     "bootstrap_scores",
+    "cross_validate_pls",
     "draw_resamples",
     "fit_ddspls",
+    "fit_ica",
+    "fit_pls",
     "noise_floor",
     "oob_loss",
+    "percent_variance_explained",
 ]
