@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor
@@ -22,10 +22,16 @@ from .._core.resampling import bootstrap_counts, make_generator, read_resamples
 from .._core.result import ComponentFit
 from .._core.runtime import fitting
 from .._core.team import Team, digest
+from .._report.summary import Summary
+from .._report.weights import Weights
 from .curves import Stability, Tuning, unpack_tuning
 from .functions import DEFAULT_MEMORY, read_thresholds, start_fit
 from .rules import Rules
+from .summary import class_labels, summarize
 from .tuning import Grid, Tuner
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Criterion = Literal["gap", "q2", "auto"]
 _LOCAL_OPTIONS = ("max_memory", "progress", "device", "dtype")  # these may differ between ranks
@@ -149,6 +155,60 @@ class SparseModel(LatentModel):
         if self.q2_ is None:
             return None
         return Stability(*(getattr(self, f"_{field.name}") for field in fields(Stability)))
+
+    def summary(self) -> Summary:
+        """The report on the fit, as text, HTML, plain values, JSON or data frames.
+
+        Its tables are "components", "explained_variance", "responses" and "variables", and for
+        a classifier also "confusion".
+
+        Examples:
+            >>> from torch_ddspls import DDSPLS
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(200, 120, random_state=0)
+            >>> summary = DDSPLS(random_state=0).fit(X, Y).summary()
+            >>> summary["components"]["n_features"], len(summary["variables"])
+            ([50, 25], 75)
+        """
+        return summarize(self)
+
+    def plot(self, kind: str = "overview", ax: Any = None, **options: Any) -> "Figure":
+        """Draw the fit, and return the matplotlib figure without showing it.
+
+        Args:
+            kind: "overview"; against λ, "criterion", "q2", "r2", "q2_component", "r2_component"
+                or "proportion"; "x_weights", "y_weights", "x_loadings" or "y_loadings";
+                "predictions", "scores", "selection", "explained_variance" or "outliers".
+            ax: None for a new figure, an `Axes`, or a sequence with one for each panel.
+            **options: `components`, numbered from 1, for curves, weights, loadings and scores.
+                `responses`, names or positions, for "predictions". `color` (n,) and `biplot`
+                for "scores". New rows `X` (m, p) for "scores" and "outliers", and with their
+                `Y` for "predictions".
+
+        Examples:
+            >>> from matplotlib import pyplot
+            >>> from torch_ddspls import DDSPLS
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(50, 120, random_state=0)
+            >>> figure = DDSPLS([0.5, 0.5]).fit(X, Y).plot("scores", color=Y[:, 0] > 0)
+            >>> figure.axes[0].get_title()
+            'Scores'
+            >>> pyplot.close(figure)
+        """
+        from .._report.canvas import draw
+        from .plots import kinds
+
+        return draw(kinds(self), self, kind, ax, options)
+
+    def _weights(self) -> Weights:
+        weights = super()._weights()
+        weights.add("lambdas", self.lambdas_, "component")
+        weights.add("x_support", self.x_support_, "feature")
+        weights.add("y_support", self.y_support_, "target")
+        if (classes := class_labels(self)) is not None:
+            weights.add("priors", self.priors_, "target")
+            weights.info["classes"] = classes
+        return weights
 
     def _describe(self) -> str:
         selected = "" if self.x_support_.is_meta else f", {int(self.x_support_.sum())} selected"

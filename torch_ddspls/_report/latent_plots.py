@@ -26,6 +26,7 @@ from .marks import (
     NAMED_VARIABLES,
     PALETTE,
     integer_ticks,
+    is_scale,
     pick,
     pick_components,
     plot_arrows,
@@ -45,11 +46,16 @@ _ARROWS = 4  # of each block, for each of the two components
 _QUANTILE = 0.95
 
 
-def _fitted_and_observed(model: LatentModel, X: Data, Y: Data) -> tuple[Array, Array, Array]:
-    """Both (n, q), and the R² (q,) of each response."""
+def is_training(X: Data, Y: Data) -> bool:
+    """Whether a plot is of the training rows, and not of new rows X and Y."""
     if (X is None) != (Y is None):
         raise ValueError("Give both X and Y for new rows, or neither for the training rows.")
-    if X is None:
+    return X is None
+
+
+def _fitted_and_observed(model: LatentModel, X: Data, Y: Data) -> tuple[Array, Array, Array]:
+    """Both (n, q), and the R² (q,) of each response."""
+    if is_training(X, Y):
         standardized = host(model.x_scores_) @ host(model.y_loadings_).T
         fitted = standardized * host(model.y_scale_) + host(model.y_mean_)
         return fitted, host(model._y_observed), percentages(model)[1].sum(1) / 100
@@ -123,14 +129,21 @@ def component_columns(
     if not shown:
         notice(canvas.axes(), NO_COMPONENT, title)
         return
+    used = np.flatnonzero(values[:, shown].any(1))
+    spread = None if spread is None else host(spread)
+    if 0 < len(used) <= NAMED_VARIABLES < len(names) and not is_scale(names):  # all can be named
+        noun += f" (the other {len(names) - len(used):,} are zero)"
+        values, names = values[used], [names[j] for j in used]
+        spread = None if spread is None else spread[used]
     is_few = len(names) <= NAMED_VARIABLES // 2
     groups = [shown] if canvas.is_single else [[r] for r in shown]
     columns = None if is_few else 1 + (len(groups) - 1) // 5
-    size = (3.6, 3.2) if is_few else (8.0, 2.8)
+    names_height = 0.06 * min(18, max(map(len, names))) if len(names) <= NAMED_VARIABLES else 0
+    size = (4.0, 3.0 + names_height) if is_few else (8.0, 2.8 + names_height)
     for ax, group in zip(
         canvas.panels(len(groups), columns=columns, size=size), groups, strict=True
     ):
-        sd = None if spread is None or len(group) > 1 else host(spread)[:, group]
+        sd = None if spread is None or len(group) > 1 else spread[:, group]
         series = [f"component {r + 1}" for r in group]
         plot_variables(ax, values[:, group], names, spread=sd, noun=noun, series=series)
         heading = title if len(group) > 1 else f"Component {group[0] + 1} of {total}"
@@ -238,7 +251,7 @@ def outliers(model: LatentModel, canvas: Canvas, *, X: Data = None) -> None:
             linear = 10 ** np.ceil(np.log10(limit))
             getattr(ax, f"set_{axis}scale")("symlog", linthresh=linear)
     ax.margins(0.08)
-    legend(ax, outside=not canvas.is_single)
+    legend(ax, below=True)
     ax.set(xlabel="score distance", ylabel="residual distance", title="Outlier distances")
 
 

@@ -30,11 +30,14 @@ _LEVELS = 20  # of a legend
 _MEASURE = re.compile(r"(\D*)(\d+(?:\.\d+)?)(\D*)")  # such as "902 nm"
 
 
+def ordered_colors(count: int) -> list[Any]:
+    """`count` colours from dark to light."""
+    return [tuple(color) for color in colormaps["viridis"](np.linspace(0, 0.9, count))]
+
+
 def colors(count: int) -> list[Any]:
     """Colours for `count` series: the palette, or an ordered scale if that is too short."""
-    if count <= len(PALETTE):
-        return list(PALETTE[:count])
-    return [tuple(color) for color in colormaps["viridis"](np.linspace(0, 0.9, count))]
+    return list(PALETTE[:count]) if count <= len(PALETTE) else ordered_colors(count)
 
 
 def pick(chosen: Any, names: Sequence[str], option: str) -> list[int]:
@@ -88,19 +91,23 @@ def _stems(ax: Axes, y: NDArray[Any], sd: NDArray[Any] | None, color: Any) -> An
     return ax.vlines(shown, 0, y[shown], color=color, linewidth=0.8, alpha=0.8)
 
 
-def _column_axis(ax: Axes, names: Sequence[str], noun: str) -> None:
-    """Number the columns, unless their names run along a scale, as wavelengths do."""
-    ax.set_xlim(-0.02 * len(names), 1.02 * len(names))
-    integer_ticks(ax)
-    ax.set_xlabel(f"{noun} (column number)")
+def is_scale(names: Sequence[str]) -> bool:
+    """Whether the user's names run along a scale, as wavelengths do."""
     parts = [_MEASURE.fullmatch(name) for name in names[:: max(1, len(names) // 500)]]
     numbers = [float(part[2]) for part in parts if part]
-    if len(numbers) < len(parts) or len({(part[1], part[3]) for part in parts if part}) > 1:
-        return
-    if abs(np.sign(np.diff(numbers)).sum()) == len(numbers) - 1 and names[0] != "x0":
+    units = {(part[1], part[3]) for part in parts if part}
+    is_ordered = abs(np.sign(np.diff(numbers)).sum()) == len(parts) - 1
+    return bool(is_ordered) and len(units) == 1 and names[0] not in ("x0", "y0")
+
+
+def _column_axis(ax: Axes, names: Sequence[str], noun: str) -> None:
+    if is_scale(names):
         ticks = np.linspace(0, len(names) - 1, 5).round().astype(int)
         ax.set_xticks(ticks, [plain(names[index], 10) for index in ticks])
-        ax.set_xlabel(noun)
+    else:
+        integer_ticks(ax)
+        noun += " (column number)"
+    ax.set(xlabel=noun, xlim=(-0.02 * len(names), 1.02 * len(names)))
 
 
 def plot_variables(
@@ -134,17 +141,21 @@ def plot_variables(
         else:
             handles.append(_stems(ax, y, sd, ink))
     if count > 1 and series is not None:
-        legend(ax, handles, series, fontsize="x-small")
+        legend(ax, handles, series, below=not is_few, fontsize="x-small")
     if is_few:
         name_ticks(ax, names)
-        ax.set_xlabel(noun)
+        margin = max(0.6, 2 - len(names) / 2)  # one bar must not fill the panel
+        ax.set(xlabel=noun, xlim=(-margin, len(names) - 1 + margin))
         return
     size = np.nan_to_num(np.abs(table))
     rows = np.argsort(-size, axis=0, kind="stable")[: -(-n_labels // count)]  # (labels, k)
     top = [(j, table[j, k]) for (_, k), j in np.ndenumerate(rows) if size[j, k]]
     away = [(0, np.sign(y)) for _, y in top]
-    label_points(ax, *np.reshape(top, (-1, 2)).T, [names[j] for j, _ in top], away=away)
-    ax.margins(y=0.12)
+    stems = [stem for handle in handles for stem in handle.get_segments()]
+    label_points(
+        ax, *np.reshape(top, (-1, 2)).T, [names[j] for j, _ in top], away=away, stems=stems
+    )
+    ax.margins(y=0.15)
     _column_axis(ax, names, noun)
 
 

@@ -204,7 +204,8 @@ class Table:
 class Summary:
     """The report on a fit. It prints as text, and renders as HTML in a notebook.
 
-    `summary[key]` is one of the tables.
+    `summary[key]` is one of the tables. `headers`, `formats` and `hidden` steer the display of
+    the facts, as they do that of the columns of a `Table`.
 
     Attributes:
         title: The heading.
@@ -234,8 +235,9 @@ class Summary:
         notes: Iterable[str] = (),
         headers: Mapping[str, str] | None = None,
         formats: Mapping[str, str] | None = None,
+        hidden: Iterable[str] = (),
     ) -> None:
-        self.title = title
+        self.title, self._hidden = title, set(hidden)
         self.facts: dict[str, Any] = jsonable(facts)
         self.tables = dict(tables)
         self.notes = list(notes)
@@ -249,7 +251,7 @@ class Summary:
         return [
             [self._headers.get(key, key.replace("_", " ")), _show(value, self._formats.get(key))]
             for key, value in self.facts.items()
-            if value is not None
+            if value is not None and key not in self._hidden
         ]
 
     def to_text(self, *, whole: bool = False) -> str:

@@ -1,0 +1,143 @@
+"""The summary of a ddsPLS fit."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._report import latent
+from .._report.summary import Summary, Table
+from .._report.values import counted, host
+from .curves import Tuning
+
+if TYPE_CHECKING:
+    from .base import SparseModel
+
+_STATISTICS = {"r2": "R²", "r2_component": "R²_r", "q2": "Q²", "q2_component": "Q²_r"}
+#: Unused Q² is worth a hint above this amount, and above this share of the model's own Q².
+#: Sparse signals leave up to about a tenth, which the next component takes up.
+_UNUSED, _UNUSED_SHARE = 0.02, 0.15
+
+
+def class_labels(model: "SparseModel") -> list[Any] | None:
+    """The classes of a classifier; None for a regression."""
+    return getattr(model, "_classes", None)
+
+
+def confusion(model: "SparseModel", observed: Any = None, logits: Any = None) -> NDArray[Any]:
+    """Counts (K, K) of observed by predicted classes; by default, of the training rows."""
+    if logits is None:
+        observed = host(model._y_observed).argmax(1)
+        # The rows that the scores stand for have the same scores, and so the same logits.
+        slopes = host(model.coef_).astype(float) * host(model.x_scale_) @ host(model.x_loadings_)
+        logits = host(model.x_scores_) @ slopes.T + host(model.y_mean_)
+    counts = np.zeros((len(model.coef_),) * 2, int)
+    np.add.at(counts, (observed, host(logits).argmax(1)), 1)
+    return counts
+
+
+def _confusion_table(counts: NDArray[Any], names: list[str]) -> Table:
+    keys = [f"predicted_{name}" for name in names]
+    return Table(
+        "Training rows, by observed class (down) and predicted class (across)",
+        {"observed": names, **dict(zip(keys, counts.T, strict=True))},
+        headers=dict(zip(keys, names, strict=True)),
+    )
+
+
+def _component_table(model: "SparseModel", tuning: Tuning | None) -> Table:
+    count = model.n_components_
+    columns: dict[str, Any] = dict.fromkeys([*_STATISTICS, "q2_sd"])
+    if tuning is None:
+        explained = latent.percentages(model)[1].mean(0) / 100
+        columns.update(r2=explained.cumsum(), r2_component=explained)
+        source = "R² on the training rows"
+    else:
+        for key in columns:
+            columns[key] = [float(getattr(c, key)[c.chosen]) for c in tuning.curves[:count]]
+        source = f"means over {counted(tuning.n_resamples, 'resample')}"
+    return Table(
+        f"Components, with {source}",
+        {
+            "component": range(1, count + 1),
+            "lambda": model.lambdas_,
+            **columns,
+            "n_features": np.count_nonzero(host(model.x_weights_), axis=0),
+            "n_targets": np.count_nonzero(host(model.y_loadings_), axis=0),
+        },
+        headers={"lambda": "λ", **_STATISTICS, "q2_sd": "sd of Q²", **latent.FACT_HEADERS},
+        formats=dict.fromkeys(["lambda", *columns], ".3f"),
+        max_rows=30,
+    )
+
+
+def _hint(tuning: Tuning, count: int) -> str | None:
+    """The advice to try "auto", if "gap" passed over a clearly higher Q²."""
+    if tuning.criterion != "gap" or not count:
+        return None
+    curves = tuning.curves[:count]
+    chosen = np.array([float(curve.q2[curve.chosen]) for curve in curves])
+    best = np.array([host(c.q2)[host(c.admissible)].max(initial=-np.inf) for c in curves])
+    r = int((best - chosen).argmax())
+    if best[r] - chosen[r] <= max(_UNUSED, _UNUSED_SHARE * chosen[-1]):
+        return None
+    return (
+        f'At component {r + 1}, "gap" took a Q² of {chosen[r]:.3f} where {best[r]:.3f} was '
+        'admissible. The signal may be spread over many variables: try criterion="auto".'
+    )
+
+
+def _notes(model: "SparseModel", tuning: Tuning | None) -> list[str]:
+    notes = []
+    if not model.n_components_:
+        guess = "the mean" if class_labels(model) is None else "the most frequent class"
+        notes.append(f"The model has no component, so it predicts {guess}.")
+    if tuning is None:
+        return [*notes, "The thresholds were given, so there is no Q² and no selection frequency."]
+    notes.append(f"Why the search stopped: {tuning.stop_reason}")
+    return [*notes, *filter(None, [_hint(tuning, model.n_components_)])]
+
+
+def summarize(model: "SparseModel") -> Summary:
+    """What `SparseModel.summary` returns."""
+    tuning, stability = model.tuning_, model.stability_
+    facts = latent.fit_facts(model) | {
+        "n_selected_features": model.x_support_.sum(),
+        "n_selected_targets": model.y_support_.sum(),
+        "criterion": tuning and tuning.criterion,
+        "rule": tuning and tuning.rule,
+        "q2_by_rule": tuning and tuning.q2_by_rule,
+        "n_resamples": tuning and tuning.n_resamples,
+        "stop_reason": tuning and tuning.stop_reason,
+    }
+    tables = {
+        "components": _component_table(model, tuning),
+        "explained_variance": latent.variance_table(model),
+        "responses": latent.response_table(
+            model, selected=model.y_support_, frequency=stability and stability.y_frequency
+        ),
+        "variables": latent.variable_table(
+            model, model.x_support_, frequency=stability and stability.x_frequency
+        ),
+    }
+    headers = latent.FACT_HEADERS | {
+        "n_selected_features": "selected variables",
+        "n_selected_targets": "selected responses",
+        "q2_by_rule": "Q² by rule",
+        "n_resamples": "resamples",
+    }
+    if class_labels(model) is not None:
+        counts = confusion(model)
+        facts["training_accuracy"] = counts.trace() / counts.sum()
+        tables["confusion"] = _confusion_table(counts, model._target_names())
+        headers.update(n_targets="classes", n_selected_targets="selected classes")
+    is_auto = tuning is not None and tuning.criterion == "auto"
+    return Summary(
+        model._saved_name(),
+        facts,
+        tables,
+        notes=_notes(model, tuning),
+        headers=headers,
+        formats={"x_percent": ".2f", "y_percent": ".2f", "q2_by_rule": ".3f"},
+        hidden=["stop_reason", "n_resamples", *(() if is_auto else ("rule", "q2_by_rule"))],
+    )
