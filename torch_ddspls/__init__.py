@@ -1,6 +1,10 @@
 """Data-driven sparse PLS, and its neighbours, as PyTorch modules."""
 
 from . import datasets, functional
+from ._ccr.descriptives import Descriptives
+from ._ccr.model import CCR
+from ._ccr.options import LogisticOptions, RandomFolds, StepDown, ValidationSet
+from ._ccr.results import CCRCurve, CCRResult, CCRRows
 from ._core.errors import FitWarning, NotFittedError
 from ._core.latent import OutlierDistances
 from ._ddspls.classifier import DDSPLSClassifier
@@ -14,19 +18,28 @@ from ._report.summary import Summary, Table
 __version__ = "0.1.0"
 
 __all__ = [
+    "CCR",
     "DDSPLS",
     "PLS",
+    "CCRCurve",
+    "CCRResult",
+    "CCRRows",
     "DDSPLSClassifier",
+    "Descriptives",
     "FastICA",
     "FitWarning",
+    "LogisticOptions",
     "NotFittedError",
     "OutlierDistances",
     "Q2Scores",
+    "RandomFolds",
     "Stability",
+    "StepDown",
     "Summary",
     "Table",
     "Tuning",
     "TuningCurve",
+    "ValidationSet",
     "datasets",
     "functional",
 ]

@@ -1,5 +1,7 @@
 """The pure functions under the modules: tensors in, immutable results out."""
 
+from ._ccr.fit import CCRFit
+from ._ccr.functions import cross_validate_ccr, describe_variables, fit_ccr
 from ._core.result import ComponentFit
 from ._ddspls.functions import (
     BootstrapScores,
@@ -15,12 +17,16 @@ from ._pls.functions import cross_validate_pls, fit_pls
 
 __all__ = [
     "BootstrapScores",
+    "CCRFit",
     "ComponentFit",
     "ICAFit",
     "PLSFit",
     "bootstrap_scores",
+    "cross_validate_ccr",
     "cross_validate_pls",
+    "describe_variables",
     "draw_resamples",
+    "fit_ccr",
     "fit_ddspls",
     "fit_ica",
     "fit_pls",

@@ -1,0 +1,1 @@
+"""Correlated Component Regression (Magidson 2010, 2013)."""

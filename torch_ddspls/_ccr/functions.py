@@ -1,0 +1,175 @@
+"""CCR as pure functions of tensors."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._core.arrays import Data, to_tensor, working_dtype
+from .._core.inputs import check_finite, check_rows, check_weight_values
+from .._core.moments import common_shape
+from .._core.options import check_integer
+from .._core.progress import Progress
+from .._core.resampling import make_generator
+from .._core.runtime import full_precision
+from .data import make_folds, plain_folds, read_problem
+from .descriptives import Descriptives, describe
+from .fit import CCRFit, fit_models
+from .options import (
+    DEFAULT_MEMORY,
+    Criterion,
+    LogisticOptions,
+    Method,
+    Recipe,
+    StepDown,
+    check_group,
+)
+from .results import CCRCurve
+from .search import Search
+
+_HINT = 'Remove or fill the value, or use the CCR module with its "missing" option.'
+
+
+def _read_vectors(data: Data, name: str, X: Tensor) -> Tensor:
+    """(..., n) values that go with X (..., n, p). The default is ones."""
+    if data is None:
+        return X.new_ones(X.shape[-2])
+    values = torch.atleast_1d(to_tensor(data, name).to(X))
+    check_rows(f"the last axis of {name}", values.shape[-1], X.shape[-2])
+    return values
+
+
+def _check_classes(y: Tensor, weights: Tensor) -> None:
+    if not bool(((y == 0) | (y == 1)).all()):
+        raise ValueError("For the binary methods y must hold 0 and 1. The CCR module takes labels.")
+    if not all(bool(((y == code) & (weights > 0)).any(-1).all()) for code in (0, 1)):
+        raise ValueError("The rows of positive weight hold only one class. A fit needs both.")
+
+
+def fit_ccr(
+    X: Data,
+    y: Data,
+    n_components: int,
+    *,
+    method: Method = "lm",
+    sample_weight: Data = None,
+    support: Data = None,
+    standardize: bool = True,
+    logistic: LogisticOptions | None = None,
+    max_memory: int = DEFAULT_MEMORY,
+) -> CCRFit:
+    """Fit CCR with a given number of components, differentiably in X, the weights and a real y.
+
+    Leading dimensions broadcast, and are separate fits. Shapes are static: a component that
+    the data do not allow is a column of zeros.
+
+    Args:
+        X: (..., n, p), in raw units.
+        y: (..., n); 0 and 1 for the binary methods.
+        n_components: K.
+        method, standardize, logistic, max_memory: As in `CCR`.
+        sample_weight: (..., n). Many rows of weights, such as folds, share one X.
+        support: (..., p), False for the predictors to leave out.
+
+    Examples:
+        >>> from torch_ddspls.datasets import make_latent
+        >>> X, Y = make_latent(50, 120, random_state=0)
+        >>> training = torch.arange(50) % 5 != torch.arange(5)[:, None]  # five folds
+        >>> fit_ccr(X, Y[:, 0] > 0, 2, method="lda", sample_weight=training).coef.shape
+        torch.Size([5, 120])
+    """
+    recipe, count = Recipe.read(method, standardize, logistic), n_components
+    count, budget = check_integer("n_components", count), check_integer("max_memory", max_memory)
+    rows = to_tensor(X, "X")
+    if rows.ndim < 2 or rows.shape[-2] < 2 or not rows.numel():
+        raise ValueError(f"X must be (..., rows ≥ 2, columns ≥ 1); got {tuple(rows.shape)}.")
+    rows, p = rows.to(working_dtype(rows, rows.device)), rows.shape[-1]
+    target = _read_vectors(to_tensor(y, "y"), "y", rows)
+    weights = _read_vectors(sample_weight, "sample_weight", rows)
+    check_finite(rows, "X", hint=_HINT)
+    check_finite(target[..., None], "y", hint=_HINT)
+    check_weight_values(weights)
+    mask = rows.new_ones(p) if support is None else to_tensor(support, "support").to(rows)
+    if mask.shape[-1:] != (p,) or not bool(((mask == 0) | (mask == 1)).all()):
+        raise ValueError(f"support must hold True or False for each of the {p} columns of X.")
+    shapes = [tuple(v.shape[:-1]) for v in (rows[..., 0], target, weights, mask)]
+    try:
+        common_shape(*shapes)
+    except ValueError as error:
+        raise ValueError(
+            f"The batch dimensions of X, y, sample_weight and support do not broadcast: {shapes}."
+        ) from error
+    if recipe.binary:
+        _check_classes(target, weights)
+    with full_precision(rows.device):
+        return fit_models(rows, target, weights, mask == 1, recipe, count, budget)
+
+
+def cross_validate_ccr(
+    X: Data,
+    y: Data,
+    n_components: int,
+    *,
+    method: Method = "lm",
+    folds: Data = 10,
+    step_down: StepDown | None = None,
+    criterion: Criterion | None = None,
+    sample_weight: Data = None,
+    groups: Data = None,
+    standardize: bool = True,
+    logistic: LogisticOptions | None = None,
+    random_state: int | torch.Generator | None = None,
+    max_memory: int = DEFAULT_MEMORY,
+) -> CCRCurve:
+    """Cross-validate 1 to `n_components` components, or with `step_down` each model size.
+
+    X is (n, p) and y is (n,). The other arguments are those of `CCR` and its `fit`. There are
+    no gradients.
+
+    Examples:
+        >>> from torch_ddspls.datasets import make_latent
+        >>> X, Y = make_latent(50, 30, random_state=0)
+        >>> curve = cross_validate_ccr(X, Y[:, 0], 2, step_down=StepDown(3, 6))
+        >>> curve.sizes.tolist(), curve.predictor_counts.shape
+        ([3, 4, 5, 6], torch.Size([30, 1]))
+    """
+    recipe, count = Recipe.read(method, standardize, logistic), n_components
+    count, budget = check_integer("n_components", count), check_integer("max_memory", max_memory)
+    check_group("step_down", step_down, StepDown)
+    if folds is None:
+        raise ValueError("folds cannot be None here. For a single fit, use fit_ccr.")
+    problem = read_problem(X, y, sample_weight, groups, binary=recipe.binary, missing="error")
+    if (q := problem.usable.shape[1]) > 1:
+        raise ValueError(f"y must be one column; got {q}. The CCR module takes several.")
+    rows = problem.usable[:, 0].nonzero()[:, 0]
+    target = problem.y.values[rows, 0]
+    codes = make_folds(plain_folds(folds), problem, rows, target, make_generator(random_state))
+    search = Search(
+        problem.x.values[rows],
+        target,
+        problem.weights[rows],
+        codes,
+        recipe,
+        recipe.criterion(criterion),
+        budget,
+        Progress(False, ""),
+    )
+    with full_precision(target.device):
+        curve = None if step_down is None else search.step_down(count, step_down)[0]
+        return curve or search.by_components(count)
+
+
+def describe_variables(X: Data, Y: Data, *, sample_weight: Data = None) -> Descriptives:
+    """Describe Y (n, q) and X (n, p), with their whole correlation matrix. NaN is allowed.
+
+    Examples:
+        >>> from torch_ddspls.datasets import make_latent
+        >>> describe_variables(*make_latent(50, 120, random_state=0)).correlation.shape
+        torch.Size([123, 123])
+    """
+    problem = read_problem(X, Y, sample_weight, None, binary=False, missing="mean")
+    rows, weights = problem.x.values, problem.weights
+    columns = torch.arange(rows.shape[1], device=rows.device)
+    with full_precision(rows.device):
+        found = describe(rows, problem.y.values, weights, weights > 0, columns)
+    return replace(found, mean=torch.where(found.n_present > 0, found.mean, torch.nan))

@@ -1,0 +1,277 @@
+"""The `CCR` module."""
+
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from .._core.arrays import Data, select_columns
+from .._core.errors import warn
+from .._core.inputs import check_rows, read_weights
+from .._core.labels import label_list
+from .._core.linear import Output
+from .._core.options import check_choice, check_integer, check_random_state
+from .._core.progress import Progress
+from .._core.resampling import make_generator
+from .._core.runtime import fitting
+from .data import label_cells, make_folds, plain_folds, read_problem, validation_rows
+from .estimation import fitted_state
+from .options import (
+    DEFAULT_MEMORY,
+    Criterion,
+    LogisticOptions,
+    Method,
+    RandomFolds,
+    Recipe,
+    StepDown,
+    check_group,
+)
+from .results import above_cut
+from .search import Search
+from .state import CCRState
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .._report.summary import Summary
+
+
+class CCR(CCRState):
+    """Correlated Component Regression, with cross-validation and step-down selection.
+
+    Each component averages the effects that single predictors have once the earlier components
+    are in the model. Each column of y gets a model of its own.
+
+    Args:
+        method: "lm" or "pls" for a continuous y; "lda" or "logistic" for two classes.
+        n_components: A number, or "auto" for the best in cross-validation.
+        max_components: The most that "auto" tries, and the number it takes without folds.
+        folds: A number of random folds, a `RandomFolds`, "loo", labels (n,) or (n, rounds), or
+            None for no cross-validation.
+        criterion: "r2" (the default) or "nmse"; for two classes "accuracy" (the default) or "auc".
+        step_down: A `StepDown`, to select predictors.
+        standardize: Whether "pls" scales X. The other methods do not depend on scale.
+        logistic: `LogisticOptions`, for the method "logistic".
+        output: What `forward` returns: "predictions" (for two classes, log-odds) or "scores".
+        missing: "error", "drop" for incomplete rows, or "mean" to fill NaN in X. Both of the
+            latter drop the rows without y.
+        random_state, max_memory, progress, device, dtype: As in `DDSPLS`.
+
+    Attributes:
+        n_components_: K, summed over responses, whose components stand side by side.
+        coef_, intercept_: (q, p) and (q,), in raw units.
+        standardized_coef_: (q, p), times sd(x) / sd(y).
+        loadings_, component_weights_: (p, K) and (q, K), whose product is `coef_`.
+        standardized_loadings_, standardized_component_weights_: The same, for unit variances.
+        x_rotations_: (p, K), the loadings for standardized X.
+        x_scores_: (n, K), the centred components of all the rows given to `fit`.
+        x_support_: (p,), True for the predictors that any response retains.
+        x_mean_, x_scale_, y_scale_: (p,), (p,) and (q,), of the training sample.
+        y_mean_: (q,), the linear predictor at `x_mean_`.
+        classes_: The two sorted labels, a tensor or an array of text; otherwise None.
+        descriptives_: `Descriptives`, with the correlations among at most 100 predictors.
+        n_features_in_, feature_names_in_, target_names_in_: As in `DDSPLS`.
+
+    Examples:
+        >>> from torch_ddspls.datasets import make_latent
+        >>> X, Y = make_latent(100, 120, random_state=0)
+        >>> model = CCR("lm", 2, step_down=StepDown(5, 5), random_state=0).fit(X, Y[:, 0])
+        >>> int(model.x_support_.sum()), model.score(X, Y[:, 0]) > 0.8
+        (5, True)
+    """
+
+    _option_classes = (RandomFolds, StepDown, LogisticOptions)
+
+    def __init__(
+        self,
+        method: Method = "lm",
+        n_components: int | Literal["auto"] = "auto",
+        *,
+        max_components: int = 10,
+        folds: Data = 10,
+        criterion: Criterion | None = None,
+        step_down: StepDown | None = None,
+        standardize: bool = True,
+        logistic: LogisticOptions | None = None,
+        output: Output = "predictions",
+        missing: Literal["error", "drop", "mean"] = "error",
+        random_state: int | torch.Generator | None = None,
+        max_memory: int = DEFAULT_MEMORY,
+        progress: bool | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(missing=missing, progress=progress, device=device, dtype=dtype)
+        self.method, self.standardize, self.logistic = method, standardize, logistic
+        self.n_components, self.max_components = n_components, max_components
+        self.folds, self.criterion, self.step_down = plain_folds(folds), criterion, step_down
+        self.output, self.random_state, self.max_memory = output, random_state, max_memory
+        self._check_options()
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        Recipe.read(self.method, self.standardize, self.logistic).criterion(self.criterion)
+        if isinstance(self.n_components, str):
+            check_choice("n_components, unless a number,", self.n_components, ("auto",))
+        else:
+            check_integer("n_components", self.n_components)
+        check_integer("max_components", self.max_components)
+        check_group("step_down", self.step_down, StepDown)
+        check_choice("missing", self.missing, ("error", "drop", "mean"))
+        check_random_state(self.random_state)
+        check_integer("max_memory", self.max_memory)
+
+    def fit(
+        self,
+        X: Data,
+        Y: Data,
+        *,
+        sample_weight: Data = None,
+        groups: Data = None,
+        validation: Data = None,
+    ) -> "CCR":
+        """Choose and fit a model for each response. If this fails, an earlier fit stays whole.
+
+        Args:
+            X: (n, p): a tensor, array, nested list, or pandas or polars frame.
+            Y: (n,) or (n, q). For the binary methods, two integer or text labels.
+            sample_weight: (n,). An integer weight counts as that many copies in one fold.
+            groups: (n,) case IDs. The rows of a case share their fold.
+            validation: Rows to set aside: a number of random ones, a `ValidationSet`, or (n,)
+                flags with 1 for those rows.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(100, 120, random_state=0)
+            >>> labels = ["up" if value > 0 else "down" for value in Y[:, 0]]
+            >>> model = CCR("lda", random_state=0).fit(X, labels, validation=30)
+            >>> model.classes_.tolist(), model.result().validation.statistics["auc"] > 0.9
+            (['down', 'up'], True)
+        """
+        self._check_options()
+        recipe = Recipe.read(self.method, self.standardize, self.logistic)
+        plan, automatic = plain_folds(self.folds), self.n_components == "auto"
+        count = int(self.max_components if automatic else self.n_components)
+        problem = read_problem(
+            X,
+            Y,
+            sample_weight,
+            groups,
+            binary=recipe.binary,
+            missing=self.missing,
+            device=self.device,
+            dtype=self.dtype,
+        )
+        generator = make_generator(self.random_state)
+        aside = validation_rows(validation, problem, generator)
+        start, progress = generator.get_state(), Progress(self.progress, "CCR", unit="fit")
+
+        def find(column: int, rows: Tensor) -> Any:
+            x, y, weights = problem.x.values, problem.y.values[rows, column], problem.weights[rows]
+            # Each response draws the folds that it would draw alone.
+            folds = make_folds(plan, problem, rows, y, generator.set_state(start))
+            criterion, x = recipe.criterion(self.criterion), x if len(rows) == len(x) else x[rows]
+            search = Search(x, y, weights, folds, recipe, criterion, int(self.max_memory), progress)
+            return folds, *search.run(count, automatic, self.step_down)
+
+        with fitting(problem.x.values.device), progress:
+            state = fitted_state(problem, aside, find)
+        for column, record in enumerate(state["_records"]):
+            name = problem.y.names[column] if problem.y.names else f"y{column}"
+            if not (built := record["n_components"]):
+                warn(f"No component was built for {name!r}, so its prediction is a constant.")
+            elif built < count and not automatic and self.step_down is None:
+                warn(f"The data allow only {built} of {count} components for {name!r}.")
+        self._commit(**state, _method=self.method)
+        return self
+
+    def predict(self, X: Data, *, cut_point: float = 0.5) -> Tensor | NDArray[np.str_]:
+        """Values or labels (..., q) for X (..., p); after a fit on 1-D y, (...,).
+
+        A row gets the second class if its probability is above `cut_point`. Text labels come as
+        a NumPy array.
+
+        Examples:
+            >>> model = CCR("lda", 1, folds=None).fit([[1], [2], [3], [4]], ["a", "a", "b", "b"])
+            >>> model.predict([[0], [2.6]]).tolist(), model.predict([[2.6]], cut_point=0.9).tolist()
+            (['a', 'b'], ['a'])
+        """
+        rows, dtype = self._read_rows(X)
+        predictor, classes = self._predict_rows(rows), self.classes_
+        if classes is None:
+            return predictor.to(dtype)
+        codes = above_cut(predictor, cut_point).long()
+        return classes[codes if isinstance(classes, Tensor) else codes.cpu().numpy()]
+
+    def predict_proba(self, X: Data) -> Tensor:
+        """Probabilities (..., 2) of `classes_` for X (..., p); with q > 1 responses, (..., q, 2).
+
+        Examples:
+            >>> model = CCR("logistic", 1, folds=None).fit([[1], [2], [3], [4]], [0, 1, 0, 1])
+            >>> model.predict_proba([[2.5]]).round(decimals=3).tolist()
+            [[0.5, 0.5]]
+        """
+        rows, dtype = self._read_rows(X)
+        if self._classes is None:
+            raise ValueError(
+                f'predict_proba needs "lda" or "logistic"; the fit is {self._method!r}.'
+            )
+        log_odds = self._linear_predictor(rows).squeeze(-1)
+        return torch.stack([-log_odds, log_odds], -1).sigmoid().to(dtype)
+
+    def score(self, X: Data, Y: Data, *, sample_weight: Data = None) -> float:
+        """1 − RSS/TSS, or the accuracy, for X (n, p) and Y (n, q), averaged over responses.
+
+        Examples:
+            >>> CCR("lm", 1, folds=None).fit([[0], [1]], [0, 1]).score([[2], [4]], [2, 5]) > 0.7
+            True
+        """
+        predicted = self.predict(X)
+        if self._classes is None:
+            return self._r2(torch.as_tensor(predicted, device=self.coef_.device), Y, sample_weight)
+        guesses = np.array(predicted.tolist(), dtype=object).reshape(-1, len(self.coef_))
+        columns = np.atleast_2d(label_cells(select_columns(Y, self.target_names_in_, "y"), "y").T)
+        if len(columns) != len(self.coef_):
+            raise ValueError(f"y has {len(columns)} columns; the model has {len(self.coef_)}.")
+        check_rows("y", columns.shape[1], len(guesses))
+        observed = np.array([label_list(column, "y") for column in columns], dtype=object)
+        hits = torch.from_numpy((guesses == observed.T).mean(1))
+        weights = read_weights(sample_weight, hits)
+        return float(hits.mean() if weights is None else hits @ weights / weights.sum())
+
+    def summary(self, *, cut_point: float = 0.5) -> "Summary":
+        """All tables of the fit. `cut_point` sets that of the classification table.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(50, 30, random_state=0)
+            >>> CCR("lm", 2).fit(X, Y[:, 0], validation=10).summary()["fit"]["sample"]
+            ['training', 'cross-validation', 'validation']
+        """
+        from .tables import summarize
+
+        self._require_fit()
+        return summarize(self, cut_point)
+
+    def plot(self, kind: str = "overview", ax: Any = None, **options: Any) -> "Figure":
+        """Draw a figure, on `ax` if given, and return it.
+
+        Args:
+            kind: "overview", "components", "step_down", "coefficients", "predictor_counts",
+                "predictions", "residuals", "roc" or "classification".
+            ax: A matplotlib `Axes`, or one for each panel.
+            **options: `target`, a response's name or position. The two curves also take
+                `statistic`, "coefficients" `standardized`, and "classification" `cut_point`.
+
+        Examples:
+            >>> from matplotlib import pyplot
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(50, 30, random_state=0)
+            >>> pyplot.close(CCR().fit(X, Y[:, 0]).plot("components", statistic="nmse"))
+        """
+        from .._report.canvas import draw
+        from .plots import KINDS
+
+        return draw(KINDS, self, kind, ax, options)

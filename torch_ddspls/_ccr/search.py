@@ -1,0 +1,169 @@
+"""Cross-validation of the number of components, and step-down selection inside each fold."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._core.moments import Anchored, anchor, column_moments, weighted_moments
+from .._core.progress import Progress
+from .components import grow
+from .fit import CCRFit, fit_models
+from .options import Criterion, Recipe, StepDown, elimination_sizes
+from .results import CCRCurve
+from .sample import Sample, fill_missing
+from .statistics import best_position, fit_statistics
+
+_WHOLE = -1  # the number of a fold that holds out nothing
+
+
+@dataclass(frozen=True)
+class Search:
+    """The estimation sample of one response, and the options for choosing its model."""
+
+    X: Tensor  # (n, p); NaN stands for the mean of the training rows
+    y: Tensor  # (n,)
+    weights: Tensor  # (n,), positive
+    folds: Tensor | None  # (rounds, n) codes, on the device of X
+    recipe: Recipe
+    criterion: Criterion
+    max_memory: int
+    progress: Progress
+
+    @cached_property
+    def filled(self) -> Tensor:
+        """X as the fit on all rows sees it."""
+        return fill_missing(self.X, self.weights) if bool(self.X.isnan().any()) else self.X
+
+    @cached_property
+    def anchored(self) -> Anchored:
+        """What all folds share if no value is missing, with each column contiguous."""
+        return anchor(self.filled.T.contiguous().T)
+
+    @cached_property
+    def candidates(self) -> Tensor:
+        """The columns that vary, (P,). If none does, the first stands in for them."""
+        varies = weighted_moments(self.anchored, self.weights).varies
+        return varies.nonzero()[:, 0] if bool(varies.any()) else varies.new_zeros(1).long()
+
+    def _batches(self, count: int, whole: bool) -> Iterator[tuple[Tensor, Tensor, Sample]]:
+        """Each fit's round (B,), its held-out rows (B, n), and the data, within the budget."""
+        n, p = self.X.shape
+        folds = self.candidates.new_zeros(1, n) if self.folds is None else self.folds
+        fits = self._fits + [(0, _WHOLE)] * whole
+        shared = self.filled is self.X
+        elements = (3 * count + 16) * (n + p) + (0 if shared else 6 * n * p)
+        if self.recipe.method == "logistic":
+            elements += 2 * count**2 * n
+        step = max(1, self.max_memory // (2 * elements * self.X.element_size()))
+        for batch in folds.new_tensor(fits).split(step):
+            rounds = batch[:, 0]
+            held = folds[rounds] == batch[:, 1:]
+            weights = self.weights * ~held
+            if shared:
+                x = weighted_moments(self.anchored, weights)
+            else:
+                x = column_moments(torch.stack([fill_missing(self.X, w) for w in weights]), weights)
+            yield rounds, held, Sample.of(x, self.y, weights, self.recipe.binary)
+
+    @cached_property
+    def _fits(self) -> list[tuple[int, int]]:
+        """The round and the fold of each cross-validation fit."""
+        last = [] if self.folds is None else self.folds.amax(1).tolist()
+        return [(turn, fold) for turn, top in enumerate(last) for fold in range(top + 1)]
+
+    def _curve(self, sizes: Tensor, predictions: Tensor) -> CCRCurve:
+        """Score pooled out-of-fold predictions (rounds, sizes, n)."""
+        statistics = fit_statistics(predictions, self.y, self.weights, self.recipe.binary)
+        means = {name: values.mean(0) for name, values in statistics.items()}
+        selected = int(sizes[best_position(means, self.criterion)])
+        per_round = sizes[best_position(statistics, self.criterion)]
+        return CCRCurve(sizes, statistics, self.criterion, selected, per_round, None)
+
+    def most_components(self, count: int) -> int:
+        """`count`, reduced to what the shape of the data allows."""
+        return min(count, len(self.candidates), len(self.y) - 1)
+
+    def by_components(self, count: int) -> CCRCurve:
+        """Cross-validate 1 to `count` components on all predictors."""
+        assert self.folds is not None
+        count = self.most_components(count)
+        predictions = self.y.new_zeros(len(self.folds), count, len(self.y))
+        self.progress.restart("Components", len(self._fits))
+        for rounds, held, sample in self._batches(count, whole=False):
+            index = self.candidates.expand(len(held), -1)
+            parts = grow(sample, self.recipe, count, index, self.max_memory // 2)
+            for k in range(count):  # loadings are nested, so one pass serves every count
+                slopes, offset = parts.regress(k + 1)
+                predictor = (slopes @ parts.scores[:, : k + 1] + offset)[:, 0]
+                predictions[:, k].index_add_(0, rounds, torch.where(held, predictor, 0.0))
+            self.progress.advance(len(held))
+        return self._curve(torch.arange(1, count + 1, device=self.y.device), predictions)
+
+    def _eliminate(
+        self, sample: Sample, count: int, sizes: list[int]
+    ) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """Each size, with every fit's predictors (B, size) and linear predictor (B, n)."""
+        index = self.candidates.expand(len(sample.w), -1)  # positions in `columns`, ascending
+        columns = torch.arange(self.X.shape[1], device=index.device)
+        narrowed_at = len(columns)
+        for size, following in zip(sizes, [*sizes[1:], 0], strict=True):
+            if size < 0.8 * narrowed_at:  # shed the columns that every fit has dropped
+                alive, index = index.unique(return_inverse=True)
+                sample, columns, narrowed_at = sample.narrowed(alive), columns[alive], size
+            parts = grow(sample, self.recipe, min(count, size), index, self.max_memory // 2)
+            slopes, offset = parts.regress(min(count, size))
+            yield size, columns[index], (slopes @ parts.scores + offset)[:, 0]
+            self.progress.advance(len(index))
+            # In single precision, coefficients that differ by float64 rounding are a tie.
+            strength = ((slopes / sample.y_scale) @ parts.loadings)[:, 0].gather(1, index)
+            weakest = strength.abs().float().argsort(dim=1, stable=True)[:, : size - following]
+            keep = torch.ones_like(index, dtype=torch.bool).scatter_(1, weakest, False)
+            index = index[keep].view(len(index), following)
+
+    def step_down(self, count: int, options: StepDown) -> tuple[CCRCurve | None, Tensor]:
+        """The curve over model sizes, if there are folds, and the final predictors (p,)."""
+        (n, p), count = self.X.shape, self.most_components(count)
+        stop = options.max_predictors if self.folds is None else options.min_predictors
+        sizes = elimination_sizes(len(self.candidates), stop, options.percent)
+        scored = [size for size in reversed(sizes) if size <= options.max_predictors]
+        n_rounds = 1 if self.folds is None else len(self.folds)
+        predictions = self.y.new_zeros(n_rounds, len(scored), n)
+        lasting = []  # for each fit and predictor, the smallest scored size that has it
+        self.progress.restart("Step-down", (len(self._fits) + 1) * len(sizes))
+        for rounds, held, sample in self._batches(count, whole=True):
+            lasting.append(torch.full((len(held), p), p + 1, device=held.device, dtype=torch.int32))
+            for size, columns, predictor in self._eliminate(sample, count, sizes):
+                if size <= options.max_predictors:
+                    lasting[-1].scatter_(1, columns, size)
+                    pooled = predictions[:, scored.index(size)]
+                    pooled.index_add_(0, rounds, torch.where(held, predictor, 0.0))
+        smallest = torch.cat(lasting)
+        if self.folds is None:
+            return None, smallest[-1] <= sizes[-1]
+        curve = self._curve(self.folds.new_tensor(scored), predictions)
+        rounds = self.folds.new_tensor(self._fits)[:, 0]
+        kept = smallest[:-1] <= curve.best_per_round[rounds, None]
+        counts = rounds.new_zeros(n_rounds, p).index_add_(0, rounds, kept.long())
+        return replace(curve, predictor_counts=counts.T), smallest[-1] <= curve.selected
+
+    def run(
+        self, count: int, automatic: bool, step_down: StepDown | None
+    ) -> tuple[CCRFit, CCRCurve | None, CCRCurve | None]:
+        """The final model, and its curves over components and over predictors."""
+        count = self.most_components(count)
+        by_components = by_predictors = None
+        if self.folds is not None:
+            by_components = self.by_components(count)
+            count = by_components.selected if automatic else count
+            by_components = replace(by_components, selected=count)
+        support = torch.ones_like(self.X[0], dtype=torch.bool)
+        if step_down is not None:
+            by_predictors, support = self.step_down(count, step_down)
+        count = min(count, int(support.sum()))
+        fit = fit_models(
+            self.filled, self.y, self.weights, support, self.recipe, count, self.max_memory
+        )
+        return fit, by_components, by_predictors
