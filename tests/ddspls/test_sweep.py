@@ -145,10 +145,10 @@ def test_leading_vector_in_a_nearly_tied_block(size, gap):
     S[0, 1:, 1:] = 1 / ((size - 1) * size) ** 0.5
     expected = leading.normalize(S[0, 1])
     workspace = Workspace(S)
-    found = leading.normalize(eigen.settle_right(S, workspace))[0]
+    found = leading.normalize(eigen.settle(eigen.right_vectors, S, workspace))[0]
     torch.testing.assert_close(found.abs(), expected, atol=1e-8, rtol=0)
     guess = torch.eye(1, size, dtype=torch.float64)
-    found, doubtful, _ = eigen.try_right(S, workspace, guess)
+    found, doubtful, _ = eigen.right_vectors(S, 0, workspace, guess)
     assert doubtful or torch.allclose(leading.normalize(found)[0].abs(), expected, atol=1e-8)
 
 

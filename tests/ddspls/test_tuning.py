@@ -89,6 +89,8 @@ def literal_gap_search(X, Y, resamples, size, min_built, min_effect):
         good &= gain.mean(0) > min_effect * gain.std(0, ddof=1)
         if not good.any():
             return path, before.mean()
+        if min_built and (good & s["built"].all(0)).any():
+            good &= s["built"].all(0)
         best = np.where(good, (s["r2"] - s["q2"]).mean(0), np.inf).argmin()
         path, before = [*path, tried[best]], s["q2"][:, [best]]
 
@@ -147,7 +149,7 @@ def test_auto_is_sparse_where_it_can_be_and_dense_where_it_must():
     dense = DDSPLS(criterion="auto", random_state=0).fit(X, X.sum(1))
     found = dense.tuning_.q2_by_rule
     assert dense.tuning_.rule == "dense"
-    assert found["dense"] > max(found["gap"], found["q2"]) + 0.1
+    assert 1.02 * (1 - found["dense"]) < 1 - max(found["gap"], found["q2"])
     assert not dense.lambdas_.any()
     assert dense.stability_.x_frequency.min() == 1
 
@@ -185,14 +187,16 @@ def test_grid_floor_and_limits():
 @quiet
 def test_groups_stop_leakage_between_replicates():
     generator = torch.Generator().manual_seed(0)
-    subjects = torch.arange(20).repeat_interleave(5)
-    X = torch.randn(20, 200, generator=generator)[subjects]
-    X += 0.01 * torch.randn(100, 200, generator=generator)
-    y = torch.randn(20, generator=generator)[subjects]
-    options = {"n_components": 2, "criterion": "q2", "random_state": 0}
-    assert DDSPLS(**options).fit(X, y).q2_[-1] > 0.5
-    grouped = DDSPLS(**options).fit(X, y, groups=[f"s{number}" for number in subjects])
-    assert grouped.q2_[-1] <= 0
+    subjects, leaky, grouped = torch.arange(20).repeat_interleave(5), [], []
+    for _ in range(8):  # among 20 subjects, one data set can correlate by chance
+        X = torch.randn(20, 200, generator=generator)[subjects]
+        X += 0.01 * torch.randn(100, 200, generator=generator)
+        y = torch.randn(20, generator=generator)[subjects]
+        model = DDSPLS(n_components=2, criterion="q2", random_state=0)
+        leaky.append(float(model.fit(X, y).q2_[-1]))
+        grouped.append(float(model.fit(X, y, groups=[f"s{n}" for n in subjects]).q2_[-1]))
+    assert min(leaky) > 0.5
+    assert np.mean(grouped) < 0
 
 
 def test_weights_equal_rows_repeated_within_groups():

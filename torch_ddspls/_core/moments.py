@@ -11,6 +11,9 @@ import torch
 from torch import Tensor
 
 
+_FARTHEST = 1e8
+
+
 def common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
     """Broadcast shapes. `torch.broadcast_shapes` is slow, and its first call imports SymPy."""
     if torch.compiler.is_compiling():
@@ -49,7 +52,7 @@ class Anchored:
     drag it from the other rows, so E[z²] − E[z]² stays accurate for any subset of rows.
     """
 
-    values: Tensor  # (..., n, p), at most 1 in magnitude
+    values: Tensor  # (..., n, p), at most 1 in magnitude on the rows in use
     squares: Tensor  # (..., n, p)
     origin: Tensor  # (..., p)
     unit: Tensor  # (..., p)
@@ -75,9 +78,9 @@ def anchor(block: Tensor, used: Tensor | None = None) -> Anchored:
     varies = unit > (2 * limits.eps * origin.abs()).clamp_min(limits.tiny)
     unit = torch.where(varies, unit, 1.0)
     values = values * (varies / unit)
-    # An unused row may lie so far out that its square overflows, and 0 × ∞ is NaN.
-    squares = (values if used is None else values * used[..., None]).square()
-    return Anchored(values, squares, origin.squeeze(-2), unit.squeeze(-2))
+    if used is not None:  # an unused row may hold a fill value, and 0 × its square must be 0
+        values = values.clamp(-_FARTHEST, _FARTHEST)
+    return Anchored(values, values.square(), origin.squeeze(-2), unit.squeeze(-2))
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,12 @@
 """Leading eigenvectors of thousands of matrices at once, without gradients.
 
 Batched `eigh` would be the whole cost of a sweep. These iterations find the one vector that is
-needed and check it; only what they cannot vouch for goes to `eigh`.
+needed, and say which results they cannot vouch for. The caller gathers those and tries them
+again with the next `effort`; the last is `eigh`. So no solver waits for the device.
 """
+
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +17,10 @@ from .workspace import Workspace
 #: Gram matrices up to this size are squared; beyond it, Lanczos steps on S are cheaper.
 LARGEST_GRAM = 40
 _TINY = 6  # up to this size, products are faster elementwise, with the batch as the inner axis
-_LANCZOS_STEPS = (14, 40)  # of the first try, and of the second
+EFFORTS = (0, 1, 2)
+_LANCZOS_STEPS = (16, 32)  # for each effort but the last
+_SQUARINGS_AND_STEPS = ((3, 8), (8, 8))
+_TINY_SQUARINGS_AND_STEPS = ((5, 4), (10, 4))
 
 
 def tolerance(dtype: torch.dtype) -> float:
@@ -96,24 +103,15 @@ def _iterate(
     return _unit(image)[:, 0], doubtful.flatten()
 
 
-def try_squaring(grams: Tensor, workspace: Workspace) -> tuple[Tensor, Tensor]:
-    """Unit leading eigenvectors (N, m) of Gram matrices (N, m, m), and which are in doubt (N,).
-
-    Nothing synchronizes.
-    """
-    size, double = grams.shape[-1], grams.dtype == torch.float64
-    if size <= _TINY:
-        return _iterate(grams, 5, 4 if double else 2, workspace)
-    return _iterate(grams, 3, 8 if double else 4, workspace)
-
-
-def settle_squaring(grams: Tensor, workspace: Workspace) -> Tensor:
-    """As `try_squaring`, with more work and no doubt. Synchronizes once."""
-    vectors, doubtful = _iterate(grams, 9, 5, workspace)
-    (tied,) = doubtful.nonzero(as_tuple=True)
-    if len(tied):
-        vectors[tied] = eigh(grams[tied])[1][..., -1]
-    return vectors
+def gram_vectors(grams: Tensor, effort: int, workspace: Workspace) -> tuple[Tensor, Tensor]:
+    """Unit leading eigenvectors (N, m) of Gram matrices (N, m, m), and which are in doubt (N,)."""
+    if effort == EFFORTS[-1]:
+        return eigh(grams)[1][..., -1], grams.new_zeros(len(grams), dtype=torch.bool)
+    plans = _TINY_SQUARINGS_AND_STEPS if grams.shape[-1] <= _TINY else _SQUARINGS_AND_STEPS
+    squarings, steps = plans[effort]
+    if grams.dtype != torch.float64:  # half the digits
+        squarings -= 1
+    return _iterate(grams, squarings, steps, workspace)
 
 
 def _lanczos(
@@ -153,44 +151,41 @@ def _lanczos(
     image = torch.bmm(torch.bmm(vector, S), transposed)
     value = (image * vector).sum(-1, keepdim=True)
     error = (image / value.clamp_min(tiny) - vector).square_().sum(-1, keepdim=True)
-    doubtful = ~(error <= tolerance(S.dtype) ** 2) & (alphas[0] > 0)
+    # The error is the residual over a gap that is not known, so ask for more where it can be had.
+    bound = max(tolerance(S.dtype) / 10, 64 * torch.finfo(S.dtype).eps)
+    doubtful = ~(error <= bound**2) & (alphas[0] > 0)
     return _unit(image)[:, 0], doubtful.flatten()
 
 
-def _as_short(S: Tensor) -> Tensor:
-    return S if S.shape[1] <= S.shape[2] else S.mT
+def right_vectors(
+    S: Tensor, effort: int, workspace: Workspace, guess: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Leading right singular vectors (N, c) of (N, r, c), of any length, and which are in doubt.
 
-
-def _to_right(S: Tensor, short: Tensor, workspace: Workspace) -> Tensor:
-    """The right vectors (N, c) of S, from those of its shorter side."""
-    if S.shape[1] > S.shape[2]:
-        return short.contiguous()
-    out = workspace.take("u", len(S), 1, S.shape[2])
-    return torch.bmm(short.contiguous()[:, None], S, out=out)[:, 0]
-
-
-def try_right(S: Tensor, workspace: Workspace, guess: Tensor | None) -> tuple[Tensor, ...]:
-    """Right vectors (N, c) of (N, r, c), of any length, which are in doubt, and the next guess.
-
-    A guess (N, r) of the left vectors only speeds up the search. Nothing synchronizes.
+    The third result, where there is one, is a `guess` (N, r) that speeds up similar matrices.
     """
-    short = _as_short(S)
-    if short.shape[1] <= LARGEST_GRAM:
-        vectors, doubtful = try_squaring(torch.bmm(short, short.mT), workspace)
-        return _to_right(S, vectors, workspace), doubtful, vectors
-    vectors, doubtful = _lanczos(S, _LANCZOS_STEPS[0], workspace, guess)
-    return torch.bmm(vectors[:, None], S)[:, 0], doubtful, vectors
+    wide = S.shape[1] <= S.shape[2]
+    if min(S.shape[1:]) > LARGEST_GRAM and effort < EFFORTS[-1]:
+        left, doubtful = _lanczos(S, _LANCZOS_STEPS[effort], workspace, guess)
+        # What is left of the other diagonal blocks must not count as selected.
+        left = torch.hardshrink(left, tolerance(S.dtype) / 10)
+        return torch.bmm(left[:, None], S)[:, 0], doubtful, left
+    short = S if wide else S.mT
+    vectors, doubtful = gram_vectors(torch.bmm(short, short.mT), effort, workspace)
+    vectors = vectors.contiguous()
+    return (torch.bmm(vectors[:, None], S)[:, 0] if wide else vectors), doubtful, None
 
 
-def settle_right(S: Tensor, workspace: Workspace) -> Tensor:
-    """Right vectors (N, c) of (N, r, c), of any length, for certain. Synchronizes once."""
-    short = _as_short(S)
-    if short.shape[1] <= LARGEST_GRAM:
-        return _to_right(S, settle_squaring(torch.bmm(short, short.mT), workspace), workspace)
-    vectors, doubtful = _lanczos(short, _LANCZOS_STEPS[1], workspace)
-    (hard,) = doubtful.nonzero(as_tuple=True)
-    if len(hard):
-        short = short[hard]
-        vectors[hard] = eigh(short @ short.mT)[1][..., -1]
-    # What is left of the other diagonal blocks must not count as selected.
-    return _to_right(S, torch.hardshrink(vectors, tolerance(S.dtype)), workspace)
+def settle(
+    solve: Callable[[Tensor, int, Workspace], tuple[Tensor, Tensor] | tuple[Tensor, Tensor, Any]],
+    matrices: Tensor,
+    workspace: Workspace,
+    efforts: tuple[int, ...] = EFFORTS,
+) -> Tensor:
+    """The vectors of `gram_vectors` or `right_vectors`, with all doubts resolved."""
+    vectors, doubtful = solve(matrices, efforts[0], workspace)[:2]
+    if len(efforts) > 1:
+        (hard,) = doubtful.nonzero(as_tuple=True)
+        if len(hard):
+            vectors[hard] = settle(solve, matrices[hard], workspace, efforts[1:])
+    return vectors

@@ -106,10 +106,10 @@ class Screening:
                 X = self._tile(left)[: piece.shape[1]]
                 target.flatten(0, 1).addmm_(piece, X, beta=min(left, 1))
 
-    def _redo(self, hard: Tensor, scores: Tensor, lengths: Tensor) -> None:
-        """Settle the doubtful (threshold, resample) pairs of all blocks, in few batches."""
+    def _redo(self, hard: Tensor, effort: int, scores: Tensor, lengths: Tensor) -> Tensor:
+        """Try doubtful (threshold, resample) pairs of all blocks again. Returns the rest."""
         b, survey = len(self._M), self._survey
-        levels, done = (hard // b).tolist(), 0
+        levels, done, doubts = (hard // b).tolist(), 0, []
         while done < len(levels):
             block = next(block for block in self._blocks if levels[done] < block.stop)
             width = survey.widths[block.start]
@@ -119,12 +119,14 @@ class Screening:
             S = self._workspace.take("S", len(index), block.rows, block.columns)
             torch.index_select(self._M[:, : block.rows, : block.columns], 0, resamples, out=S)
             S -= S.clamp(-limit, limit)
-            u = eigen.settle_right(S, self._workspace)
+            u, doubtful, _ = eigen.right_vectors(S, effort, self._workspace)
+            doubts.append(doubtful)
             lengths.view(-1)[index] = torch.linalg.vector_norm(u, dim=1)
             redone = scores.new_empty(1, len(index), scores.shape[2])
             self._project(u[None], resamples, width, redone)
             scores.flatten(0, 1)[index] = redone[0]
             done += len(index)
+        return hard[torch.cat(doubts)]
 
     def scores(self) -> tuple[Tensor, Tensor]:
         """X·u (L, b, n) and ‖u‖² (L, b)."""
@@ -140,17 +142,16 @@ class Screening:
                 soft_shrink(M, threshold, part)
             u = S
             if block.rows > 1:
-                if guess is not None and guess.shape[1] >= block.rows:
+                if guess is not None:
                     guess = guess[-b:, : block.rows].repeat(len(S), 1)
-                else:
-                    guess = None
-                u, doubtful, guess = eigen.try_right(S.flatten(0, 1), workspace, guess)
+                u, doubtful, guess = eigen.right_vectors(S.flatten(0, 1), 0, workspace, guess)
                 doubts.append(doubtful)
             u = u.view(-1, b, block.columns)
             torch.linalg.vector_norm(u, dim=2, out=lengths[levels])
             self._project(u, slice(None), survey.widths[block.start], scores[levels])
         if doubts:
             (hard,) = torch.cat(doubts).nonzero(as_tuple=True)
-            if len(hard):
-                self._redo(hard, scores, lengths)
+            for effort in eigen.EFFORTS[1:]:
+                if len(hard):
+                    hard = self._redo(hard, effort, scores, lengths)
         return scores, lengths.square_()

@@ -41,7 +41,9 @@ class Sweeper:
         S = soft_shrink(M, threshold, self._workspace.take("S", *M.shape))
         torch.hardshrink(S, entry_noise(M.dtype), out=S)
         excess = torch.maximum(S.amax(2), -S.amin(2))
-        u = S if S.shape[1] == 1 else eigen.settle_right(S, self._workspace)[:, None]
+        u = S
+        if S.shape[1] > 1:  # these vectors are few, so start with the greater effort
+            u = eigen.settle(eigen.right_vectors, S, self._workspace, eigen.EFFORTS[1:])[:, None]
         return state.extend(normalize(u), excess, keep_weights)
 
     def _scores(self, state: Deflation, found: Survey) -> tuple[Tensor, Tensor]:

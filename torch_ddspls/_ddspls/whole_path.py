@@ -117,11 +117,7 @@ class WholePath:
         rows = self._survey.heights[0]
         grams = self._grams(eigen.padded(rows), n_pairs).flatten(0, 1)
         if rows > 1:
-            v, doubtful = eigen.try_squaring(grams, workspace)
-            (hard,) = doubtful.nonzero(as_tuple=True)
-            if len(hard):
-                v[hard] = eigen.settle_squaring(grams[hard], workspace)
-            v = v.contiguous()[:, None]
+            v = eigen.settle(eigen.gram_vectors, grams, workspace).contiguous()[:, None]
             lengths = (torch.bmm(v, grams) * v).sum(2).view(count, b)
         else:
             lengths = grams.view(count, b).clone()

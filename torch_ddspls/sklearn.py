@@ -1,0 +1,12 @@
+"""scikit-learn estimators over `DDSPLS` and `DDSPLSClassifier`. They need the `sklearn` extra."""
+
+try:
+    from ._ddspls.estimators import DDSPLSClassifier, DDSPLSRegressor
+except ModuleNotFoundError as _error:
+    if (_error.name or "").partition(".")[0] != "sklearn":
+        raise
+    raise ModuleNotFoundError(
+        "torch_ddspls.sklearn needs scikit-learn: pip install scikit-learn", name="sklearn"
+    ) from _error
+
+__all__ = ["DDSPLSClassifier", "DDSPLSRegressor"]
