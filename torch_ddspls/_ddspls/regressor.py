@@ -25,7 +25,8 @@ class DDSPLS(SparseModel, LatentRegressor):
             of `lambda_grid`. 0 suits data with few columns.
         n_bootstrap: The number of resamples.
         min_q2: The mean Q² of its own that a component must exceed.
-        min_built: The share of resamples in which a component must not be empty.
+        min_built: The share of resamples in which a component must not be empty. Unless this
+            is 0, "gap" also prefers thresholds at which it is empty in none.
         min_effect: For "gap", the multiple of its standard deviation over resamples that the
             mean gain in Q² must exceed.
         output: What `forward` returns: "predictions" or "scores".

@@ -99,6 +99,17 @@ def _best(values: Array, among: NDArray[np.generic]) -> int | None:
     return int(np.argmax(values >= values.max() - 1e-10))
 
 
+def _choose(curve: dict[str, Array], rule: str, rules: Rules) -> int | None:
+    """The best admissible threshold."""
+    among = curve["admissible"] > 0
+    if rule != "gap":
+        return _best(curve["q2"], among)
+    # An empty component has no gap, so each resample that leaves it empty flatters a threshold.
+    # Such thresholds only stand in when there is no other.
+    everywhere = among & (curve["built"] == 1)
+    return _best(-curve["gap"], everywhere if rules.min_built and everywhere.any() else among)
+
+
 def _search(evaluator: Evaluator, rule: str, rules: Rules) -> Search:
     search, fixed = Search(rule), rules.n_components is not None
     limit = rules.n_components or rules.max_components
@@ -108,7 +119,7 @@ def _search(evaluator: Evaluator, rule: str, rules: Rules) -> Search:
         number = len(search.path) + 1
         trial = evaluator.trial(search.path, "dense" if rule == "dense" else "above")
         curve, lacking = _curve(trial, rule, rules)
-        index = _best(-curve["gap"] if rule == "gap" else curve["q2"], curve["admissible"])
+        index = _choose(curve, rule, rules)
         if index is None and fixed and rule != "dense":
             trial = evaluator.trial(search.path, "all")
             curve, _ = _curve(trial, rule, rules)
