@@ -49,7 +49,8 @@ class Components:
             scores = self.scores[:, :count]
             inverse = safe_rsqrt(sample.dot(scores, scores), self.built[:, :count])
             scores = scores * inverse
-            theta = Regressions(sample, scores[:, :-1], self.recipe.logistic).fit(scores[:, -1:])
+            models = Regressions(sample, scores[:, :-1], self.recipe.logistic)
+            theta = models.fit(scores[:, -1:].contiguous())
             return (theta[:, 1:] * inverse).mT, theta[:, :1]
         projections = self.projections[:, :count]
         upper = self.triangle[:, :count, :count].mT

@@ -65,21 +65,44 @@ class Regressions:
         self.start = pad(sample.y_mean.logit(), (0, 0, 0, k))  # (B, k + 1, 1)
 
     def fit(self, last: Tensor, fits: slice = slice(None)) -> Tensor:
-        """Coefficients (b, k + 2, G), intercept first, for each last regressor (b, G, n)."""
+        """Coefficients (b, k + 2, G), intercept first, for each last regressor (b, G, n).
+
+        `last` is overwritten.
+        """
         shared, weighted, pairs = self.shared[fits], self.weighted[fits], self.pairs[fits]
-        counts, z = self.sample.counts[fits], last * self.signs[fits]
-        theta = self.start[fits].expand(-1, -1, z.shape[1])
-        shape = (len(z), theta.shape[1], theta.shape[1] + 1, -1)
-        for _ in range(self.options.iterations):
-            wrong = (theta[:, :-1].mT @ shared).addcmul_(theta[:, -1:].mT, z).sigmoid_()
-            gradient = torch.cat([weighted @ wrong.mT, counts @ (wrong * z).mT], 1)
-            spread = torch.addcmul(wrong, wrong, wrong, value=-1)  # π(1 − π)
+        counts, theta = self.sample.counts[fits], self.start[fits]
+        # Fresh memory costs more than the arithmetic, so without autograd two arrays are reused.
+        tracked = torch.is_grad_enabled() and (last.requires_grad or pairs.requires_grad)
+        work, spare = (None, None) if tracked else (torch.empty_like(last) for _ in range(2))
+        z = torch.mul(last, self.signs[fits], out=None if tracked else last)
+        shape = (len(z), theta.shape[1], theta.shape[1] + 1, z.shape[1])
+
+        def step(theta: Tensor, *sums: Tensor) -> Tensor:
+            stacked = torch.cat([part.expand(-1, -1, shape[-1]) for part in sums], 1)
+            system = stacked.index_select(1, self.layout).view(shape).add_(self.penalty)
+            system[:, :, -1].addcmul_(self.ridge, theta)
+            return theta - _solve(system)
+
+        # All fits start from the same probabilities, so the first step is only matrix products.
+        wrong = (theta[:, :1] * shared[:, :1]).sigmoid()
+        spread = wrong * (1 - wrong)
+        theta = step(
+            theta,
+            pairs @ spread.mT,
+            (weighted * spread) @ z.mT,
+            (counts * spread) @ torch.mul(z, z, out=work).mT,
+            weighted @ wrong.mT,
+            (counts * wrong) @ z.mT,
+        )
+        for _ in range(self.options.iterations - 1):
+            wrong = torch.bmm(theta[:, :-1].mT, shared, out=work)
+            wrong = wrong.addcmul_(theta[:, -1:].mT, z).sigmoid_()
+            gradient = weighted @ wrong.mT, counts @ torch.mul(wrong, z, out=spare).mT
+            spread = torch.addcmul(wrong, wrong, wrong, value=-1, out=work)  # π(1 − π)
             inner = pairs @ spread.mT
-            spread = spread * z
+            spread = torch.mul(spread, z, out=work)
             edge = weighted @ spread.mT
-            sums = [inner, edge, counts @ (spread * z).mT, gradient + self.ridge * theta]
-            system = torch.cat(sums, 1).index_select(1, self.layout).view(shape)
-            theta = theta - _solve(system.add_(self.penalty))
+            theta = step(theta, inner, edge, counts @ torch.mul(spread, z, out=work).mT, *gradient)
         return theta
 
     def slopes(self, index: Tensor, max_elements: int) -> Tensor:

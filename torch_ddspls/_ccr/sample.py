@@ -78,7 +78,8 @@ class Sample:
         centre, inverse = (
             v[fits, 0].gather(1, index)[..., None] for v in (self.centre, self.inverse)
         )
-        return columns.index_select(0, rows.flatten()).view(*index.shape, n).sub_(centre) * inverse
+        values = columns.index_select(0, rows.flatten()).view(*index.shape, n)
+        return values.sub_(centre).mul_(inverse)
 
     def narrowed(self, index: Tensor) -> "Sample":
         """Only the columns `index` (m,)."""
