@@ -14,6 +14,9 @@ from ._ica.model import FastICA
 from ._pls.model import PLS
 from ._pls.validation import Q2Scores
 from ._report.summary import Summary, Table
+from ._scglr.model import SCGLR
+from ._scglr.panel import PanelGLMM
+from ._scglr.validation import SCGLRValidation
 
 __version__ = "0.1.0"
 
@@ -21,6 +24,7 @@ __all__ = [
     "CCR",
     "DDSPLS",
     "PLS",
+    "SCGLR",
     "CCRCurve",
     "CCRResult",
     "CCRRows",
@@ -31,8 +35,10 @@ __all__ = [
     "LogisticOptions",
     "NotFittedError",
     "OutlierDistances",
+    "PanelGLMM",
     "Q2Scores",
     "RandomFolds",
+    "SCGLRValidation",
     "Stability",
     "StepDown",
     "Summary",

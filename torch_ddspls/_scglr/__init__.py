@@ -1,0 +1,1 @@
+"""Supervised components for generalized linear, mixed and panel models."""

@@ -1,0 +1,153 @@
+"""The fit of SCGLR, fixed or mixed, at given settings."""
+
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._core.arrays import Data
+from .._core.errors import warn
+from .._core.options import check_integer
+from .._core.progress import Progress
+from .._core.runtime import fitting
+from .path import Design, Stage, grow
+from .problem import Problem
+from .result import (
+    GeneralizedFit,
+    ordinary,
+    raw_coefficients,
+    raw_dispersion,
+    shared_fields,
+    warn_of_shortfalls,
+)
+from .space import Settings, Space
+
+
+@dataclass(frozen=True)
+class SCGLRFit(GeneralizedFit):
+    """An SCGLR fit of H components to q responses, with r covariates and N groups.
+
+    Attributes:
+        families: The family of each response.
+        coef, covariate_coef, intercept: (q, p), (q, r) and (q,): the linear predictor, raw units.
+        x_mean, x_scale, covariate_mean: (p,), (p,) and (r,). `x_scale` has divisor n.
+        y_mean: (q,) the linear predictor at those means.
+        x_rotations: (p, H) the weights u, for standardized X, with uᵀMu = 1.
+        x_scores: (n, H) the components of the training rows, which are uncorrelated.
+        x_loadings, y_loadings: (p, H) and (q, H), the slopes of standardized X and of the linear
+            predictors on the components.
+        x_correlations, y_correlations: (p, H) and (q, H), the correlations of the components
+            with X and with the part of each linear predictor that comes from X.
+        group_levels, group_effects, group_variance: N labels, (q, N) and (q,). Without groups,
+            N and the variances are 0.
+        dispersion: (q,) the residual variance of a Gaussian response, and 1 for the others.
+        deviance_explained: (q,) the share of the null deviance, with the group effects.
+        feature_names, covariate_names: The column names of frames, otherwise None.
+        n_iter: The most iterations that a component took.
+        converged: Whether every component met the tolerance.
+
+    Examples:
+        >>> from torch_ddspls.datasets import make_latent
+        >>> from torch_ddspls.functional import fit_scglr
+        >>> fit = fit_scglr(*make_latent(50, 120, random_state=0), 2)
+        >>> fit.coef.shape, fit.converged
+        (torch.Size([3, 120]), True)
+    """
+
+    #: (H + 1, q, 2 + r + N + H): what `_first` needs of the fit with each number of components.
+    _stages: Tensor = field(repr=False)
+
+    def _first(self, n_components: int | None) -> "SCGLRFit":
+        """A fit that predicts with fewer components. Its coefficients are refitted, not cut."""
+        if n_components is None:
+            return self
+        count = self.x_rotations.shape[1]
+        stage = self._stages[check_integer("n_components", n_components, 0, count)]
+        sizes = [1, 1, len(self.covariate_mean), len(self.group_levels), count]
+        y_mean, variance, covariate_coef, effects, loadings = stage.split(sizes, 1)
+        return replace(
+            self,
+            coef=(loadings[:, None] * self.x_rotations).sum(-1) / self.x_scale,
+            covariate_coef=covariate_coef,
+            y_mean=y_mean[:, 0],
+            group_effects=effects,
+            group_variance=variance[:, 0],
+        )
+
+    def predict(
+        self,
+        X: Data,
+        n_components: int | None = None,
+        *,
+        covariates: Data = None,
+        groups: Data = None,
+        exposure: Data = None,
+        trials: Data = None,
+        scale: Literal["response", "link"] = "response",
+        marginal: bool = False,
+    ) -> Tensor:
+        """Predictions (..., q) for X (..., p). `SCGLR.predict` describes the arguments.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> from torch_ddspls.functional import fit_scglr
+            >>> X, Y = make_latent(50, 120, random_state=0)
+            >>> fit_scglr(X, Y, 2).predict(X, n_components=1).shape
+            torch.Size([50, 3])
+        """
+        fit, data = self._first(n_components), {"covariates": covariates, "groups": groups}
+        return fit._predict(self._rows(X), exposure, trials, scale, marginal, **data)
+
+
+def _pack(design: Design, stage: Stage, spread: Tensor) -> Tensor:
+    scale = design.working.scale[:, None]
+    y_mean, covariate_coef = raw_coefficients(design, stage.coef)
+    slopes = stage.coef[:, 1 + len(design.covariates.spread) :]
+    loadings = pad(slopes, (0, len(spread) - slopes.shape[1])) * scale / spread
+    variance = stage.variance[:, None] * scale.square()
+    return torch.cat(
+        [y_mean[:, None], variance, covariate_coef, stage.effects * scale, loadings], 1
+    )
+
+
+def fit_design(
+    problem: Problem,
+    design: Design,
+    settings: Settings,
+    count: int,
+    starts: Tensor | None,
+    progress: Progress,
+) -> tuple[SCGLRFit, Tensor]:
+    """The fit to the rows of `design`, without warnings, and its `Stage.eta`."""
+    space, stages = Space(design.x, settings), []
+    for stage in grow(design, space, count, starts):
+        stages.append(replace(stage, eta=stage.eta[:, :0].clone()))  # only the last is needed
+        progress.advance(len(stages) > 1)
+    scale, spread = design.working.scale, space.weights()[1]
+    fields = shared_fields(problem, design, space, stage.coef, stage.eta) | {
+        "group_effects": stage.effects * scale[:, None],
+        "group_variance": stage.variance * scale.square(),
+        "dispersion": raw_dispersion(design, stage.dispersion),
+        "n_iter": max(each.n_iter for each in stages),
+        "converged": all(each.converged for each in stages[bool(len(spread)) :]),
+        "_stages": torch.stack([_pack(design, each, spread) for each in stages]),
+    }
+    return SCGLRFit(**ordinary(fields)), stage.eta
+
+
+def fit_problem(
+    problem: Problem, settings: Settings, count: int, starts: Tensor | None, show: bool | None
+) -> SCGLRFit:
+    """The fit to all rows, with a warning for whatever fell short."""
+    with fitting(problem.x.device), Progress(show, "Fitting", count, "component") as progress:
+        design = Design.of(problem.rows(problem.weights > 0))
+        fit, eta = fit_design(problem, design, settings, count, starts, progress)
+        warn_of_shortfalls(design, eta, count, fit.x_rotations.shape[1])
+    if not fit.converged:
+        warn(
+            f"SCGLR did not converge in {settings.max_iter} iterations. Raise max_iter, tol or "
+            "tradeoff, or ask for fewer components."
+        )
+    return fit

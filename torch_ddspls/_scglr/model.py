@@ -1,0 +1,311 @@
+"""The `SCGLR` module."""
+
+from typing import TYPE_CHECKING, Any, Literal
+
+import torch
+from torch import Tensor
+
+from .._core.arrays import Data
+from .._core.errors import warn
+from .._core.linear import Output
+from .._core.options import check_choice, check_integer
+from .base import GeneralizedModel
+from .families import FamilyOption
+from .fit import SCGLRFit, fit_problem
+from .problem import read_problem
+from .space import Settings, read_starts
+from .validation import Candidates, SCGLRValidation, Splitting, cross_validate, read_grid
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .._report.summary import Summary
+
+_CURVES = ("settings", "loss", "criterion", "folds")
+
+
+def _plain(option: Any) -> Any:
+    """An option that is a tensor must not become a buffer or a parameter."""
+    return option.tolist() if isinstance(option, Tensor) else option
+
+
+class SCGLR(GeneralizedModel):
+    """Supervised-component generalized linear regression, for counts, classes and grouped rows.
+
+    All responses share a few components of X. Each component balances predicting the responses
+    against lying close to a bundle of correlated columns. With `groups`, each response also has
+    a random intercept for each group.
+
+    Args:
+        n_components: H, or "auto" to choose it by cross-validation.
+        family: "gaussian", "bernoulli", "binomial" or "poisson"; or one for each response, as a
+            sequence or as a mapping from the column names of Y.
+        tradeoff: From 0, fit alone, to 1, structure alone.
+        locality: At least 1. With 1, structure means principal components; with more, narrower
+            bundles of columns.
+        tau: From 0 to 1. The weights satisfy τ‖u‖² + (1 − τ)·var(Xu) = 1. A sequence here, or
+            for `tradeoff` or `locality`, gives candidates for cross-validation.
+        max_components: The most components that cross-validation tries.
+        folds: A number of random folds, "loo", or a fold label for each row.
+        holdout: With `groups`, "groups" holds out whole groups, and so scores predictions for
+            new ones. "rows" splits every group, and scores predictions for known ones.
+        loss: What held-out rows are scored by: "pearson" or "deviance".
+        tol: The change of the weights, linear predictors and variances at which iteration ends.
+        max_iter: The most iterations for each component.
+        output: What `forward` returns: "predictions" or "scores".
+        missing: "error", or "mean" to fill NaN in X with the training means.
+        random_state: A seed or a generator for the folds; None follows `torch.manual_seed`.
+        progress: Show a bar always, never, or (None) once a fit has run for two seconds.
+        device: Where to compute; None for where X is.
+        dtype: `torch.float32` or `torch.float64`; None for that of X.
+
+    Attributes:
+        n_components_, tradeoff_, locality_, tau_: What was fitted.
+        validation_: An `SCGLRValidation`; None if nothing was left to choose.
+        coef_, covariate_coef_, intercept_: (q, p), (q, r) and (q,): the linear predictor in raw
+            units, before the group effect and the link.
+        group_levels_, group_effects_, group_variance_: N labels, (q, N) and (q,).
+        dispersion_: (q,) the residual variance of a Gaussian response, and 1 for the others.
+        deviance_explained_: (q,) of the training rows, with the group effects.
+        x_weights_, x_rotations_: (p, H), the same weights u, for standardized X.
+        x_scores_: (n, H), of the training rows.
+        x_loadings_, y_loadings_: (p, H) and (q, H), slopes on the components.
+        x_correlations_, y_correlations_: (p, H) and (q, H), what the "plane" plot shows.
+        x_explained_variance_ratio_: (H,) the inertia of each component.
+        x_support_: (p,) True where a coefficient is not 0.
+        x_mean_, x_scale_, covariate_mean_, y_mean_: (p,), (p,), (r,), and the linear predictor
+            (q,) at those means.
+        families_: The family of each response.
+        n_iter_, converged_: The most iterations that a component took, and whether all settled.
+        n_features_in_: p.
+        feature_names_in_, target_names_in_, covariate_names_in_: Of frames, otherwise None.
+
+    Examples:
+        >>> from torch_ddspls.datasets import make_latent
+        >>> X, Y = make_latent(100, 80, random_state=0)
+        >>> Y[:, 1] = Y[:, 1].exp().round()
+        >>> model = SCGLR(2, ["gaussian", "poisson", "gaussian"], locality=4).fit(X, Y)
+        >>> model.coef_.shape, model.converged_
+        (torch.Size([3, 80]), True)
+    """
+
+    _fit_class = SCGLRFit
+
+    tradeoff_: float
+    locality_: float
+    tau_: float
+    _stages: Tensor
+    _cv_choice: dict[str, Any] | None
+    _cv_settings: Tensor
+    _cv_loss: Tensor
+    _cv_criterion: Tensor
+    _cv_folds: Tensor
+
+    def __init__(
+        self,
+        n_components: int | Literal["auto"] = "auto",
+        family: FamilyOption = "gaussian",
+        *,
+        tradeoff: Candidates = 0.5,
+        locality: Candidates = 1,
+        tau: Candidates = 1,
+        max_components: int = 10,
+        folds: Data = 10,
+        holdout: Literal["groups", "rows"] = "groups",
+        loss: Literal["pearson", "deviance"] = "pearson",
+        tol: float = 1e-6,
+        max_iter: int = 200,
+        output: Output = "predictions",
+        missing: Literal["error", "mean"] = "error",
+        random_state: int | torch.Generator | None = None,
+        progress: bool | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(missing=missing, progress=progress, device=device, dtype=dtype)
+        self.n_components = n_components
+        self.family = family
+        self.tradeoff = _plain(tradeoff)
+        self.locality = _plain(locality)
+        self.tau = _plain(tau)
+        self.max_components = max_components
+        self.folds = _plain(folds)
+        self.holdout = holdout
+        self.loss = loss
+        self.tol = tol
+        self.max_iter = max_iter
+        self.output = output
+        self.random_state = random_state
+        self._check_options()
+
+    def _plan(self) -> tuple[list[Settings], int, Splitting]:
+        """The candidate settings, the most components, and how to choose between them."""
+        count = check_integer("max_components", self.max_components)
+        if isinstance(self.n_components, str):
+            check_choice("n_components, unless a number,", self.n_components, ("auto",))
+        else:
+            count = check_integer("n_components", self.n_components, 0)
+        grid = read_grid(self.tradeoff, self.locality, self.tau, self.tol, self.max_iter)
+        return grid, count, Splitting(self.folds, self.holdout, self.loss, self.random_state)
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        self._plan()
+
+    @property
+    def validation_(self) -> SCGLRValidation | None:
+        """The losses of the cross-validation; None if there was none."""
+        self._require_fit()
+        if self._cv_choice is None:
+            return None
+        curves = {name: getattr(self, f"_cv_{name}") for name in _CURVES}
+        return SCGLRValidation(**curves, **self._cv_choice)
+
+    def fit(
+        self,
+        X: Data,
+        Y: Data,
+        *,
+        covariates: Data = None,
+        groups: Data = None,
+        exposure: Data = None,
+        trials: Data = None,
+        sample_weight: Data = None,
+        starts: Data = None,
+    ) -> "SCGLR":
+        """Tune and fit, and return the module. If this fails, an earlier fit stays whole.
+
+        Args:
+            X: (n, p): a tensor, array, nested list, or pandas or polars frame.
+            Y: (n, q) or (n,). A binomial response holds the numbers of successes.
+            covariates: (n, r) or (n,), a few columns that enter unregularized.
+            groups: (n,) labels, which make this the mixed model.
+            exposure: Positive, for the Poisson responses, whose means it multiplies: a number,
+                (n,), or a column for each of them or for each column of Y.
+            trials: Whole numbers for the binomial responses, in the same shapes.
+            sample_weight: (n,). An integer weight counts as that many copies of the row.
+            starts: (p, h) weights from which to seek the first h components, in place of the
+                built-in starts.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(100, 80, random_state=0)
+            >>> sites = [f"site {row // 10}" for row in range(100)]
+            >>> model = SCGLR(max_components=3, locality=4, random_state=0)
+            >>> model.fit(X, Y, groups=sites).n_components_
+            2
+        """
+        self._check_options()
+        grid, count, splitting = self._plan()
+        data = self._read_training_data(X, Y, sample_weight)
+        problem = read_problem(data, self.family, covariates, groups, exposure, trials)
+        first, settings = read_starts(starts, problem.x), grid[0]
+        record: dict[str, Any] = {"_cv_choice": None}
+        given = self.n_components != "auto"
+        if not given or len(grid) > 1:
+            found = cross_validate(
+                problem, grid, count, splitting, self.progress, fixed_count=given, starts=first
+            )
+            settings, count = grid[found.best], count if given else found.n_components
+            record = {f"_cv_{name}": getattr(found, name) for name in _CURVES}
+            record["_cv_choice"] = {k: v for k, v in vars(found).items() if k not in _CURVES}
+            if not count and not given:
+                warn("No component lowered the cross-validated loss, so the model ignores X.")
+        fit = fit_problem(problem, settings, count, first, self.progress)
+        record.update(tradeoff_=settings.tradeoff, locality_=settings.locality, tau_=settings.tau)
+        self._keep(fit, problem, **record)
+        return self
+
+    def predict(
+        self,
+        X: Data,
+        n_components: int | None = None,
+        *,
+        covariates: Data = None,
+        groups: Data = None,
+        exposure: Data = None,
+        trials: Data = None,
+        scale: Literal["response", "link"] = "response",
+        marginal: bool = False,
+    ) -> Tensor:
+        """Predictions (..., q) for X (..., p); after a fit on 1-D y, (...,).
+
+        Args:
+            n_components: Use the fit that had only this many components.
+            covariates: (..., r), if the fit had any.
+            groups: (...,) labels. A group that the fit did not see, or no label, has effect 0.
+            exposure, trials: As in `fit`. Without them, the result is a rate or a probability.
+            scale: "response" for the mean, or "link" for the linear predictor, less the offset.
+            marginal: Average the mean over an unknown group effect, in place of setting it to 0.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(100, 80, random_state=0)
+            >>> model = SCGLR(2, "bernoulli").fit(X, Y > 0, groups=torch.arange(100) // 10)
+            >>> model.predict(X[:2], groups=[0, 99]).shape
+            torch.Size([2, 3])
+        """
+        rows, dtype = self._read_rows(X)
+        fit = self._held(SCGLRFit)._first(n_components)
+        data = {"covariates": covariates, "groups": groups}
+        return self._like_y(fit._predict(rows, exposure, trials, scale, marginal, **data)).to(dtype)
+
+    def score(
+        self,
+        X: Data,
+        Y: Data,
+        *,
+        covariates: Data = None,
+        groups: Data = None,
+        exposure: Data = None,
+        trials: Data = None,
+        sample_weight: Data = None,
+    ) -> float:
+        """The share of the deviance of Y (n, q) that X (n, p) explains, averaged over responses.
+
+        For a Gaussian response this is R². A constant response scores 0.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(400, 80, random_state=0)
+            >>> round(SCGLR(2).fit(X[:200], Y[:200]).score(X[200:], Y[200:]), 1)
+            0.6
+        """
+        eta = self.predict(X, covariates=covariates, groups=groups, scale="link")
+        return self._score(eta, Y, exposure, trials, sample_weight)
+
+    def summary(self) -> "Summary":
+        """Tables of the components, responses, variables, covariates, groups and validation.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> SCGLR(2).fit(*make_latent(50, 120, random_state=0)).summary()["responses"]["name"]
+            ['y0', 'y1', 'y2']
+        """
+        from .tables import scglr_summary
+
+        self._require_fit()
+        return scglr_summary(self)
+
+    def plot(self, kind: str = "overview", ax: Any = None, **options: Any) -> "Figure":
+        """Draw on `ax` or on a new figure, and return the figure without showing it.
+
+        Args:
+            kind: "overview", or one of these, with its options:
+                "plane" (`components`, `threshold`, `scores`): correlations with the components.
+                "scores" (`components`, `color`): the training rows.
+                "validation": the cross-validated loss.
+                "coefficients" (`responses`): those of standardized X.
+                "effects" (`responses`): those of the groups.
+            ax: An `Axes`, or one for each panel.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> model = SCGLR(2).fit(*make_latent(50, 120, random_state=0))
+            >>> len(model.plot("plane", threshold=0.7).axes)
+            1
+        """
+        from .._report.canvas import draw
+        from .plots import SCGLR_KINDS
+
+        return draw(SCGLR_KINDS, self, kind, ax, options)

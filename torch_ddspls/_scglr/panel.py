@@ -1,0 +1,265 @@
+"""The `PanelGLMM` module."""
+
+from typing import TYPE_CHECKING, Any, Literal
+
+import torch
+from torch import Tensor
+
+from .._core.arrays import Data
+from .._core.linear import Output
+from .base import GeneralizedModel
+from .dates import Calendar
+from .panel_fit import PanelFit, PanelOptions, fit_panel, read_panel_options
+from .problem import read_problem
+from .space import Settings, read_settings, read_starts
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .._report.summary import Summary
+    from .._report.weights import Weights
+
+
+class PanelGLMM(GeneralizedModel):
+    """A regularized mixed model of one response, for individuals followed over time.
+
+    Each individual has a random effect, and all share an AR(1) effect of the date. X is
+    regularized by ridge, or by supervised components. The fit draws no random numbers.
+
+    Args:
+        n_components: The number of supervised components. None fits a ridge regression.
+        family: "gaussian", "bernoulli", "binomial" or "poisson".
+        penalty: For ridge, λ of λ‖β‖²/2 on standardized X, or "gcv" to choose it.
+        tradeoff: For components, from 0, likelihood alone, to 1, structure alone. The likelihood
+            grows with the rows, so useful values lie nearer to 1 than those of `SCGLR`.
+        locality, tau: For components, as in `SCGLR`.
+        rho: Fix the correlation of successive dates. 0 makes their effects independent.
+        tol: The change of the weights, linear predictor and variances at which iteration ends.
+        max_iter: The most iterations, for ridge or for each component.
+        output, missing, progress, device, dtype: As in `SCGLR`.
+
+    Attributes:
+        time_effects_, date_levels_: (1, R), and the R dates from the first to the last.
+        time_variance_: (1,) the variance of the innovations of the time effect.
+        rho_: (1,) its autocorrelation.
+        penalty_: λ; None with components.
+        history_: By name, the parameters (n_iter_,) after each iteration.
+        n_iter_: The iterations of all components together.
+
+    It also has the attributes of `SCGLR`, but for those of cross-validation, with q = 1 and
+    the individuals as the groups.
+
+    Examples:
+        >>> from torch_ddspls.datasets import make_latent
+        >>> X, Y = make_latent(200, 80, random_state=0)
+        >>> row = torch.arange(200)
+        >>> model = PanelGLMM().fit(X, Y[:, 0], groups=row // 10, dates=2000 + row % 10)
+        >>> model.coef_.shape, model.time_effects_.shape, model.converged_
+        (torch.Size([1, 80]), torch.Size([1, 10]), True)
+    """
+
+    _fit_class = PanelFit
+
+    time_effects_: Tensor
+    time_variance_: Tensor
+    rho_: Tensor
+    penalty_: float | None
+    _calendar: Calendar
+    _history: Tensor
+    _time_uncertainty: Tensor
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        family: str = "gaussian",
+        *,
+        penalty: Literal["gcv"] | float = "gcv",
+        tradeoff: float = 0.95,
+        locality: float = 4,
+        tau: float = 1,
+        rho: float | None = None,
+        tol: float = 1e-6,
+        max_iter: int = 200,
+        output: Output = "predictions",
+        missing: Literal["error", "mean"] = "error",
+        progress: bool | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(missing=missing, progress=progress, device=device, dtype=dtype)
+        self.n_components = n_components
+        self.family = family
+        self.penalty = penalty
+        self.tradeoff = tradeoff
+        self.locality = locality
+        self.tau = tau
+        self.rho = rho
+        self.tol = tol
+        self.max_iter = max_iter
+        self.output = output
+        self._check_options()
+
+    def _plan(self) -> tuple[PanelOptions, Settings]:
+        options = read_panel_options(self.n_components, self.penalty, self.rho)
+        if options.n_components is None and self.output == "scores":
+            raise ValueError('A ridge fit has no scores: give n_components with output="scores".')
+        settings = read_settings(self.tradeoff, self.locality, self.tau, self.tol, self.max_iter)
+        return options, settings
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        self._plan()
+
+    @property
+    def date_levels_(self) -> list[Any]:
+        """The R dates of `time_effects_`, as numbers or ISO text."""
+        return self._held(PanelFit).date_levels
+
+    @property
+    def history_(self) -> dict[str, Tensor]:
+        """The parameters (n_iter_,) after each iteration, by name."""
+        return self._held(PanelFit).history
+
+    def _weights(self) -> "Weights":
+        weights = super()._weights()
+        weights.add_axis("date", self.date_levels_)
+        for axis in ("target", "component"):  # in CSV, a row for each date
+            weights.names[axis] = weights.names.pop(axis)
+        weights.add("time_effects", self.time_effects_, "target", "date")
+        weights.add("time_variance", self.time_variance_, "target")
+        weights.add("rho", self.rho_, "target")
+        weights.info["penalty"] = self.penalty_
+        return weights
+
+    def fit(
+        self,
+        X: Data,
+        Y: Data,
+        *,
+        groups: Data,
+        dates: Data,
+        covariates: Data = None,
+        exposure: Data = None,
+        trials: Data = None,
+        sample_weight: Data = None,
+        starts: Data = None,
+    ) -> "PanelGLMM":
+        """Fit, and return the module. Rows may come in any order, and any may be absent.
+
+        Args:
+            X: (n, p): a tensor, array, nested list, or pandas or polars frame.
+            Y: (n,) or (n, 1).
+            groups: (n,) labels of the individuals.
+            dates: (n,) numbers, dates or ISO text. One step of the AR(1) is the longest that
+                divides every gap between them.
+            covariates, exposure, trials, sample_weight, starts: As in `SCGLR.fit`.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(120, 80, random_state=0)
+            >>> months = [f"2024-{row % 12 + 1:02d}" for row in range(120)]
+            >>> model = PanelGLMM(2).fit(X, Y[:, 0], groups=torch.arange(120) // 12, dates=months)
+            >>> model.date_levels_[:2]
+            ['2024-01', '2024-02']
+        """
+        self._check_options()
+        data = self._read_training_data(X, Y, sample_weight)
+        problem = read_problem(data, self.family, covariates, groups, exposure, trials)
+        first = read_starts(starts, problem.x)
+        self._keep(fit_panel(problem, dates, *self._plan(), first, self.progress), problem)
+        return self
+
+    def predict(
+        self,
+        X: Data,
+        *,
+        groups: Data = None,
+        dates: Data = None,
+        covariates: Data = None,
+        exposure: Data = None,
+        trials: Data = None,
+        scale: Literal["response", "link"] = "response",
+        marginal: bool = False,
+    ) -> Tensor:
+        """Predictions or forecasts (...,) for X (..., p); after a fit on 2-D Y, (..., 1).
+
+        Args:
+            groups: (...,) individuals. A new one, or no label, has effect 0.
+            dates: (...,). The effect j steps past the last date is ρ^j times that date's, and
+                likewise before the first. Without dates it is 0.
+            covariates, exposure, trials, scale: As in `SCGLR.predict`.
+            marginal: Average the mean over new individuals and over innovations still to come.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(200, 80, random_state=0)
+            >>> row = torch.arange(200)
+            >>> model = PanelGLMM().fit(X, Y[:, 0], groups=row // 10, dates=2000 + row % 10)
+            >>> model.predict(X[:2], groups=[3, 3], dates=[2010, 2011]).shape
+            torch.Size([2])
+        """
+        rows, dtype = self._read_rows(X)
+        data = {"groups": groups, "dates": dates, "covariates": covariates}
+        sizes = {"exposure": exposure, "trials": trials}
+        return self._predict(rows, **data, **sizes, scale=scale, marginal=marginal).to(dtype)
+
+    def score(
+        self,
+        X: Data,
+        Y: Data,
+        *,
+        groups: Data = None,
+        dates: Data = None,
+        covariates: Data = None,
+        exposure: Data = None,
+        trials: Data = None,
+        sample_weight: Data = None,
+    ) -> float:
+        """The share of the deviance of Y (n,) that X (n, p) explains; R² if Y is Gaussian.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(200, 80, random_state=0)
+            >>> index = {"groups": torch.arange(200) // 10, "dates": torch.arange(200) % 10}
+            >>> PanelGLMM().fit(X, Y[:, 0], **index).score(X, Y[:, 0], **index) > 0.8
+            True
+        """
+        eta = self.predict(X, groups=groups, dates=dates, covariates=covariates, scale="link")
+        return self._score(eta, Y, exposure, trials, sample_weight)
+
+    def summary(self) -> "Summary":
+        """The variances, and tables of the components, variables, covariates and effects.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(200, 80, random_state=0)
+            >>> row = torch.arange(200)
+            >>> len(PanelGLMM().fit(X, Y[:, 0], groups=row // 10, dates=row % 10).summary()["dates"])
+            10
+        """
+        from .tables import panel_summary
+
+        self._require_fit()
+        return panel_summary(self)
+
+    def plot(self, kind: str = "overview", ax: Any = None, **options: Any) -> "Figure":
+        """Draw on `ax` or on a new figure, and return the figure without showing it.
+
+        Args:
+            kind: "overview"; "convergence", the parameters by iteration; "time" (`ahead`), the
+                time effect and its forecast; or "plane", "scores", "coefficients" or "effects",
+                as in `SCGLR.plot`.
+            ax: An `Axes`, or one for each panel.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(200, 80, random_state=0)
+            >>> row = torch.arange(200)
+            >>> model = PanelGLMM().fit(X, Y[:, 0], groups=row // 10, dates=row % 10)
+            >>> len(model.plot("convergence").axes)
+            3
+        """
+        from .._report.canvas import draw
+        from .plots import PANEL_KINDS
+
+        return draw(PANEL_KINDS, self, kind, ax, options)

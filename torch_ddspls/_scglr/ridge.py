@@ -1,0 +1,60 @@
+"""Ridge regression beside random effects, with its penalty chosen by GCV."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._core.leading import eigh
+
+_LOW, _HIGH, _COARSE, _FINE = -8.0, 12.0, 41, 41  # log penalties, for a standardized response
+
+
+class Ridge:
+    """Every ridge fit of `z` (m,) on `columns` (d, m), from one eigendecomposition.
+
+    The first `n_rows` entries are residuals of the data, and the others those of the priors.
+    A sum of squares below `noise` is rounding.
+    """
+
+    def __init__(self, columns: Tensor, z: Tensor, n_rows: int, noise: Tensor) -> None:
+        values, self._vectors = eigh(columns @ columns.T)
+        turned = self._vectors.T @ columns
+        # What the covariates already span leaves only rounding, and gets no coefficient.
+        self._real = values > 16 * torch.finfo(z.dtype).eps * values[-1:].abs() + noise
+        self._values = torch.where(self._real, values, 1.0)
+        self._along = (turned @ z) * self._real
+        self._rows, self._z = turned[:, :n_rows], z[:n_rows]
+        self._leverage = self._rows.square().sum(1) * self._real
+
+    def coef(self, penalty: float) -> Tensor:
+        return self._vectors @ (self._along / (self._values + penalty))
+
+    def _gcv(self, logs: Tensor, free: float) -> tuple[Tensor, Tensor]:
+        """GCV at log penalties (L,), but for a constant factor, and the slope of its logarithm."""
+        penalties = logs.exp()[:, None]
+        inverse = 1 / (self._values + penalties)
+        residuals = self._z - (self._along * inverse) @ self._rows
+        rss, left = residuals.square().sum(1), free - inverse @ self._leverage
+        rates = penalties * inverse.square()
+        growth = (residuals * ((self._along * rates) @ self._rows)).sum(1)
+        slope = growth / rss.clamp_min(torch.finfo(rss.dtype).tiny) - rates @ self._leverage / left
+        # Near interpolation GCV is 0/0, so one residual degree of freedom has to remain.
+        return torch.where(left >= 1, rss / left.square(), math.inf), slope
+
+    def best_penalty(self, free: float) -> float:
+        """The penalty of least GCV, if `free` degrees of freedom are left to X and the noise."""
+        logs = torch.linspace(_LOW, _HIGH, _COARSE, dtype=self._z.dtype, device=self._z.device)
+        best = _COARSE - 1 - int(self._gcv(logs, free)[0].flip(0).argmin())
+        centre = float(logs[best])
+        if best in (0, _COARSE - 1):
+            return math.exp(centre)
+        # The zero of the slope is exact to more digits than the place of a flat minimum.
+        width = (_HIGH - _LOW) / (_COARSE - 1)
+        logs = torch.linspace(-width, width, _FINE, dtype=logs.dtype, device=logs.device) + centre
+        scores, slopes = (part.tolist() for part in self._gcv(logs, free))
+        for k in range(_FINE - 1):
+            if slopes[k] < 0 <= slopes[k + 1] and math.isfinite(scores[k]):
+                place = k + slopes[k] / (slopes[k] - slopes[k + 1])
+                return math.exp(centre - width + place * 2 * width / (_FINE - 1))
+        return math.exp(centre)
