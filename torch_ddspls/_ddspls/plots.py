@@ -175,7 +175,8 @@ def selection(model: SparseModel, canvas: Canvas) -> None:
         return
     frequency, support = host(stability.x_frequency), host(model.x_support_)
     if count == 1:  # a few bars have room for their frequency
-        panels[0].bar_label(panels[0].containers[0], [f"{f:.0%}" for f in frequency], size=7)
+        bars: Any = panels[0].containers[0]
+        panels[0].bar_label(bars, [f"{f:.0%}" for f in frequency], size=7)
         panels[0].set_ylabel("VIP, with selection frequency")
         panels[0].margins(y=0.1)
         return

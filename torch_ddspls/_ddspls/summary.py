@@ -78,12 +78,12 @@ def _hint(tuning: Tuning, count: int) -> str | None:
     curves = tuning.curves[:count]
     chosen = np.array([float(curve.q2[curve.chosen]) for curve in curves])
     best = np.array([host(c.q2)[host(c.admissible)].max(initial=-np.inf) for c in curves])
-    r = int((best - chosen).argmax())
-    if best[r] - chosen[r] <= max(_UNUSED, _UNUSED_SHARE * chosen[-1]):
+    unused = (best - chosen).sum()  # a diffuse signal leaves a little at each of many components
+    if unused <= max(_UNUSED, _UNUSED_SHARE * chosen[-1]):
         return None
     return (
-        f'At component {r + 1}, "gap" took a Q² of {chosen[r]:.3f} where {best[r]:.3f} was '
-        'admissible. The signal may be spread over many variables: try criterion="auto".'
+        f'Summed over the components, "gap" left a Q² of {unused:.3f} unused at admissible '
+        'thresholds. The signal may be spread over many variables: try criterion="auto".'
     )
 
 

@@ -34,8 +34,9 @@ from .marks import (
     plot_points,
     plot_variables,
     point_style,
+    series_style,
 )
-from .values import host
+from .values import host, one_line
 
 Array = NDArray[Any]
 
@@ -88,17 +89,16 @@ def predictions(
     if is_cut:
         ranked = np.argsort(-percentages(model)[1].sum(1), kind="stable").tolist()
         shown = ranked[: _OVERLAID if canvas.is_single else _PANELS - 1]
-    scores = ["" if np.isnan(value) else f", R² {value:.2f}" for value in r2]
+    scores = ["" if np.isnan(value) else f", R² {value:.2f}" for value in r2.round(2) + 0.0]
 
     if canvas.is_single and len(shown) > 1:
         ax, scale = canvas.axes(), host(model.y_scale_)
         x, y = ((values - host(model.y_mean_)) / scale for values in (observed, fitted))
         handles = [
-            ax.scatter(x[:, k], y[:, k], c=PALETTE[i % 7], marker=MARKERS[i % 6], **style)
-            for i, k in enumerate(shown)
+            ax.scatter(x[:, k], y[:, k], **series_style(i), **style) for i, k in enumerate(shown)
         ]
         _diagonal(ax)
-        legend(ax, handles, [names[k] + scores[k] for k in shown], fontsize="x-small")
+        legend(ax, handles, [one_line(names[k], 20) + scores[k] for k in shown], fontsize="x-small")
         title = f"The best {len(shown)} of {len(names)} responses" if is_cut else "Responses"
         ax.set(xlabel="observed, standardized", ylabel=f"{word}, standardized", title=title)
         return
@@ -129,6 +129,8 @@ def component_columns(
     if not shown:
         notice(canvas.axes(), NO_COMPONENT, title)
         return
+    if len(shown) < total:
+        title += f", {len(shown)} of {total} components"
     used = np.flatnonzero(values[:, shown].any(1))
     spread = None if spread is None else host(spread)
     if 0 < len(used) <= NAMED_VARIABLES < len(names) and not is_scale(names):  # all can be named
@@ -184,7 +186,8 @@ def _biplot(model: LatentModel, ax: Axes, pair: list[int]) -> None:
         tips = host(loadings)[:, pair] * sd
         top = np.unique(np.argsort(-np.abs(tips), axis=0, kind="stable")[:_ARROWS])
         top = top[tips[top].any(1)]
-        plot_arrows(ax, *(tips[top] * 2.2 * sd / longest).T, [names[j] for j in top], color=color)
+        x, y = (tips[top] * 2.2 * sd / longest).T  # in units of the scores
+        plot_arrows(ax, x, y, [names[j] for j in top], color=color)
 
 
 def scores(
@@ -217,7 +220,7 @@ def scores(
         ax.set(xlabel="row", ylabel=labels[0], title="Scores")
         return
     ax.axvline(0, **GUIDE)
-    plot_points(ax, *T[:, pair].T, color)
+    plot_points(ax, T[:, pair[0]], T[:, pair[1]], color)
     if biplot:
         _biplot(model, ax, pair)
     title = "Scores, and the largest loadings" if biplot else "Scores"
@@ -245,7 +248,7 @@ def outliers(model: LatentModel, canvas: Canvas, *, X: Data = None) -> None:
     is_indexed = frame_library(X) == "pandas" and hasattr(X, "columns")
     names = X.index if is_indexed else range(rows.shape[1])
     far = [i for i in np.argsort(-excess.max(0), kind="stable")[:8] if excess[:, i].max() > 1]
-    label_points(ax, *rows[:, far], [names[i] for i in far])
+    label_points(ax, rows[0, far], rows[1, far], [names[i] for i in far])
     for axis, values, limit in zip("xy", excess, limits, strict=True):
         if values.max(initial=0) > 20:  # one far row must not squeeze the rest into a corner
             linear = 10 ** np.ceil(np.log10(limit))

@@ -105,7 +105,7 @@ def _column_axis(ax: Axes, names: Sequence[str], noun: str) -> None:
         ticks = np.linspace(0, len(names) - 1, 5).round().astype(int)
         ax.set_xticks(ticks, [plain(names[index], 10) for index in ticks])
     else:
-        integer_ticks(ax)
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
         noun += " (column number)"
     ax.set(xlabel=noun, xlim=(-0.02 * len(names), 1.02 * len(names)))
 
@@ -128,16 +128,17 @@ def plot_variables(
     """
     table = host(values).astype(float).reshape(len(names), -1)
     count, is_few = table.shape[1], len(names) <= NAMED_VARIABLES
-    handles = []
+    abreast = count if (np.count_nonzero(table, axis=1) > 1).any() else 1  # bars of one variable
+    handles: list[Any] = []
     ax.axhline(0, **GUIDE)
     for k, (y, ink) in enumerate(
         zip(table.T, colors(count) if count > 1 else [color], strict=True)
     ):
         sd = None if spread is None else host(spread).reshape(table.shape)[:, k]
         if is_few:
-            x = np.arange(len(y)) + 0.7 * ((k + 0.5) / count - 0.5)
+            x = np.arange(len(y)) + 0.7 * ((k % abreast + 0.5) / abreast - 0.5)
             whiskers = {"ecolor": "#333333", "elinewidth": 1}
-            handles.append(ax.bar(x, y, 0.7 / count, color=ink, yerr=sd, error_kw=whiskers))
+            handles.append(ax.bar(x, y, 0.7 / abreast, color=ink, yerr=sd, error_kw=whiskers))
         else:
             handles.append(_stems(ax, y, sd, ink))
     if count > 1 and series is not None:
@@ -149,12 +150,11 @@ def plot_variables(
         return
     size = np.nan_to_num(np.abs(table))
     rows = np.argsort(-size, axis=0, kind="stable")[: -(-n_labels // count)]  # (labels, k)
-    top = [(j, table[j, k]) for (_, k), j in np.ndenumerate(rows) if size[j, k]]
+    top = [(int(j), table[j, k]) for (_, k), j in np.ndenumerate(rows) if size[j, k]]
     away = [(0, np.sign(y)) for _, y in top]
     stems = [stem for handle in handles for stem in handle.get_segments()]
-    label_points(
-        ax, *np.reshape(top, (-1, 2)).T, [names[j] for j, _ in top], away=away, stems=stems
-    )
+    columns, tips = [j for j, _ in top], [y for _, y in top]
+    label_points(ax, columns, tips, [names[j] for j in columns], away=away, stems=stems)
     ax.margins(y=0.15)
     _column_axis(ax, names, noun)
 
@@ -185,6 +185,11 @@ def point_style(count: int) -> dict[str, Any]:
     return {"s": size, "alpha": 0.8, "linewidths": 0, "rasterized": count > 5000}
 
 
+def series_style(index: int) -> dict[str, Any]:
+    """The colour and marker of a series of points. Together they repeat only after 42."""
+    return {"color": PALETTE[index % len(PALETTE)], "marker": MARKERS[index % len(MARKERS)]}
+
+
 def plot_points(ax: Axes, x: Any, y: Any, color: Data = None, *, title: str | None = None) -> None:
     """Points (n,), coloured by `color` (n,): labels get a legend, and values a colour bar.
 
@@ -203,10 +208,10 @@ def plot_points(ax: Axes, x: Any, y: Any, color: Data = None, *, title: str | No
         points = ax.scatter(x, y, c=np.array(levels, float)[codes], cmap="viridis", **style)
         ax.figure.colorbar(points, ax=ax, label=heading or "value")
         return
-    handles = []
-    for code in range(len(levels)):  # the two cycles together repeat only after 42 levels
-        look = {"color": PALETTE[code % len(PALETTE)], "marker": MARKERS[code % len(MARKERS)]}
-        handles.append(ax.scatter(x[codes == code], y[codes == code], **look, **style))
+    handles = [
+        ax.scatter(x[codes == code], y[codes == code], **series_style(code), **style)
+        for code in range(len(levels))
+    ]
     if len(levels) > _LEVELS:
         heading = f"{heading}\n(first {_LEVELS} of {len(levels)})".strip()
     shown = min(len(levels), _LEVELS)
@@ -234,7 +239,9 @@ def plot_arrows(
         ax.annotate("", tuple(tip), (0, 0), arrowprops=arrow).set_in_layout(False)
     ax.update_datalim(np.vstack([1.15 * tips, [0, 0]]))
     ax.autoscale_view()
-    label_points(ax, *tips.T, [names[index] for index in order], away=tips, color=color)
+    label_points(
+        ax, tips[:, 0], tips[:, 1], [names[index] for index in order], away=tips, color=color
+    )
 
 
 def plot_confusion(ax: Axes, counts: Any, classes: Sequence[object]) -> None:

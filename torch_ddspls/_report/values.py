@@ -16,7 +16,7 @@ def host(values: Any) -> NDArray[Any]:
         return np.asarray(values)
     values = values.detach().cpu()
     is_half = values.is_floating_point() and values.element_size() < 4
-    return (values.float() if is_half else values).numpy()
+    return np.asarray((values.float() if is_half else values).numpy())
 
 
 def jsonable(value: Any) -> Any:

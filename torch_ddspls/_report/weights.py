@@ -86,11 +86,12 @@ class Weights:
 
     def _write_npz(self, file: IO[bytes]) -> None:
         entries: dict[str, Any] = {
+            **self.arrays,
             **{f"{axis}_names": np.array(labels, str) for axis, labels in self.names.items()},
             "info": np.array(json.dumps(jsonable(self.info))),
             "axes": np.array(json.dumps(self.axes)),
         }
-        np.savez_compressed(file, **self.arrays, **entries)
+        np.savez_compressed(file, **entries)
 
     def _write_json(self, file: IO[bytes]) -> None:
         names = {f"{axis}_names": labels for axis, labels in self.names.items()}
