@@ -315,5 +315,10 @@ def test_bad_use_after_and_before_fit():
     for method in (model, model.predict, model.transform):
         with pytest.raises(ValueError, match="NaN at row 3, column 1"):
             method(spoil(X, torch.nan))
-    with pytest.raises(ValueError, match="n_components is 3, but lambdas has 1"):
-        DDSPLS([0.1], n_components=3)
+
+
+def test_n_components_cuts_or_pads_given_thresholds():
+    expected = DDSPLS([0.1]).fit(X, Y)
+    assert DDSPLS([0.1, 0.0], n_components=1).fit(X, Y).coef_.equal(expected.coef_)
+    padded = DDSPLS([0.1], n_components=3).fit(X, Y).transform(X)
+    assert padded.shape == (20, 3) and not padded[:, 1:].any()

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .._report.weights import Weights
 
 _BLOCK_ELEMENTS = 2**20
+_FARTHEST = 1e12
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,11 @@ def _mean_ratio(values: Tensor, variance: Tensor) -> Tensor:
     return values.square() @ factors.to(values.dtype)
 
 
+def _finite_squares(values: Tensor) -> Tensor:
+    """Square in place. A row of weight 0 may hold a fill value, and 0 × its square must be 0."""
+    return values.clamp_(-_FARTHEST, _FARTHEST).square_()
+
+
 def latent_state(fit: ComponentFit, data: TrainingData) -> dict[str, Any]:
     """The state of a `LatentModel`, from an unbatched fit that has no empty component."""
     X, Y, T, P, C = data.x.values, data.y.values, fit.x_scores, fit.x_loadings, fit.y_loadings
@@ -69,12 +75,12 @@ def latent_state(fit: ComponentFit, data: TrainingData) -> dict[str, Any]:
     for start in range(0, X.shape[1], step):
         part = slice(start, start + step)
         mean, scale = fit.x_mean[part], fit.x_scale[part]
-        squares = (X[:, part] - mean).div_(scale).addmm_(T, P[part].T, alpha=-1).square_()
+        squares = _finite_squares((X[:, part] - mean).div_(scale).addmm_(T, P[part].T, alpha=-1))
         variance = w @ squares
         rounding = eps * explained_x[part] + (4 * eps * mean / scale).square()
         residuals[part] = variance * (variance > rounding)
         total += squares @ safe_divide(1.0, residuals[part])
-    y_variance = w @ ((Y - fit.y_mean) / fit.y_scale).square()
+    y_variance = w @ _finite_squares((Y - fit.y_mean) / fit.y_scale)
 
     return {
         "n_features_in_": X.shape[1],

@@ -128,19 +128,14 @@ class SparseModel(LatentModel):
 
     def _check_options(self) -> None:
         super()._check_options()
-        count = self._rules().n_components
+        self._rules()
         self._grid()
         check_integer("n_bootstrap", self.n_bootstrap)
         check_integer("max_memory", self.max_memory)
         check_choice("missing", self.missing, ("error", "mean"))
         check_random_state(self.random_state)
         if self.lambdas is not None:
-            given = len(read_thresholds(self.lambdas, "lambdas"))
-            if count not in (None, given):
-                raise ValueError(
-                    f"n_components is {count}, but lambdas has {given} thresholds. "
-                    "Give one threshold for each component, or only one of the two options."
-                )
+            read_thresholds(self.lambdas, "lambdas")
 
     @property
     def tuning_(self) -> Tuning | None:
@@ -237,7 +232,7 @@ class SparseModel(LatentModel):
     def _fit_given(self, state: Deflation) -> tuple[ComponentFit, dict[str, Any]]:
         kept: list[float] = []
         dropped: list[float] = []
-        for threshold in read_thresholds(self.lambdas, "lambdas").tolist():
+        for threshold in read_thresholds(self.lambdas, "lambdas").tolist()[: self.n_components]:
             extended = state.add(threshold)
             if extended.mixing[-1, -1]:
                 state = extended

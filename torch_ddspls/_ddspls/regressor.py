@@ -16,7 +16,8 @@ class DDSPLS(SparseModel, LatentRegressor):
 
     Args:
         lambdas: Fit at these thresholds, one for each component, with no tuning.
-        n_components: Tune the thresholds only, and always give this many score columns.
+        n_components: Tune the thresholds only, and always give this many score columns. Of
+            given `lambdas`, only the first so many are used.
         max_components: The most components that a search builds.
         criterion: "gap" takes the smallest R² − Q², and gives the sparsest models. "q2" takes
             the largest Q². "auto" tries both and dense PLS, and is best for prediction.
