@@ -1,0 +1,180 @@
+"""Whole DDSPLS fits beside R's ddsPLS and dense PLS; then precision, size, scaling and gradients.
+
+    python benchmarks/speed.py [--parts peers precision large scaling gradient]
+
+R is used if `Rscript` has the ddsPLS package; that part then takes about a quarter of an hour.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import torch
+import workloads
+from common import duration, hardware, median_times, print_table
+
+from torch_ddspls import functional
+
+NAMES = ("standard", "default", "gasoline", "liver", "nutrimouse", "tcga")
+
+
+def peak_bytes():
+    """The most memory that this process has held."""
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage also counts the parent's memory at the fork
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1024, 1)[sys.platform == "darwin"]
+
+
+def _fit_once(name, device, dtype, options):
+    workloads.load("scaling 50 100 5").to(device, dtype).fit()  # loads the libraries
+    workload = workloads.load(name).to(device, dtype)
+    before, start = peak_bytes(), time.perf_counter()
+    components = workload.fit(**options).n_components_
+    seconds = time.perf_counter() - start
+    if workload.X.is_cuda:
+        return seconds, components, *[torch.cuda.max_memory_allocated()] * 2
+    return seconds, components, peak_bytes(), peak_bytes() - before
+
+
+def in_new_process(name, device, dtype, **options):
+    """Seconds, components, peak bytes of the process (or of a GPU), and the fit's part of them."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_fit_once, name, device, dtype, options).result()
+
+
+def mebibytes(size):
+    return f"{size / 2**20:.0f} MiB"
+
+
+def products(workload, model):
+    """The floor: the resamples' two moments, and a cross-covariance for each component tried."""
+    X, count = workload.X, model.n_bootstrap
+    moments, weighted = X.new_ones(count, len(X)), X.new_ones(count * workload.Y.shape[1], len(X))
+    sweeps = sum(len(curve.lambdas) > 0 for curve in model.tuning_.curves)
+    return lambda: [(rows @ X).shape for rows in [moments] * 2 + [weighted] * sweeps]
+
+
+def compare_peers(arguments):
+    import peers
+
+    rows = []
+    for name in arguments.workloads:
+        workload = workloads.load(name).to(arguments.device, arguments.dtype)
+        model, arrays = workload.fit(), (workload.X.cpu().numpy(), workload.Y.cpu().numpy())
+        jobs = {"ours": workload.fit, "floor": products(workload, model)}
+        rounds = [median_times(jobs)]
+        if peers.has_r() and arguments.r_runs:
+            runs = {1: [], 2: []}
+            for cores in [1, 2] * arguments.r_runs:  # we take turns with R, against drift
+                runs[cores].append(peers.run_r(workload, cores))
+                rounds.append(median_times(jobs))
+            r_seconds, r_note = peers.summarize_r(runs)
+        else:
+            r_seconds, r_note = peers.RECORDED_R[name], "recorded"
+        ours, floor = (statistics.median(times[job] for times in rounds) for job in jobs)
+        dense = {peer: partial(peer, *arrays) for peer in (peers.scikit_learn, peers.ikpls)}
+        rows.append(
+            (
+                name,
+                duration(ours),
+                model.n_components_,
+                mebibytes(in_new_process(name, arguments.device, arguments.dtype)[2]),
+                duration(floor),
+                f"{duration(r_seconds)} ({r_note})",
+                f"{r_seconds / ours:.0f}×",
+                *map(duration, median_times(dense, repeats=3).values()),
+            )
+        )
+    header = ["workload", "DDSPLS", "comp.", "peak", "floor", "R ddsPLS", "speed-up"]
+    print_table([*header, "scikit-learn CV", "ikpls CV"], rows)
+
+
+def compare_precision(arguments):
+    rows = []
+    for name in arguments.workloads:
+        dtypes = (torch.float64, torch.float32)
+        fits = {d: workloads.load(name).to(arguments.device, d).fit for d in dtypes}
+        double, single = median_times(fits, repeats=3 if name == "tcga" else 15).values()
+        same = torch.equal(*(fit().x_support_ for fit in fits.values()))
+        speed = (duration(double), duration(single), f"{double / single:.2f}×")
+        rows.append((name, *speed, "yes" if same else "no"))
+    print_table(["workload", "float64", "float32", "speed-up", "same selection"], rows)
+
+
+def run_large(arguments):
+    rows = []
+    for name, dtype in (("wide", arguments.dtype), ("tall", torch.float32)):
+        for options in ({}, {"max_memory": 2**27}):
+            seconds, components, peak, _ = in_new_process(name, arguments.device, dtype, **options)
+            budget = mebibytes(options.get("max_memory", 2**30))
+            precision = str(dtype).removeprefix("torch.")
+            rows.append((name, precision, budget, duration(seconds), components, mebibytes(peak)))
+    print_table(["workload", "precision", "max_memory", "time", "comp.", "peak"], rows)
+
+
+def run_scaling(arguments):
+    sizes = ("400 4000 50", "4000 4000 50", "400 40000 50", "400 4000 500")
+    place = (arguments.device, arguments.dtype)
+    fits = {size: workloads.load(f"scaling {size}").to(*place).fit for size in sizes}
+    times = median_times(fits, repeats=3)
+    memory = {size: in_new_process(f"scaling {size}", *place)[3] for size in sizes}
+    rows = [
+        (
+            *size.split(),
+            f"{duration(times[size])} ({times[size] / times[sizes[0]]:.1f}×)",
+            f"{mebibytes(memory[size])} ({memory[size] / memory[sizes[0]]:.1f}×)",
+        )
+        for size in sizes
+    ]
+    print_table(["n", "p", "resamples", "time", "memory of the fit"], rows)
+
+
+def run_gradient(arguments):
+    X, Y = (block.to(arguments.device).requires_grad_() for block in workloads.embeddings(256))
+    lambdas, resamples = [0.2, 0.15, 0.1], functional.draw_resamples(256, 8, random_state=0)
+
+    def fit():
+        (functional.fit_ddspls(X, Y, lambdas).predict(X) - Y).square().mean().backward()
+
+    def loss():
+        functional.oob_loss(X, Y, lambdas, resamples).backward()
+
+    times = median_times({"fit_ddspls": fit, "oob_loss, 8 resamples": loss}, repeats=50)
+    header = ["256 × 512, q = 10, 3 components, float32", "forward and backward"]
+    print_table(header, [(name, duration(seconds)) for name, seconds in times.items()])
+
+
+PARTS = {
+    "peers": compare_peers,
+    "precision": compare_precision,
+    "large": run_large,
+    "scaling": run_scaling,
+    "gradient": run_gradient,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--workloads", nargs="+", choices=NAMES, default=NAMES)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--dtype", choices=("float32", "float64"), default="float64")
+    parser.add_argument(
+        "--r-runs", type=int, default=2, help="at each core setting; 0 uses the recorded times"
+    )
+    arguments = parser.parse_args()
+    print(f"{hardware()}, {arguments.device}, {arguments.dtype}\n")
+    arguments.dtype = getattr(torch, arguments.dtype)
+    for part in arguments.parts:
+        PARTS[part](arguments)
+
+
+if __name__ == "__main__":
+    main()

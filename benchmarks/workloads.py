@@ -1,0 +1,50 @@
+"""The data and options that the speed benchmark times."""
+
+from dataclasses import dataclass, field
+
+import torch
+from common import read_csv
+
+from torch_ddspls import DDSPLS
+from torch_ddspls.datasets import make_latent
+
+
+@dataclass
+class Workload:
+    X: torch.Tensor
+    Y: torch.Tensor
+    options: dict = field(default_factory=dict)
+
+    def to(self, device, dtype):
+        return Workload(self.X.to(device, dtype), self.Y.to(device, dtype), self.options)
+
+    def fit(self, **options):
+        return DDSPLS(**self.options | options, random_state=0, progress=False).fit(self.X, self.Y)
+
+
+def embeddings(n, p=512, q=10):
+    """Rectified mixtures of 32 factors, of which the responses follow the first 12."""
+    generator = torch.Generator().manual_seed(0)
+
+    def normal(*shape):
+        return torch.randn(*shape, generator=generator)
+
+    mixing, effects = normal(32, p) * (normal(32, p) > 1), normal(12, q)
+    factors = normal(n, 32)
+    return normal(n, p).addmm_(factors, mixing).relu_(), factors[:, :12] @ effects + normal(n, q)
+
+
+def load(name):
+    if name == "standard":
+        grid = [step / 29 for step in range(30)]
+        return Workload(*make_latent(200, 1000, 0), {"n_bootstrap": 200, "lambda_grid": grid})
+    if name == "default":
+        return Workload(*make_latent(200, 1000, 0))
+    if name == "wide":
+        return Workload(*make_latent(200, 100_000, 0))
+    if name == "tall":
+        return Workload(*embeddings(20_000), {"max_components": 10})
+    if name.startswith("scaling"):  # "scaling n p resamples", always with two components
+        n, p, count = map(int, name.split()[1:])
+        return Workload(*make_latent(n, p, 0), {"n_bootstrap": count, "n_components": 2})
+    return Workload(*(read_csv(f"ddspls/{name}_{block}.csv")[1] for block in "XY"))
