@@ -2,8 +2,10 @@
 
 import numpy as np
 import torch
+from sklearn.cross_decomposition import PLSRegression
 
 METHODS = ("lm", "pls", "lda", "logistic")
+BINARY = METHODS[2:]
 
 
 def problem(method="lm", n=40, p=7, seed=0, dtype=torch.float64):
@@ -14,13 +16,17 @@ def problem(method="lm", n=40, p=7, seed=0, dtype=torch.float64):
     X = noise[:, :p] + 0.7 * noise[:, p, None]
     y = X[:, 0] - 0.7 * X[:, p // 2] + 0.5 * X[:, -1] + noise[:, -1]
     X = X * torch.linspace(0.5, 4, p, dtype=torch.float64) + 3
-    return X.to(dtype), (y > y.median() if method in ("lda", "logistic") else y).to(dtype)
+    return X.to(dtype), (y > y.median() if method in BINARY else y).to(dtype)
 
 
 def close(actual, expected, tolerance=1e-9):
     """Equal, relative to the largest expected entry."""
-    actual, expected = (torch.as_tensor(v, dtype=torch.float64).cpu() for v in (actual, expected))
-    torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance * expected.abs().max())
+    actual, expected = (
+        torch.as_tensor(v, dtype=torch.float64).detach().cpu() for v in (actual, expected)
+    )
+    torch.testing.assert_close(
+        actual, expected, rtol=0, atol=tolerance * float(expected.abs().max())
+    )
 
 
 def regress(method, X, y, iterations, ridge):
@@ -45,6 +51,10 @@ def regress(method, X, y, iterations, ridge):
 def literal_ccr(method, X, y, count, iterations=4, ridge=0.001):
     """The intercept, coefficients and loadings."""
     X, y = np.asarray(X), np.asarray(y)
+    if method == "pls":
+        pls = PLSRegression(min(count, X.shape[1])).fit(X, y)
+        coef = pls.coef_[0]
+        return y.mean() - X.mean(0) @ coef, coef, pls.x_rotations_ / X.std(0, ddof=1)[:, None]
     loadings = np.zeros((X.shape[1], 0))
     for _ in range(min(count, X.shape[1])):
         fits = [regress(method, np.c_[X @ loadings, x], y, iterations, ridge) for x in X.T]

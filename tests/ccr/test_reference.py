@@ -55,7 +55,7 @@ def test_recursion(data, expected, case):
 @pytest.mark.parametrize("case", ["standardized", "standardized_weighted", "raw", "raw_weighted"])
 def test_pls(data, expected, case):
     for count in (1, 2, 3):
-        model = fitted(data, "pls", count, "_" in case, standardize="raw" not in case)
+        model = fitted(data, "pls", count, "_" in case, scale="raw" not in case)
         check_model(model, expected["pls"][case][count - 1])
 
 

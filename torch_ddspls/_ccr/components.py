@@ -68,7 +68,7 @@ class Components:
 
 def _pls_weights(c: Tensor, sample: Sample, recipe: Recipe) -> Tensor:
     """The unit weight vector of PLS with its largest entry positive, for standardized X."""
-    unit = torch.ones_like(c) if recipe.standardize else sample.scale
+    unit = torch.ones_like(c) if recipe.scale else sample.scale
     weights = c * unit
     peak = weights.gather(-1, weights.detach().abs().argmax(-1, keepdim=True))
     weights = weights / torch.where(peak != 0, peak, 1.0)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._core.arrays import Data, column_names, frame_library, listing, to_tensor
 from .._core.inputs import Block, check_rows, read_block, read_weights
-from .._core.labels import label_list, read_labels
+from .._core.labels import read_labels
 from .._core.options import check_choice, check_integer
 from .._core.resampling import MIN_UNITS, draw_folds
 from .options import RandomFolds, ValidationSet
@@ -46,9 +46,12 @@ def read_classes(y: Data, allow_missing: bool) -> tuple[Tensor, list[Any]]:
     labels = read_labels(cells[present], "y")
     levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in labels.levels]
     if len(levels) != 2:
+        remedy = 'Use method "lm" for a continuous y, or DDSPLSClassifier for more classes.'
+        if cells.size > len(cells):
+            remedy = "All its columns must use the same two labels."
         raise ValueError(
             f"The binary methods need exactly 2 classes; y has {len(levels)}: {listing(levels)}. "
-            'Use method "lm" for a continuous y, or DDSPLSClassifier for more classes.'
+            + remedy
         )
     if not all(isinstance(level, int | str) for level in levels):
         raise TypeError(f"y must hold integer or text labels; got {listing(levels)}.")
@@ -99,6 +102,13 @@ def read_problem(
     return Problem(x, Block(block.values, names, block.was_1d), weights, usable, codes, classes)
 
 
+def is_random(validation: Data) -> bool:
+    """Whether the `validation` argument asks for random rows."""
+    if isinstance(validation, ValidationSet):
+        return validation.which == "random"
+    return isinstance(validation, Integral)
+
+
 def validation_rows(validation: Data, problem: Problem, generator: torch.Generator) -> Tensor:
     """Which rows (n,) are set aside."""
     usable = problem.usable.any(1)
@@ -129,7 +139,7 @@ def validation_rows(validation: Data, problem: Problem, generator: torch.Generat
 
 
 def plain_folds(folds: Data) -> Any:
-    """The `folds` option, checked, with given labels as lists that a model file can hold."""
+    """The `folds` option, checked, with given labels as lists of codes, which a file can hold."""
     if folds is None or isinstance(folds, RandomFolds):
         return folds
     if isinstance(folds, str):
@@ -138,14 +148,15 @@ def plain_folds(folds: Data) -> Any:
     if not hasattr(folds, "__len__"):
         return check_integer("folds", folds, 2)
     cells = label_cells(folds, "folds")
-    columns = [label_list(column, "folds") for column in np.atleast_2d(cells.T)]
-    return columns[0] if cells.ndim == 1 else [list(row) for row in zip(*columns, strict=True)]
+    columns = [read_labels(column, "folds").codes for column in np.atleast_2d(cells.T)]
+    return torch.stack(columns, 1).view(cells.shape).tolist()
 
 
 def _given_folds(folds: list[Any], rows: Tensor, units: Tensor, n_rows: int) -> Tensor:
+    check_rows("folds", len(folds), n_rows)
     rounds = []
-    for column in np.atleast_2d(np.array(folds, dtype=object).T):
-        codes = read_labels(column, "folds", n_rows).codes[rows].unique(return_inverse=True)[1]
+    for column in rows.new_tensor(folds).view(n_rows, -1)[rows].T:
+        codes = column.unique(return_inverse=True)[1]
         if not bool(codes.any()):
             raise ValueError("folds must have at least 2 different labels among the training rows.")
         split = codes != codes.new_zeros(len(units)).scatter_(0, units, codes)[units]
@@ -199,6 +210,6 @@ def make_folds(
             if len(partition[labels == code].unique()) < 2:
                 raise ValueError(
                     f"One fold holds every row of class {label!r}, which leaves one class to "
-                    "train on. Spread the class over 2 folds or more, or pass folds=None."
+                    "train on. A class needs rows in at least 2 folds; or pass folds=None."
                 )
     return codes.to(y.device)

@@ -18,8 +18,9 @@ UNUSED, TRAINING, VALIDATION = 0, 1, 2
 #: A fit keeps the correlations of at most this many predictors with each other.
 MAX_CORRELATED = 100
 
-#: The folds, the model and the two curves of a response, given its column and training rows.
-Finder = Callable[[int, Tensor], tuple[Tensor | None, CCRFit, CCRCurve | None, CCRCurve | None]]
+#: The folds, the model and the two curves of a response.
+Found = tuple[Tensor | None, CCRFit, CCRCurve | None, CCRCurve | None]
+Finder = Callable[[int, Tensor], Found]  # from its column and its training rows
 
 
 def _response_state(

@@ -54,7 +54,7 @@ def fit_ccr(
     method: Method = "lm",
     sample_weight: Data = None,
     support: Data = None,
-    standardize: bool = True,
+    scale: bool = True,
     logistic: LogisticOptions | None = None,
     max_memory: int = DEFAULT_MEMORY,
 ) -> CCRFit:
@@ -67,7 +67,7 @@ def fit_ccr(
         X: (..., n, p), in raw units.
         y: (..., n); 0 and 1 for the binary methods.
         n_components: K.
-        method, standardize, logistic, max_memory: As in `CCR`.
+        method, scale, logistic, max_memory: As in `CCR`.
         sample_weight: (..., n). Many rows of weights, such as folds, share one X.
         support: (..., p), False for the predictors to leave out.
 
@@ -78,7 +78,7 @@ def fit_ccr(
         >>> fit_ccr(X, Y[:, 0] > 0, 2, method="lda", sample_weight=training).coef.shape
         torch.Size([5, 120])
     """
-    recipe, count = Recipe.read(method, standardize, logistic), n_components
+    recipe, count = Recipe.read(method, scale, logistic), n_components
     count, budget = check_integer("n_components", count), check_integer("max_memory", max_memory)
     rows = to_tensor(X, "X")
     if rows.ndim < 2 or rows.shape[-2] < 2 or not rows.numel():
@@ -116,7 +116,7 @@ def cross_validate_ccr(
     criterion: Criterion | None = None,
     sample_weight: Data = None,
     groups: Data = None,
-    standardize: bool = True,
+    scale: bool = True,
     logistic: LogisticOptions | None = None,
     random_state: int | torch.Generator | None = None,
     max_memory: int = DEFAULT_MEMORY,
@@ -133,7 +133,7 @@ def cross_validate_ccr(
         >>> curve.sizes.tolist(), curve.predictor_counts.shape
         ([3, 4, 5, 6], torch.Size([30, 1]))
     """
-    recipe, count = Recipe.read(method, standardize, logistic), n_components
+    recipe, count = Recipe.read(method, scale, logistic), n_components
     count, budget = check_integer("n_components", count), check_integer("max_memory", max_memory)
     check_group("step_down", step_down, StepDown)
     if folds is None:

@@ -16,8 +16,8 @@ from .._core.options import check_choice, check_integer, check_random_state
 from .._core.progress import Progress
 from .._core.resampling import make_generator
 from .._core.runtime import fitting
-from .data import label_cells, make_folds, plain_folds, read_problem, validation_rows
-from .estimation import fitted_state
+from .data import is_random, label_cells, make_folds, plain_folds, read_problem, validation_rows
+from .estimation import Found, fitted_state
 from .options import (
     DEFAULT_MEMORY,
     Criterion,
@@ -46,13 +46,14 @@ class CCR(CCRState):
 
     Args:
         method: "lm" or "pls" for a continuous y; "lda" or "logistic" for two classes.
-        n_components: A number, or "auto" for the best in cross-validation.
+        n_components: A number, or "auto" for the best in cross-validation. A number fixes the
+            width of `transform`: components that are not built are zero columns at the end.
         max_components: The most that "auto" tries, and the number it takes without folds.
         folds: A number of random folds, a `RandomFolds`, "loo", labels (n,) or (n, rounds), or
             None for no cross-validation.
         criterion: "r2" (the default) or "nmse"; for two classes "accuracy" (the default) or "auc".
         step_down: A `StepDown`, to select predictors.
-        standardize: Whether "pls" scales X. The other methods do not depend on scale.
+        scale: Whether "pls" scales X. The other methods do not depend on scale.
         logistic: `LogisticOptions`, for the method "logistic".
         output: What `forward` returns: "predictions" (for two classes, log-odds) or "scores".
         missing: "error", "drop" for incomplete rows, or "mean" to fill NaN in X. Both of the
@@ -93,7 +94,7 @@ class CCR(CCRState):
         folds: Data = 10,
         criterion: Criterion | None = None,
         step_down: StepDown | None = None,
-        standardize: bool = True,
+        scale: bool = True,
         logistic: LogisticOptions | None = None,
         output: Output = "predictions",
         missing: Literal["error", "drop", "mean"] = "error",
@@ -104,24 +105,28 @@ class CCR(CCRState):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(missing=missing, progress=progress, device=device, dtype=dtype)
-        self.method, self.standardize, self.logistic = method, standardize, logistic
+        self.method, self.scale, self.logistic = method, scale, logistic
         self.n_components, self.max_components = n_components, max_components
-        self.folds, self.criterion, self.step_down = plain_folds(folds), criterion, step_down
+        self.folds, self.criterion, self.step_down = folds, criterion, step_down
         self.output, self.random_state, self.max_memory = output, random_state, max_memory
         self._check_options()
 
     def _check_options(self) -> None:
         super()._check_options()
-        Recipe.read(self.method, self.standardize, self.logistic).criterion(self.criterion)
+        Recipe.read(self.method, self.scale, self.logistic).criterion(self.criterion)
         if isinstance(self.n_components, str):
             check_choice("n_components, unless a number,", self.n_components, ("auto",))
         else:
             check_integer("n_components", self.n_components)
         check_integer("max_components", self.max_components)
+        plain_folds(self.folds)
         check_group("step_down", self.step_down, StepDown)
         check_choice("missing", self.missing, ("error", "drop", "mean"))
         check_random_state(self.random_state)
         check_integer("max_memory", self.max_memory)
+
+    def _options(self) -> dict[str, Any]:
+        return super()._options() | {"folds": plain_folds(self.folds)}
 
     def fit(
         self,
@@ -151,7 +156,7 @@ class CCR(CCRState):
             (['down', 'up'], True)
         """
         self._check_options()
-        recipe = Recipe.read(self.method, self.standardize, self.logistic)
+        recipe = Recipe.read(self.method, self.scale, self.logistic)
         plan, automatic = plain_folds(self.folds), self.n_components == "auto"
         count = int(self.max_components if automatic else self.n_components)
         problem = read_problem(
@@ -164,11 +169,12 @@ class CCR(CCRState):
             device=self.device,
             dtype=self.dtype,
         )
-        generator = make_generator(self.random_state)
+        draws = isinstance(plan, int | RandomFolds) or is_random(validation)
+        generator = make_generator(self.random_state if draws else 0)
         aside = validation_rows(validation, problem, generator)
         start, progress = generator.get_state(), Progress(self.progress, "CCR", unit="fit")
 
-        def find(column: int, rows: Tensor) -> Any:
+        def find(column: int, rows: Tensor) -> Found:
             x, y, weights = problem.x.values, problem.y.values[rows, column], problem.weights[rows]
             # Each response draws the folds that it would draw alone.
             folds = make_folds(plan, problem, rows, y, generator.set_state(start))
@@ -184,7 +190,8 @@ class CCR(CCRState):
                 warn(f"No component was built for {name!r}, so its prediction is a constant.")
             elif built < count and not automatic and self.step_down is None:
                 warn(f"The data allow only {built} of {count} components for {name!r}.")
-        self._commit(**state, _method=self.method)
+        width = state["n_components_"] if automatic else count * len(state["_records"])
+        self._commit(**state, _method=self.method, _n_score_columns=width)
         return self
 
     def predict(self, X: Data, *, cut_point: float = 0.5) -> Tensor | NDArray[np.str_]:

@@ -137,15 +137,15 @@ class Recipe:
     """The checked options that say what kind of model every fit is."""
 
     method: Method
-    standardize: bool
+    scale: bool
     logistic: LogisticOptions
 
     @staticmethod
-    def read(method: Method, standardize: bool, logistic: LogisticOptions | None) -> "Recipe":
+    def read(method: Method, scale: bool, logistic: LogisticOptions | None) -> "Recipe":
         """Check the options as a user gave them."""
         check_choice("method", method, ("lm", "pls", "lda", "logistic"))
         check_group("logistic", logistic, LogisticOptions)
-        return Recipe(method, check_flag("standardize", standardize), logistic or LogisticOptions())
+        return Recipe(method, check_flag("scale", scale), logistic or LogisticOptions())
 
     @property
     def binary(self) -> bool:

@@ -9,7 +9,7 @@ from torch.nn.functional import one_hot, pad
 
 from .._core.moments import safe_divide
 from .._core.options import check_number
-from .statistics import fit_statistics
+from .statistics import fit_statistics, ranks
 
 
 def above_cut(log_odds: Tensor, cut_point: float) -> Tensor:
@@ -169,10 +169,12 @@ class CCRRows:
             ([0.0, 0.0, 0.5, 0.5, 1.0], [0.0, 0.5, 0.5, 1.0, 1.0])
         """
         members = self._members("A ROC curve")
-        levels, codes = (-self.linear_predictor).unique(return_inverse=True)
+        codes, predicted = ranks(-self.linear_predictor), self.predicted
+        levels = predicted.new_zeros(int(codes.max()) + 1)
+        levels.scatter_reduce_(0, codes, predicted, "amax")
         passed = members.new_zeros(len(levels) + 1, 2).index_add_(0, codes + 1, members).cumsum(0)
         false, true = (passed / passed[-1]).unbind(1)
-        return false, true, pad((-levels).sigmoid(), (0, 1))
+        return false, true, pad(levels, (0, 1))
 
 
 @dataclass(frozen=True)

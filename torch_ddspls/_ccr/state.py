@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core.arrays import listing
 from .._core.linear import LinearModel
@@ -32,6 +33,7 @@ class CCRState(LinearModel):
     x_scores_: Tensor
     x_support_: Tensor
     _method: str  # that of the fit: a state_dict may load into a module with other options
+    _n_score_columns: int  # at least `n_components_`; the rest are zeros
     _classes: list[Any] | None
     _records: list[dict[str, Any]]
     _roles: Tensor  # (q, n)
@@ -61,6 +63,12 @@ class CCRState(LinearModel):
         """Counts, means, standard deviations and correlations of the training sample."""
         self._require_fit()
         return Descriptives(*(getattr(self, f"_described_{f.name}") for f in fields(Descriptives)))
+
+    def _rotations(self, n_components: int | None = None) -> Tensor:
+        width = self._n_score_columns
+        count = width if n_components is None else n_components
+        padded = pad(self.x_rotations_, (0, width - self.n_components_))
+        return padded[:, : check_integer("n_components", count, 0, width)]
 
     def _position(self, target: int | str) -> int:
         self._require_fit()

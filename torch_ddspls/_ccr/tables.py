@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.options import check_number
 from .._report.summary import Summary, Table
 from .._report.values import jsonable
 from .results import CCRCurve, CCRResult, CCRRows, standard_errors
@@ -14,7 +15,8 @@ from .state import CCRState
 NAMES = {"r2": "R²", "nmse": "NMSE", "accuracy": "accuracy", "auc": "AUC"}
 _HEADERS = NAMES | {f"{key}_se": f"SE {name}" for key, name in NAMES.items()}
 _HEADERS |= {"n_components": "components", "n_predictors": "predictors", "n_rows": "rows"}
-_FORMATS = {f"{key}{end}": ".4f" for key in NAMES for end in ("", "_se")}
+_HEADERS |= {"n_missing": "missing", "n_present": "present"}
+_FORMATS = {f"{key}{end}": ".4f" for key in NAMES for end in ("", "_se")} | {"correct": ".4f"}
 _EQUATION_TERMS = 20
 
 Columns = dict[str, Any]
@@ -165,8 +167,14 @@ def _table(model: CCRState, results: list[CCRResult], title: str, build: Builder
     if not columns:
         return None
     headers = {f"predicted_{k}": f"predicted {c}" for k, c in enumerate(model._classes or ())}
-    length = 20 * len(results) if build is _step_down else 10 * len(results)
-    return Table(title, columns, headers=_HEADERS | headers, formats=_FORMATS, max_rows=length)
+    return Table(
+        title,
+        columns,
+        headers=_HEADERS | headers,
+        formats=_FORMATS,
+        max_rows=len(results) * (20 if build is _step_down else 10),
+        hidden=["equation"] + ["target"] * (len(results) == 1),  # a cell would cut the equation
+    )
 
 
 def _descriptive_tables(model: CCRState) -> dict[str, Table]:
@@ -191,6 +199,7 @@ def _descriptive_tables(model: CCRState) -> dict[str, Table]:
 
 def summarize(model: CCRState, cut_point: float) -> Summary:
     """The tables that apply to this fit."""
+    cut_point = check_number("cut_point", cut_point, 0, 1)
     results = [model.result(column) for column in range(len(model.coef_))]
     builders: dict[str, tuple[str, Builder]] = {
         "models": ("Models", _models),
@@ -212,6 +221,9 @@ def summarize(model: CCRState, cut_point: float) -> Summary:
         "method": model._method,
         "n_samples": model._roles.shape[1],
         "n_features": model.n_features_in_,
+        "n_targets": len(results),
+        "n_components": model.n_components_,
+        "n_selected_features": int(model.x_support_.sum()),
         "classes": model._classes,
         "n_folds": None if folds is None else int(folds.max()) + 1,
         "rounds": None if folds is None else len(folds),
@@ -220,6 +232,13 @@ def summarize(model: CCRState, cut_point: float) -> Summary:
     notes = [result.equation for result in results if len(result.predictors) <= _EQUATION_TERMS]
     if not model._classes:
         notes.append("R² is the squared correlation of y and its prediction.")
+    for result in results:
+        # Squaring hides the negative correlation that held-out rows have with a useless model.
+        if (cv := result.cv_statistics) and "nmse" in cv and float(cv["nmse"].mean()) >= 1:
+            notes.append(
+                f"In cross-validation the model predicts {result.target} no better than its mean "
+                "(NMSE ≥ 1), whatever R² says."
+            )
     if results[0].step_down_curve:
         notes.append(
             "The cross-validation row of the fit table takes each round at its own best number "
