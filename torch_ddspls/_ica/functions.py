@@ -7,9 +7,9 @@ from torch import Tensor
 
 from .._core.arrays import Data
 from .._core.errors import warn
-from .._core.inputs import IMPUTE_HINT, read_block, read_weights
+from .._core.inputs import read_block, read_weights
 from .._core.leading import largest_entry_sign
-from .._core.moments import Moments, column_moments, safe_divide
+from .._core.moments import column_moments, safe_divide
 from .._core.options import check_choice, check_integer, check_random_state
 from .._core.progress import Progress
 from .._core.resampling import make_generator
@@ -22,13 +22,12 @@ _HINT = "Correct the value."
 
 @dataclass(frozen=True)
 class ICAFit:
-    """An immutable ICA fit with k signals: X ≈ x_mean + sources @ mixing.
+    """An immutable ICA fit with k signals: X ≈ x_mean + transform(X) @ mixing.
 
     Attributes:
         x_mean: (p,).
-        unmixing: (p, k), from centred X to the signals.
+        x_rotations: (p, k), the unmixing matrix of centred X.
         mixing: (k, p), one row for each signal. Its largest entry is positive.
-        sources: (n, k), with mean 0 and variance 1 (divisor n).
         pve: (k,), the percentage of the variance of X that each signal explains, decreasing.
         n_iter: The number of iterations; for deflation, the most that one signal took.
         converged: Whether they met the tolerance.
@@ -41,16 +40,26 @@ class ICAFit:
     """
 
     x_mean: Tensor
-    unmixing: Tensor
+    x_rotations: Tensor
     mixing: Tensor
-    sources: Tensor
     pve: Tensor
     n_iter: int
     converged: bool
 
+    def transform(self, X: Tensor) -> Tensor:
+        """The signals (..., k) of mixtures (..., p). On the training rows they have variance 1.
 
-def _sd(block: Moments) -> Tensor:
-    return block.scale * block.varies
+        Examples:
+            >>> X = torch.rand(500, 3, generator=torch.Generator().manual_seed(0))
+            >>> fit_ica(X, 2, random_state=0).transform(X).shape
+            torch.Size([500, 2])
+        """
+        if X.shape[-1:] != self.x_mean.shape:
+            raise ValueError(
+                f"X has shape {tuple(X.shape)}; the fit has {len(self.x_mean)} columns."
+            )
+        with full_precision(self.x_mean.device):
+            return (X.to(self.x_mean.dtype) - self.x_mean) @ self.x_rotations
 
 
 def _percentages(unit_mixing: Tensor, sd: Tensor) -> Tensor:
@@ -86,10 +95,7 @@ def separate(
     """FastICA of a checked X (n, p)."""
     if len(X) < 2:
         raise ValueError("X has 1 row; a fit needs at least 2.")
-    x = column_moments(X, weights, ddof=0)
-    standardized, sd = x.standardized(), _sd(x)
-    shares = None if weights is None else weights / weights.sum()
-    white = whiten(x, standardized, shares)
+    white = whiten(X, weights)
     rank = len(white.backward)
     if rank == 0:
         raise ValueError("Every column of X is constant, so there is no signal to separate.")
@@ -97,18 +103,16 @@ def separate(
     if k < (asked or 0):
         warn(f"Only {k} of {asked} components were built: centred X has rank {rank}.")
     if k < rank or start is not None:  # otherwise any white basis serves
-        white = white.principal(sd, k)
+        white = white.principal(k)
     if start is None:
         generator = make_generator(random_state)
         start = torch.randn(k, k, generator=generator, dtype=torch.float64, device="cpu")
 
-    Z = white.forward.T @ standardized.T  # (k, n)
-    used = None if shares is None else shares > 0
+    Z, shares = white.forward.T @ white.centred.T, None  # (k, n)
+    if weights is not None:
+        Z, shares = Z[:, weights > 0], weights[weights > 0] / weights.sum()
     with Progress(progress, "Separating", unit="iteration") as bar:
-        if shares is None:
-            solver = Solver(Z, None, settings, bar)
-        else:
-            solver = Solver(Z[:, used], shares[used], settings, bar)
+        solver = Solver(Z, shares, settings, bar)
         W, n_iter, converged = solver.solve(start[:k, :k].to(X))
     if not converged:
         warn(
@@ -116,12 +120,11 @@ def separate(
             "fewer components: Gaussian signals cannot be told apart."
         )
 
-    mixing = W @ white.backward * sd
-    pve, order = _percentages(mixing, sd).sort(descending=True, stable=True)
+    mixing = W @ white.backward
+    pve, order = _percentages(mixing, white.sd).sort(descending=True, stable=True)
     sign = largest_entry_sign(mixing)
     W, mixing = (W * sign)[order], (mixing * sign)[order]
-    unmixing = white.forward @ W.T / x.scale[:, None]
-    return ICAFit(x.mean, unmixing, mixing, Z.T @ W.T, pve, n_iter, converged)
+    return ICAFit(white.mean, white.forward @ W.T, mixing, pve, n_iter, converged)
 
 
 def fit_ica(
@@ -152,7 +155,7 @@ def fit_ica(
     asked, start = read_start(w_init, n_components)
     check_random_state(random_state)
     check_choice("progress", progress, (None, True, False))
-    X = read_block(X, "X", hint=IMPUTE_HINT).values
+    X = read_block(X, "X", hint='Correct the value, or use FastICA(missing="mean").').values
     weights = read_weights(sample_weight, X)
     with torch.no_grad(), full_precision(X.device):
         return separate(X, weights, asked, start, settings, random_state, progress)
@@ -175,8 +178,8 @@ def percent_variance_explained(
 
     Examples:
         >>> sources = [[1, 1], [1, -1], [-1, 1], [-1, -1]]
-        >>> percent_variance_explained(sources, [[3, 0], [0, 1]])
-        tensor([90., 10.], dtype=torch.float64)
+        >>> percent_variance_explained(sources, [[3, 0], [0, 1]]).round().tolist()
+        [90.0, 10.0]
     """
     S = read_block(sources, "sources", allow_1d=True, hint=_HINT).values
     A = read_block(mixing, "mixing", device=S.device, dtype=S.dtype, hint=_HINT).values
@@ -186,12 +189,15 @@ def percent_variance_explained(
             f"{tuple(A.shape)}. Transpose scikit-learn's mixing_."
         )
     with full_precision(S.device):
-        X = S @ A if X is None else read_block(X, "X", device=S.device, dtype=S.dtype).values
+        if X is None:
+            X = S @ A
+        else:
+            X = read_block(X, "X", device=S.device, dtype=S.dtype, hint=_HINT).values
         if X.shape != (len(S), A.shape[1]):
             raise ValueError(
                 f"X must have the shape of sources @ mixing, ({len(S)}, {A.shape[1]}); "
                 f"got {tuple(X.shape)}."
             )
         weights = read_weights(sample_weight, X)
-        source_sd, sd = (_sd(column_moments(block, weights, ddof=0)) for block in (S, X))
-        return _percentages(source_sd[:, None] * A, sd)
+        s, x = (column_moments(block, weights, ddof=0) for block in (S, X))
+        return _percentages((s.scale * s.varies)[:, None] * A, x.scale * x.varies)

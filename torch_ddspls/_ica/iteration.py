@@ -14,6 +14,7 @@ from .._core.progress import Progress
 
 Algorithm = Literal["parallel", "deflation"]
 Contrast = Literal["logcosh", "exp"]
+_SMALL_STEP = 0.01  # 8 degrees: a longer one can land beside any fixed point by chance
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,10 @@ class Solver:
     def __init__(self, Z: Tensor, shares: Tensor | None, settings: Settings, bar: Progress) -> None:
         self.Z, self.settings, self.bar = Z, settings, bar
         self.shares = Z.new_full(Z.shape[1:], 1 / Z.shape[1]) if shares is None else shares
-        self.weighted = (Z * self.shares).T
+        # E[a·zᵀ] is a @ weighted * factor; equal weights need no copy of Z.
+        self.weighted = Z.T if shares is None else (Z * shares).T
+        self.factor = 1 / Z.shape[1] if shares is None else 1.0
+        self.drift = Z @ self.shares  # E[z], which is 0 but for rounding
         default = 1e-10 if Z.dtype == torch.float64 else 1e-6
         self.tol = default if settings.tol is None else float(settings.tol)
         # Reused by every step: fresh memory would cost as much as the arithmetic.
@@ -59,15 +63,15 @@ class Solver:
         """E[g(Wz) zᵀ] − E[g′(Wz)] W, for rows W (rows, k)."""
         if self.settings.fun == "logcosh":
             alpha = float(self.settings.alpha)
-            g = torch.mm(W * alpha, self.Z, out=self.work[0]).tanh_()
-            pull = g @ self.weighted
-            slope = alpha * (1 - g.square_() @ self.shares)
+            # tanh(u) = 2s − 1 for s = sigmoid(2u), which torch computes several times as fast.
+            s = torch.mm(W * (2 * alpha), self.Z, out=self.work[0]).sigmoid_()
+            pull = s @ self.weighted * (2 * self.factor) - self.drift
+            slope = s.addcmul_(s, s, value=-1) @ self.shares * (4 * alpha)  # 1 − tanh² = 4s(1 − s)
         else:
             u = torch.mm(W, self.Z, out=self.work[0])
-            bell = torch.mul(u, u, out=self.work[1]).mul_(-0.5).exp_()
+            bell = torch.mul(u, u, out=self.work[1]).mul_(-0.5 / math.log(2)).exp2_()
             slope = bell @ self.shares
-            g = bell.mul_(u)
-            pull = g @ self.weighted
+            pull = bell.mul_(u) @ self.weighted * self.factor
             slope -= (pull * W).sum(1)  # E[u·g(u)], as u = Wz
         return pull - slope[:, None] * W
 
@@ -84,7 +88,8 @@ class Solver:
             change = float(distances.max()) / 2
             self.bar.advance()
             # Steps are also small near a repelling fixed point, but there they grow.
-            if change <= before <= self.tol or max(change, before) <= rounding:
+            shrinks = change <= before <= max(self.tol, _SMALL_STEP)
+            if (shrinks and change <= self.tol) or max(change, before) <= rounding:
                 return W, step, True
             before = change
         return W, self.settings.max_iter, change <= self.tol

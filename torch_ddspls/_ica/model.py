@@ -134,13 +134,13 @@ class FastICA(ScoreModel):
             fit = separate(
                 values, weights, asked, start, self._settings(), self.random_state, self.progress
             )
-        self._commit(  # without the signals: with `mixing_` they would give back the rows of X
+        self._commit(  # no training signals: with `mixing_` they would give back the rows of X
             n_features_in_=values.shape[1],
             feature_names_in_=x.names,
             n_components_=len(fit.pve),
             x_mean_=fit.x_mean,
             x_scale_=torch.ones_like(fit.x_mean),
-            x_rotations_=fit.unmixing,
+            x_rotations_=fit.x_rotations,
             mixing_=fit.mixing,
             pve_=fit.pve,
             n_iter_=fit.n_iter,

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._core.arrays import Data, to_tensor
-from .._core.inputs import TrainingData, read_training_data
+from .._core.inputs import TrainingData, read_block, read_training_data
 from .._core.moments import column_moments
 from .._core.options import check_choice, check_integer, check_random_state
 from .._core.runtime import fitting, full_precision
@@ -19,6 +19,11 @@ from .components import (
 )
 from .folds import assign_folds
 from .validation import Press, Q2Scores, Validator, check_press
+
+
+def _read(X: Data, Y: Data, sample_weight: Data) -> TrainingData:
+    x = read_block(X, "X", hint='Correct the value, or use PLS(missing="mean").')
+    return read_training_data(x.values, Y, sample_weight)
 
 
 def fit_pls(
@@ -52,7 +57,7 @@ def fit_pls(
         (torch.Size([3, 120]), torch.Size([50, 120]))
     """
     method, count = Method(mode, scale), check_integer("n_components", n_components)
-    data = read_training_data(X, Y, sample_weight)
+    data = _read(X, Y, sample_weight)
 
     def attached(given: Data, checked: Tensor) -> Tensor:  # the checked copy has no graph
         if not isinstance(given, Tensor | list | tuple):
@@ -138,7 +143,7 @@ def cross_validate_pls(
     check_random_state(random_state)
     check_choice("progress", progress, (None, True, False))
     max_memory = check_integer("max_memory", max_memory)
-    data = read_training_data(X, Y, sample_weight)
+    data = _read(X, Y, sample_weight)
     with fitting(data.x.values.device):
         sample = Sample(data, method)
         numbers = assign_folds(folds, groups, sample.used, random_state)

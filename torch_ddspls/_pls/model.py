@@ -1,5 +1,6 @@
 """The `PLS` module."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
@@ -24,6 +25,26 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from .._report.weights import Weights
+
+
+def _unscaled_state(standardized: PLSFit, data: TrainingData) -> tuple[PLSFit, dict[str, Any]]:
+    """The fit on blocks that are only centred, and its `latent_state`."""
+    fit = unscaled(standardized)
+    # `latent_state` needs values near 1, and one unit for a whole block changes no ratio.
+    x_unit, y_unit = standardized.x_scale.max(), standardized.y_scale.max()
+    near_one = replace(
+        fit,
+        x_scale=fit.x_scale * x_unit,
+        y_scale=fit.y_scale * y_unit,
+        x_scores=fit.x_scores / x_unit,
+        y_loadings=fit.y_loadings * (x_unit / y_unit),
+    )
+    state = latent_state(near_one, data)
+    for name in ("x_scale", "y_scale", "x_scores", "y_loadings"):
+        state[f"{name}_"] = getattr(fit, name)
+    for name in ("_score_variance", "_residual_variance"):
+        state[name] = state[name] * x_unit.square()
+    return fit, state
 
 
 class PLS(LatentRegressor):
@@ -194,8 +215,9 @@ class PLS(LatentRegressor):
         data, fixed = self._read_training_data(X, Y, sample_weight), self._fixed_count()
         with fitting(data.x.values.device):
             fit, scores = self._components(data, groups)
-            fit = fit if self.scale else unscaled(fit)
-            state = latent_state(fit, data)
+            fit, state = (
+                (fit, latent_state(fit, data)) if self.scale else _unscaled_state(fit, data)
+            )
         count, selected = len(fit.built), state["coef_"] != 0
         if count == 0:
             warn("No component was built, so the model predicts the mean: X and Y do not covary.")
