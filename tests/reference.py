@@ -2,12 +2,15 @@
 
 import csv
 import json
+import os
 from pathlib import Path
 
 import pytest
 import torch
 
-FOLDER = Path(__file__).resolve().parents[2] / "shared" / "reference"
+FOLDER = Path(
+    os.environ.get("DDSPLS_REFERENCE", Path(__file__).resolve().parents[2] / "shared" / "reference")
+)
 
 
 def path(name):
