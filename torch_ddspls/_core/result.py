@@ -57,7 +57,15 @@ class ComponentFit:
         return self.y_mean - (self.coef * self.x_mean[..., None, :]).sum(-1)
 
     def transform(self, X: Tensor) -> Tensor:
-        """Scores (..., m, R) of raw rows (..., m, p)."""
+        """Scores (..., m, R) of raw rows (..., m, p).
+
+        Examples:
+            >>> from torch_ddspls import functional
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(50, 120, random_state=0)
+            >>> functional.fit_ddspls(X, Y, [0.5, 0.5]).transform(X[:10]).shape
+            torch.Size([10, 2])
+        """
         if X.shape[-1] != self.x_mean.shape[-1]:
             raise ValueError(f"X has {X.shape[-1]} columns; the fit has {self.x_mean.shape[-1]}.")
         with full_precision(self.x_mean.device):
@@ -65,7 +73,15 @@ class ComponentFit:
             return centred @ (self.x_rotations / self.x_scale[..., None])
 
     def predict(self, X: Tensor) -> Tensor:
-        """Predictions (..., m, q) for raw rows (..., m, p)."""
+        """Predictions (..., m, q) for raw rows (..., m, p).
+
+        Examples:
+            >>> from torch_ddspls import functional
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(50, 120, random_state=0)
+            >>> functional.fit_ddspls(X, Y, [0.5, 0.5]).predict(X[:10]).shape
+            torch.Size([10, 3])
+        """
         return responses(self, self.transform(X))
 
 
