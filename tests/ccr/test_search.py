@@ -141,9 +141,11 @@ def test_a_minimum_above_the_number_of_predictors_keeps_all():
 
 @every_method
 def test_a_tie_drops_the_first_predictor(method, dtype):
-    X, y = problem(method, dtype=dtype)
-    model = CCR(method, 1, folds=None, step_down=StepDown(2, 2)).fit(X[:, [0] * 19], y)
-    assert model.x_support_.nonzero()[:, 0].tolist() == [17, 18]
+    for p in range(5, 13):
+        X, y = problem(method, 30 + p, seed=p, dtype=dtype)
+        copies = X[:, :1] * torch.arange(1, p + 1)  # equal but for rounding, once standardized
+        model = CCR(method, 1, folds=None, step_down=StepDown(2, 2)).fit(copies, y)
+        assert model.x_support_.nonzero()[:, 0].tolist() == [p - 2, p - 1]
 
 
 @pytest.mark.parametrize(

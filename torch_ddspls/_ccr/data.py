@@ -16,8 +16,8 @@ from .._core.options import check_choice, check_integer
 from .._core.resampling import MIN_UNITS, draw_folds
 from .options import RandomFolds, ValidationSet
 
-_X_HINT = 'Remove the row. For NaN, missing="drop" does that, and missing="mean" fills it in.'
-_Y_HINT = 'Remove the row. For NaN, missing="drop" or missing="mean" does that.'
+_X_HINT = 'Remove the row. For NaN, CCR(missing="drop") does that, and "mean" fills it in.'
+_Y_HINT = 'Remove the row. For NaN, CCR does that with missing="drop" or "mean".'
 
 
 def label_cells(labels: Data, name: str) -> NDArray[np.object_]:

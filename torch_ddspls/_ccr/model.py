@@ -15,7 +15,7 @@ from .._core.linear import Output
 from .._core.options import check_choice, check_integer, check_random_state
 from .._core.progress import Progress
 from .._core.resampling import make_generator
-from .._core.runtime import fitting
+from .._core.runtime import fitting, full_precision
 from .data import is_random, label_cells, make_folds, plain_folds, read_problem, validation_rows
 from .estimation import Found, fitted_state
 from .options import (
@@ -237,7 +237,8 @@ class CCR(CCRState):
         """
         predicted = self.predict(X)
         if self._classes is None:
-            return self._r2(torch.as_tensor(predicted, device=self.coef_.device), Y, sample_weight)
+            with full_precision(device := self.coef_.device):
+                return self._r2(torch.as_tensor(predicted, device=device), Y, sample_weight)
         guesses = np.array(predicted.tolist(), dtype=object).reshape(-1, len(self.coef_))
         columns = np.atleast_2d(label_cells(select_columns(Y, self.target_names_in_, "y"), "y").T)
         if len(columns) != len(self.coef_):

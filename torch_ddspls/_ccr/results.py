@@ -9,6 +9,7 @@ from torch.nn.functional import one_hot, pad
 
 from .._core.moments import safe_divide
 from .._core.options import check_number
+from .._core.runtime import full_precision
 from .statistics import fit_statistics, ranks
 
 
@@ -134,7 +135,8 @@ class CCRRows:
     @property
     def statistics(self) -> dict[str, float]:
         """Either "r2" and "nmse", or "accuracy" and "auc". The AUC of a single class is NaN."""
-        found = fit_statistics(self.linear_predictor, self.observed, self.weights, self.binary)
+        with full_precision(self.observed.device):
+            found = fit_statistics(self.linear_predictor, self.observed, self.weights, self.binary)
         return {name: float(value) for name, value in found.items()}
 
     def _members(self, what: str) -> Tensor:

@@ -19,6 +19,15 @@ from .statistics import best_position, fit_statistics
 _WHOLE = -1  # the number of a fold that holds out nothing
 
 
+def _weakest(strength: Tensor, count: int) -> Tensor:
+    """Mark the `count` smallest of each row (B, P). A tie, up to rounding, goes to the first."""
+    limit = strength.kthvalue(count, 1, keepdim=True).values
+    margin = limit * (1e-9 if strength.dtype == torch.float64 else 5e-5)
+    below = strength < limit - margin
+    tied = ~below & (strength <= limit + margin)
+    return below | (tied & (tied.cumsum(1) <= count - below.sum(1, keepdim=True)))
+
+
 @dataclass(frozen=True)
 class Search:
     """The estimation sample of one response, and the options for choosing its model."""
@@ -117,11 +126,8 @@ class Search:
             slopes, offset = parts.regress(min(count, size))
             yield size, columns[index], (slopes @ parts.scores + offset)[:, 0]
             self.progress.advance(len(index))
-            # In single precision, coefficients that differ by float64 rounding are a tie.
-            strength = ((slopes / sample.y_scale) @ parts.loadings)[:, 0].gather(1, index)
-            weakest = strength.abs().float().argsort(dim=1, stable=True)[:, : size - following]
-            keep = torch.ones_like(index, dtype=torch.bool).scatter_(1, weakest, False)
-            index = index[keep].view(len(index), following)
+            strength = ((slopes / sample.y_scale) @ parts.loadings)[:, 0].gather(1, index).abs()
+            index = index[~_weakest(strength, size - following)].view(len(index), following)
 
     def step_down(self, count: int, options: StepDown) -> tuple[CCRCurve | None, Tensor]:
         """The curve over model sizes, if there are folds, and the final predictors (p,)."""

@@ -1,6 +1,5 @@
 """Weighted statistics of predictions, and the choice of the best of several models."""
 
-import math
 from collections.abc import Mapping
 
 import torch
@@ -17,7 +16,7 @@ def ranks(predictor: Tensor) -> Tensor:
     """
     ordered, order = predictor.sort(-1)
     size = ordered.abs()
-    typical = size.kthvalue(math.ceil(0.9 * size.shape[-1]), -1, keepdim=True).values
+    typical = size.kthvalue((size.shape[-1] + 1) // 2, -1, keepdim=True).values
     rises = ordered.diff(dim=-1) > 16 * torch.finfo(size.dtype).eps * (size[..., 1:] + typical)
     return torch.empty_like(order).scatter_(-1, order, pad(rises.cumsum(-1), (1, 0)))
 
