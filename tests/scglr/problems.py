@@ -53,7 +53,11 @@ def grouped(n=120, p=9, n_groups=8, seed=0):
     exposure, trials = (0.3 * normal(generator, n)).exp(), 5.0 + torch.arange(n).double() % 7
     sizes = [None, None, trials, exposure]
     Y = torch.stack([draw(generator, *row) for row in zip(FAMILIES, eta.T, sizes, strict=True)], 1)
-    return X, Y, {"covariates": covariates, "groups": groups, "exposure": exposure, "trials": trials}
+    return (
+        X,
+        Y,
+        {"covariates": covariates, "groups": groups, "exposure": exposure, "trials": trials},
+    )
 
 
 def panel(family="gaussian", n_groups=10, n_dates=12, p=6, keep=1.0, seed=0):

@@ -98,7 +98,11 @@ def test_cross_validation_on_genus_is_near_that_of_r():
 
 def four_families():
     columns = stored("families")
-    data = {"covariates": columns("a"), "trials": columns("trials"), "exposure": columns("exposure")}
+    data = {
+        "covariates": columns("a"),
+        "trials": columns("trials"),
+        "exposure": columns("exposure"),
+    }
     X = columns(*(f"x{j}" for j in range(1, 13)))
     Y = columns("y_gauss", "y_bern", "y_binom", "y_pois")
     return X, Y, data, columns("group"), read_json("scglr/families_unregularised.json")

@@ -9,7 +9,7 @@ _BLOCK_ELEMENTS = 2**21
 
 
 def _row_blocks(w: Tensor, columns: Tensor) -> tuple[Tensor, ...]:
-    return w.split(max(1, _BLOCK_ELEMENTS // max(1, columns.numel())))
+    return torch.split(w, max(1, _BLOCK_ELEMENTS // max(1, columns.numel())))
 
 
 def weighted_cross(w: Tensor, left: Tensor, right: Tensor) -> Tensor:

@@ -58,18 +58,16 @@ class GeneralizedModel(LinearModel):
         check_family(self.family)
 
     def _keep(self, fit: GeneralizedFit, problem: Problem, **extra: Any) -> None:
-        squares = fit.x_correlations.square()
         self._commit(
             **{_attribute(field.name): getattr(fit, field.name) for field in fields(fit)},
             **extra,
             n_features_in_=len(fit.x_mean),
-            n_components_=squares.shape[1],
+            n_components_=fit.x_rotations.shape[1],
             target_names_in_=problem.data.y.names,
             _y_was_1d=problem.data.y.was_1d,
             intercept_=fit.intercept,
             x_weights_=fit.x_rotations,
             x_support_=(fit.coef != 0).any(0),
-            x_explained_variance_ratio_=squares.sum(0) / (squares.sum(1) > 0).sum().clamp_min(1),
         )
 
     def _held(self, kind: type[F]) -> F:
@@ -90,7 +88,7 @@ class GeneralizedModel(LinearModel):
             >>> from torch_ddspls import SCGLR
             >>> from torch_ddspls.datasets import make_latent
             >>> X, Y = make_latent(50, 120, random_state=0)
-            >>> SCGLR(2, "bernoulli").fit(X, Y > 0)(X.view(5, 10, 120)).shape
+            >>> SCGLR(2, "poisson").fit(X, Y.exp().round())(X.view(5, 10, 120)).shape
             torch.Size([5, 10, 3])
         """
         rows, dtype = self._read_layer_input(X)

@@ -66,7 +66,7 @@ def _steps(labels: Labels, calendar: Calendar) -> list[int]:
 
 
 def _make_calendar(levels: Sequence[Any]) -> Calendar:
-    dates = sorted({_parse(label) for label in levels})  # type: ignore[type-var]
+    dates = sorted({_parse(label) for label in levels})
     if len(dates) < 2:
         raise ValueError(f"dates has the one date {levels[0]!r}; a time effect needs at least 2.")
     moments = [date for date in dates if isinstance(date, datetime.datetime)]

@@ -50,6 +50,9 @@ class PanelSolver:
         self.variances = Variances(dispersion / 2, dispersion / 2, self.rho or 0.0, dispersion)
         self.floor = torch.finfo(self.eta.dtype).eps
         self._v: Tensor | None = None
+        effects = self.layout.n_groups + self.layout.n_steps - 2
+        #: Whether X and the effects can fit every row. The likelihood then has no maximum.
+        self.saturated = len(self.basis) + len(self.design.x.spread) + effects >= self.eta.numel()
 
     def _component(
         self, columns: Tensor, z: Tensor, noise: Tensor, starts: Tensor | None
@@ -86,6 +89,7 @@ class PanelSolver:
         along = residuals[count:] @ frame
         rest = residuals[count:] - along @ frame.T
         noise = (32 * self.floor) ** 2 * residuals[count:-1].square().sum()
+        spent = 0.0
         if not len(columns):
             slopes = z[:0]
         elif penalty is None:
@@ -95,6 +99,8 @@ class PanelSolver:
             free = float(weights.sum() - frame[:n].square().sum()) - posterior.freedom
             self.penalty = ridge.best_penalty(free) if isinstance(penalty, str) else penalty
             slopes = ridge.coef(self.penalty)
+            if self.saturated and self.penalty:  # as random effects, the slopes keep κ from 0
+                spent = posterior.freedom + ridge.freedom(self.penalty)
         right = (along[-1] - slopes @ along[:-1])[:, None]
         fixed = torch.linalg.solve_triangular(triangle, right, upper=True)[:, 0]
         effects = estimates[-1] - torch.cat([fixed, slopes]) @ estimates[:-1]
@@ -105,8 +111,12 @@ class PanelSolver:
             group, time, rho = posterior.scoring_step(z - eta, self.rho is not None)
         eta += effects[layout.groups] + effects[layout.n_groups + layout.steps]
         if working.any_linear:  # tr(C·UᵀU) is κ times the effects' degrees of freedom
-            squares = float((z - eta).square() @ weights) + dispersion * posterior.freedom
-            dispersion = max(squares / float(weights.sum()), self.floor)
+            squares, total = float((z - eta).square() @ weights), float(weights.sum())
+            if spent:  # the fixed point of EM's step, which crawls when few rows are to spare
+                dispersion = squares / max(total - spent, self.floor**0.5 * total)
+            else:
+                dispersion = (squares + dispersion * posterior.freedom) / total
+            dispersion = max(dispersion, self.floor)
         variances = Variances(group, time, rho, dispersion)
         return Estimate(fixed, slopes, effects, eta, posterior.time_covariance), variances
 
@@ -135,7 +145,7 @@ class PanelSolver:
             change = max(
                 _distance(before, proposal),
                 math.sqrt(move[0].square() @ weights / weights.sum()),
-                0.0 if v is None or self._v is None else float((self._v - v).norm()),
+                0.0 if v is None or self._v is None else float(settings.movement(v, self._v)),
             )
             self.history.append([number, *self.variances, self.penalty, change])
             self.progress.advance()

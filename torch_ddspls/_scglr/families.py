@@ -156,6 +156,10 @@ class Working:
         return z, w
 
     def separated(self, eta: Tensor) -> Tensor:
-        """Which responses (q,) have every success on one side of 1/2, every failure on the other."""
+        """Which responses (q,) of classes owe the size of their coefficients to `MIN_COUNT`.
+
+        Either most rows are at that bound, or some are and no row is misclassified.
+        """
+        certain = self.logit & ((eta <= self.low) | (eta >= self.high))
         right = self.target == (eta + self.offset > 0).to(eta.dtype)
-        return (self.logit & right).all(1)
+        return (2 * certain.sum(1) > eta.shape[1]) | (certain.any(1) & right.all(1))

@@ -40,6 +40,7 @@ class SCGLRFit(GeneralizedFit):
             predictors on the components.
         x_correlations, y_correlations: (p, H) and (q, H), the correlations of the components
             with X and with the part of each linear predictor that comes from X.
+        x_explained_variance_ratio: (H,) the inertia, a component's mean squared `x_correlations`.
         group_levels, group_effects, group_variance: N labels, (q, N) and (q,). Without groups,
             N and the variances are 0.
         dispersion: (q,) the residual variance of a Gaussian response, and 1 for the others.

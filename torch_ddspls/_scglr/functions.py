@@ -41,7 +41,8 @@ def fit_scglr(
     Examples:
         >>> from torch_ddspls.datasets import make_latent
         >>> X, Y = make_latent(100, 80, random_state=0)
-        >>> fit = fit_scglr(X, Y > 0, 2, family="bernoulli", groups=torch.arange(100) // 10)
+        >>> sites = torch.arange(100) // 10
+        >>> fit = fit_scglr(X, Y.exp().round(), 2, family="poisson", groups=sites)
         >>> fit.group_effects.shape
         torch.Size([3, 10])
     """
@@ -61,7 +62,7 @@ def cross_validate_scglr(
     tradeoff: Candidates = 0.5,
     locality: Candidates = 1,
     tau: Candidates = 1,
-    folds: Data = 10,
+    folds: Data = None,
     holdout: Literal["groups", "rows"] = "groups",
     loss: Literal["pearson", "deviance"] = "pearson",
     covariates: Data = None,

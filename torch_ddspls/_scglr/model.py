@@ -46,7 +46,8 @@ class SCGLR(GeneralizedModel):
         tau: From 0 to 1. The weights satisfy τ‖u‖² + (1 − τ)·var(Xu) = 1. A sequence here, or
             for `tradeoff` or `locality`, gives candidates for cross-validation.
         max_components: The most components that cross-validation tries.
-        folds: A number of random folds, "loo", or a fold label for each row.
+        folds: A number of random folds, "loo", or a fold label for each row. None is 10 folds,
+            or one for each row or held-out group if those are fewer.
         holdout: With `groups`, "groups" holds out whole groups, and so scores predictions for
             new ones. "rows" splits every group, and scores predictions for known ones.
         loss: What held-out rows are scored by: "pearson" or "deviance".
@@ -105,12 +106,12 @@ class SCGLR(GeneralizedModel):
         self,
         n_components: int | Literal["auto"] = "auto",
         family: FamilyOption = "gaussian",
-        *,
         tradeoff: Candidates = 0.5,
         locality: Candidates = 1,
         tau: Candidates = 1,
+        *,
         max_components: int = 10,
-        folds: Data = 10,
+        folds: Data = None,
         holdout: Literal["groups", "rows"] = "groups",
         loss: Literal["pearson", "deviance"] = "pearson",
         tol: float = 1e-6,
@@ -233,7 +234,7 @@ class SCGLR(GeneralizedModel):
         Args:
             n_components: Use the fit that had only this many components.
             covariates: (..., r), if the fit had any.
-            groups: (...,) labels. A group that the fit did not see, or no label, has effect 0.
+            groups: (...,) labels. Without them, or for a group new to the fit, the effect is 0.
             exposure, trials: As in `fit`. Without them, the result is a rate or a probability.
             scale: "response" for the mean, or "link" for the linear predictor, less the offset.
             marginal: Average the mean over an unknown group effect, in place of setting it to 0.
@@ -241,7 +242,7 @@ class SCGLR(GeneralizedModel):
         Examples:
             >>> from torch_ddspls.datasets import make_latent
             >>> X, Y = make_latent(100, 80, random_state=0)
-            >>> model = SCGLR(2, "bernoulli").fit(X, Y > 0, groups=torch.arange(100) // 10)
+            >>> model = SCGLR(2, "poisson").fit(X, Y.exp().round(), groups=torch.arange(100) // 10)
             >>> model.predict(X[:2], groups=[0, 99]).shape
             torch.Size([2, 3])
         """

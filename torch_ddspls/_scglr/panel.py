@@ -184,7 +184,7 @@ class PanelGLMM(GeneralizedModel):
         """Predictions or forecasts (...,) for X (..., p); after a fit on 2-D Y, (..., 1).
 
         Args:
-            groups: (...,) individuals. A new one, or no label, has effect 0.
+            groups: (...,) individuals. Without them, or for a new one, the effect is 0.
             dates: (...,). The effect j steps past the last date is ρ^j times that date's, and
                 likewise before the first. Without dates it is 0.
             covariates, exposure, trials, scale: As in `SCGLR.predict`.
@@ -234,7 +234,8 @@ class PanelGLMM(GeneralizedModel):
             >>> from torch_ddspls.datasets import make_latent
             >>> X, Y = make_latent(200, 80, random_state=0)
             >>> row = torch.arange(200)
-            >>> len(PanelGLMM().fit(X, Y[:, 0], groups=row // 10, dates=row % 10).summary()["dates"])
+            >>> model = PanelGLMM().fit(X, Y[:, 0], groups=row // 10, dates=row % 10)
+            >>> len(model.summary()["dates"])
             10
         """
         from .tables import panel_summary

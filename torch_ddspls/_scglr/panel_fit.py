@@ -36,6 +36,7 @@ HISTORY = (
     "penalty",
     "change",
 )
+_COLLAPSE = 1e-4  # the residual variance of a standardized response that counts as none
 
 
 @dataclass(frozen=True)
@@ -177,6 +178,8 @@ def fit_panel(
     show: bool | None,
 ) -> PanelFit:
     """Fit by ridge-EM or by supervised-component EM, with a warning for whatever fell short."""
+    if starts is not None and options.n_components is None:
+        raise ValueError("starts are for components, and a ridge fit has none. Give n_components.")
     layout, calendar = _read_layout(problem, dates)
     with fitting(problem.x.device), Progress(show, "Fitting", unit="iteration") as progress:
         design = Design.of(problem.rows(problem.weights > 0))
@@ -192,6 +195,11 @@ def fit_panel(
             estimate = solver.add_component(starts)
         eta = estimate.eta[None]
         warn_of_shortfalls(design, eta, count or 0, space.found.shape[1])
+        if solver.saturated and solver.variances.dispersion < _COLLAPSE and design.working.varies:
+            warn(
+                "The fit passes through every row, and its residual variance is about 0. Use a "
+                "larger penalty or tradeoff, or fewer components."
+            )
 
         fields = shared_fields(problem, design, space, estimate.fixed[None], eta)
         if count is None:

@@ -98,7 +98,7 @@ def _settle(
                 v = maximize(criterion, space.starts(covariances, starts))
             else:
                 before, v = v, newton_step(criterion, v)[0]
-                changes.append((v - before).norm()[None])
+                changes.append(settings.movement(before, v))
             columns = torch.cat([basis, space.component(v)], 1)
 
         if codes is None:

@@ -67,7 +67,7 @@ def _circle(
         lengths = np.hypot(*tips.T)
         shown = [j for j in np.argsort(-lengths)[:_MAX_ARROWS] if lengths[j] > threshold]
         drawn = len(ax.texts)
-        plot_arrows(ax, *tips[shown].T, [names[j] for j in shown], color=color)
+        plot_arrows(ax, tips[shown, 0], tips[shown, 1], [names[j] for j in shown], color=color)
         if label != "variables":  # in front of the many variables
             for text in ax.texts[drawn:]:
                 text.set_zorder(text.get_zorder() + 1)

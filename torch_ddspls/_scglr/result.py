@@ -62,6 +62,7 @@ class GeneralizedFit:
     x_scores: Tensor
     x_correlations: Tensor
     y_correlations: Tensor
+    x_explained_variance_ratio: Tensor
     group_levels: list[Any]
     group_effects: Tensor
     group_variance: Tensor
@@ -75,7 +76,8 @@ class GeneralizedFit:
     @property
     def intercept(self) -> Tensor:
         """The linear predictor (q,) where X and the covariates are 0."""
-        return self.y_mean - self.coef @ self.x_mean - self.covariate_coef @ self.covariate_mean
+        with full_precision(self.x_mean.device):
+            return self.y_mean - self.coef @ self.x_mean - self.covariate_coef @ self.covariate_mean
 
     def _rows(self, X: Data) -> Tensor:
         return _read_columns(X, "X", self.feature_names, self.x_mean)
@@ -144,7 +146,7 @@ class GeneralizedFit:
 
 
 def raw_coefficients(design: Design, fixed: Tensor) -> tuple[Tensor, Tensor]:
-    """`y_mean` (q,) and `covariate_coef` (q, r), from coefficients (q, ...) that begin with theirs."""
+    """`y_mean` (q,) and `covariate_coef` (q, r), from the first coefficients of (q, ...)."""
     working, axes = design.working, design.covariates
     slopes = fixed[:, 1 : 1 + len(axes.spread)] / axes.spread @ axes.vectors.T / axes.scale
     return working.centre + working.scale * fixed[:, 0], slopes * working.scale[:, None]
@@ -178,6 +180,7 @@ def shared_fields(
         "x_scores": (problem.x - axes.mean) / axes.scale @ rotations,
         "x_correlations": x_correlations,
         "y_correlations": safe_divide(slopes, slopes.norm(dim=1, keepdim=True)),
+        "x_explained_variance_ratio": x_correlations.square().sum(0) / axes.spread.square().sum(),
         "group_levels": problem.levels,
         "deviance_explained": deviance_explained(
             used.y, used.size, used.weights, fitted, used.families
@@ -207,7 +210,7 @@ def warn_of_shortfalls(design: Design, eta: Tensor, asked: int, built: int) -> N
     names = design.problem.data.y.names
     for k in design.working.separated(eta).nonzero()[:, 0].tolist():
         warn(
-            f"The classes of response {repr(names[k]) if names else k} are perfectly separated. "
+            f"The classes of response {repr(names[k]) if names else k} are separated, or nearly. "
             "Its coefficients are finite, but their size means little. Use fewer components, or "
-            "a stronger tradeoff or penalty."
+            "a larger tradeoff or penalty."
         )

@@ -30,8 +30,12 @@ class Ridge:
     def coef(self, penalty: float) -> Tensor:
         return self._vectors @ (self._along / (self._values + penalty))
 
+    def freedom(self, penalty: float) -> float:
+        """The degrees of freedom that the coefficients add to the fit."""
+        return float((self._leverage / (self._values + penalty)).sum())
+
     def _gcv(self, logs: Tensor, free: float) -> tuple[Tensor, Tensor]:
-        """GCV at log penalties (L,), but for a constant factor, and the slope of its logarithm."""
+        """GCV at log penalties (L,), but for a factor, and a slope that is 0 at its minimum."""
         penalties = logs.exp()[:, None]
         inverse = 1 / (self._values + penalties)
         residuals = self._z - (self._along * inverse) @ self._rows
@@ -40,7 +44,7 @@ class Ridge:
         growth = (residuals * ((self._along * rates) @ self._rows)).sum(1)
         slope = growth / rss.clamp_min(torch.finfo(rss.dtype).tiny) - rates @ self._leverage / left
         # Near interpolation GCV is 0/0, so one residual degree of freedom has to remain.
-        return torch.where(left >= 1, rss / left.square(), math.inf), slope
+        return torch.where(left >= 1, rss / left.square(), math.inf), slope.minimum(left - 1)
 
     def best_penalty(self, free: float) -> float:
         """The penalty of least GCV, if `free` degrees of freedom are left to X and the noise."""
@@ -52,9 +56,9 @@ class Ridge:
         # The zero of the slope is exact to more digits than the place of a flat minimum.
         width = (_HIGH - _LOW) / (_COARSE - 1)
         logs = torch.linspace(-width, width, _FINE, dtype=logs.dtype, device=logs.device) + centre
-        scores, slopes = (part.tolist() for part in self._gcv(logs, free))
+        slopes = self._gcv(logs, free)[1].tolist()
         for k in range(_FINE - 1):
-            if slopes[k] < 0 <= slopes[k + 1] and math.isfinite(scores[k]):
+            if slopes[k] < 0 <= slopes[k + 1]:
                 place = k + slopes[k] / (slopes[k] - slopes[k + 1])
                 return math.exp(centre - width + place * 2 * width / (_FINE - 1))
         return math.exp(centre)

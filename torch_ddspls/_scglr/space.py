@@ -27,6 +27,14 @@ class Settings:
         """`tol`, or the smallest change that this precision can tell from rounding."""
         return max(self.tol, 500 * torch.finfo(dtype).eps)
 
+    def movement(self, before: Tensor, after: Tensor) -> Tensor:
+        """How far a component's direction moved, (1,), as far as convergence goes.
+
+        Under fit alone, one with nothing left to explain has no direction to settle on. The
+        change of the linear predictor then covers all that matters.
+        """
+        return (after - before).norm()[None] * (self.tradeoff > 0)
+
 
 def read_settings(
     tradeoff: object, locality: object, tau: object, tol: object, max_iter: object
@@ -125,7 +133,7 @@ class Space:
 
     def on_axes(self, products: Tensor) -> Tensor:
         """A vector's products with `axes.scores`, from those with `scores`, up to `found`."""
-        return self._free @ products / self._stretch
+        return torch.mv(self._free, products) / self._stretch
 
     def sign(self, v: Tensor) -> Tensor:
         """The sign that makes the largest weight of v's component positive."""

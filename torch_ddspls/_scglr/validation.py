@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Number
 
 import numpy as np
 import torch
@@ -25,6 +24,7 @@ from .result import ordinary
 from .space import Settings, read_settings
 
 Candidates = float | Sequence[float] | Tensor
+_FOLDS = 10
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Splitting:
             check_choice("folds, unless a number or labels,", self.folds, ("loo",))
         elif np.iterable(self.folds):
             read_labels(self.folds, "folds")
-        else:
+        elif self.folds is not None:
             check_integer("folds", self.folds, 2)
 
     def assign(self, problem: Problem) -> Tensor:
@@ -101,22 +101,23 @@ class Splitting:
         n = int(used.sum())
         groups = None if problem.groups is None else _renumber(problem.groups.cpu()[used])
         whole = groups if self.holdout == "groups" else None
-        if isinstance(self.folds, Number):
-            count, generator = check_integer("folds", self.folds), make_generator(self.random_state)
+        folds = self.folds
+        if folds is None:
+            folds = min(_FOLDS, n if whole is None else int(whole.max()) + 1)
+        if not np.iterable(folds):
+            count, generator = check_integer("folds", folds), make_generator(self.random_state)
             strata = groups if whole is None else None
             numbers = draw_folds(n, count, generator, groups=whole, strata=strata)
-        elif isinstance(self.folds, str):
+        elif isinstance(folds, str):
             numbers = torch.arange(n, device="cpu") if whole is None else whole
         else:
-            numbers = _renumber(read_labels(self.folds, "folds", len(used)).codes[used])
+            numbers = _renumber(read_labels(folds, "folds", len(used)).codes[used])
         if (left := n - int(numbers.bincount().max())) < 2:
             raise ValueError(
                 f"A fold leaves {left} of the {n} rows to train on, and at least 2 are needed. "
                 "Use more folds or rows, or give n_components and a single tradeoff."
             )
-        folds = numbers.new_full(used.shape, -1)
-        folds[used] = numbers
-        return folds.to(problem.x.device)
+        return numbers.new_full(used.shape, -1).masked_scatter(used, numbers).to(problem.x.device)
 
 
 def _renumber(codes: Tensor) -> Tensor:
