@@ -111,7 +111,7 @@ def compare_precision(arguments):
 def run_large(arguments):
     rows = []
     for name, dtype in (("wide", arguments.dtype), ("tall", torch.float32)):
-        for options in ({}, {"max_memory": 2**27}):
+        for options in ({}, {"max_memory": 2**28}):
             seconds, components, peak, _ = in_new_process(name, arguments.device, dtype, **options)
             budget = mebibytes(options.get("max_memory", 2**30))
             precision = str(dtype).removeprefix("torch.")

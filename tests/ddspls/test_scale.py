@@ -58,7 +58,8 @@ class Calls(TorchDispatchMode):
         masked = name in ("index", "index_put_") and any(
             index is not None and index.dtype == torch.bool for index in args[1]
         )
-        self.counts.update(operators=1, waits=name in self.WAITS or masked)
+        # Growing a scratch buffer launches nothing, and follows the number of second tries.
+        self.counts.update(operators=name != "new_empty", waits=name in self.WAITS or masked)
         result = func(*args, **(kwargs or {}))
         if name != "lift_fresh":  # which only wraps a NumPy array on the host
             self.dtypes.add(getattr(result, "dtype", None))

@@ -23,7 +23,7 @@ _Y_HINT = 'Remove the row. For NaN, CCR does that with missing="drop" or "mean".
 def label_cells(labels: Data, name: str) -> NDArray[np.object_]:
     """Labels (n,) or (n, columns) as Python objects, with None for those that are missing."""
     if frame_library(labels) == "pandas":
-        labels = np.where(np.asarray(labels.isna()), None, np.asarray(labels.astype(object)))
+        labels = labels.astype(object).where(labels.notna(), None).to_numpy()
     elif frame_library(labels) == "polars":
         labels = labels.rows() if hasattr(labels, "columns") else labels.to_list()
     elif isinstance(labels, Tensor | np.ndarray):

@@ -34,7 +34,7 @@ def _read_vectors(data: Data, name: str, X: Tensor) -> Tensor:
     """(..., n) values that go with X (..., n, p). The default is ones."""
     if data is None:
         return X.new_ones(X.shape[-2])
-    values = torch.atleast_1d(to_tensor(data, name).to(X))
+    values: Tensor = torch.atleast_1d(to_tensor(data, name).to(X))
     check_rows(f"the last axis of {name}", values.shape[-1], X.shape[-2])
     return values
 

@@ -43,9 +43,14 @@ class Sample:
         response = column_moments(y[..., None], weights)
         size, p = len(weights), x.centre.shape[-1]
         y_mean, y_scale = response.mean[..., None], response.scale[..., None]
+        centre, inverse, scale = (
+            value.expand(size, p)[:, None] for value in (x.centre, x.inverse, x.scale)
+        )
         return Sample(
-            x.block.values.mT.contiguous(),
-            *(value.expand(size, p)[:, None] for value in (x.centre, x.inverse, x.scale)),
+            columns=x.block.values.mT.contiguous(),
+            centre=centre,
+            inverse=inverse,
+            scale=scale,
             counts=as_counts(weights)[:, None],
             w=(weights / degrees_of_freedom(weights))[:, None],
             target=y[..., None, :] - y_mean if binary else response.standardized().mT,

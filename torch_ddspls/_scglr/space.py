@@ -33,7 +33,7 @@ class Settings:
         Under fit alone, one with nothing left to explain has no direction to settle on. The
         change of the linear predictor then covers all that matters.
         """
-        return (after - before).norm()[None] * (self.tradeoff > 0)
+        return torch.dist(after, before)[None] * (self.tradeoff > 0)
 
 
 def read_settings(
