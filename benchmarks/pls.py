@@ -24,7 +24,7 @@ SHAPES = {"wide": (200, 1000), "tall": (3000, 30)}
 
 
 def ours(X, Y):
-    return PLS(max_components=COMPONENTS, progress=False).fit(X, Y).validation_.press.numpy()
+    return PLS(max_components=COMPONENTS, progress=False).fit(X, Y).cross_validation_.press.numpy()
 
 
 def scikit_learn(X, Y):

@@ -221,7 +221,7 @@ def test_validation_rows_are_filled_with_their_own_means():
     [
         (lambda: CCR("ols"), "method must be one of 'lm'"),
         (lambda: CCR(n_components=0), "n_components must be at least 1"),
-        (lambda: CCR(n_components="q2"), "'auto'"),
+        (lambda: CCR(n_components="auto"), "an integer or None"),
         (lambda: CCR(max_components=2.5), "max_components must be an integer"),
         (lambda: CCR(folds=1), "folds must be at least 2"),
         (lambda: CCR(folds="all"), "'loo'"),
@@ -235,7 +235,7 @@ def test_validation_rows_are_filled_with_their_own_means():
         (lambda: StepDown(5, 4), r"max_predictors \(4\)"),
         (lambda: StepDown(percent=101), "percent"),
         (lambda: RandomFolds(rounds=0), "rounds"),
-        (lambda: LogisticOptions(ridge=-1), "ridge"),
+        (lambda: LogisticOptions(penalty=-1), "penalty"),
         (lambda: ValidationSet(3, "middle"), "which"),
     ],
 )

@@ -7,7 +7,7 @@ from tests.ccr.problems import close
 from tests.reference import read_csv, read_json
 from torch_ddspls import CCR, LogisticOptions, StepDown, functional
 
-CONVERGED = LogisticOptions(iterations=25, ridge=0)
+CONVERGED = LogisticOptions(iterations=25, penalty=0)
 CASES = [f"{method}{end}" for method in ("lm", "lda", "logistic") for end in ("", "_weighted")]
 
 
@@ -110,7 +110,7 @@ def test_choices_follow_from_the_reference_curves(
 ):
     """In the first LDA round sizes 4 to 6 tie in accuracy, so the AUC decides."""
     folds = torch.stack([data["fold_a"], data["fold_b"]], 1)
-    assert fitted(data, method, "auto", folds=folds).n_components_ == components
+    assert fitted(data, method, None, folds=folds).n_components_ == components
     result = fitted(data, method, 2, folds=folds, step_down=StepDown()).result()
     curve, values = result.step_down_curve, expected["cross_validation"][method]
     assert (curve.best_per_round.tolist(), curve.selected) == (per_round, predictors)

@@ -82,7 +82,7 @@ def test_constant_columns(mode, scale, dtype):
 
 @modes
 @scalings
-@pytest.mark.parametrize("n_components", ["q2", 2])
+@pytest.mark.parametrize("n_components", ["q2", None, 2])
 @pytest.mark.parametrize("block", [0, 1], ids=["X", "Y"])
 def test_a_constant_block_gives_the_mean_model(mode, scale, n_components, block):
     data = factor_data()
@@ -161,8 +161,8 @@ def test_a_weight_is_a_number_of_copies(mode, scale):
     for name in ("coef_", "intercept_", "q2_", "vip_", "y_score_loadings_"):
         assert_close(getattr(model, name), getattr(copies, name), msg=name)
     assert_close(model.x_explained_variance_ratio_, copies.x_explained_variance_ratio_)
-    assert_close(model.validation_.press, copies.validation_.press)
-    assert (model.validation_.folds < 0).equal(weights == 0)
+    assert_close(model.cross_validation_.press, copies.cross_validation_.press)
+    assert (model.cross_validation_.folds < 0).equal(weights == 0)
     shares = PLS(3, mode, scale=scale, folds="loo").fit(X, Y, sample_weight=weights / 45.0)
     assert_close((shares.coef_, shares.q2_), (model.coef_, model.q2_), atol=1e-6, rtol=1e-6)
 

@@ -83,7 +83,7 @@ def test_missing_values():
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        *[("n_components", value) for value in ("auto", 0, 1.5, True, None)],
+        *[("n_components", value) for value in ("auto", 0, 1.5, True)],
         *[("folds", value) for value in ("kfold", 1, 2.5, True, [[0, 1], [1, 0]], [0, None])],
         *[("min_q2", value) for value in (2, float("nan"), "high")],
         ("mode", "invariant"),
@@ -117,7 +117,13 @@ def test_bad_calls():
         PLS().fit(X, Y, sample_weight=torch.arange(30) - 1)
     with pytest.raises(ValueError, match="fitted on 8 columns"):
         PLS().fit(X, Y).predict(X[:, 1:])
-    for use in (lambda m: m(X), lambda m: m.validation_, PLS.summary, PLS.plot, PLS.to_linear):
+    for use in (
+        lambda m: m(X),
+        lambda m: m.cross_validation_,
+        PLS.summary,
+        PLS.plot,
+        PLS.to_linear,
+    ):
         with pytest.raises(NotFittedError):
             use(PLS())
 
@@ -212,4 +218,4 @@ def test_state_dict_loads_strictly_when_nested(saved, earlier, tmp_path):
     target.load_state_dict(torch.load(tmp_path / "state.pt", weights_only=True))
     assert_same(target, source)
     assert_close(target(X), source(X))
-    assert (target[1].validation_ is None) == (saved == 4)
+    assert (target[1].cross_validation_ is None) == (saved == 4)

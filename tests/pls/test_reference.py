@@ -52,7 +52,9 @@ def test_refit_q2(name, device):
     for key in ("q2", "q2_per_response", "press", "rss"):
         values = torch.tensor(case[key], dtype=torch.float64, device=device)
         absolute = 1e-8 if key.startswith("q2") else 0
-        assert_close(getattr(model.validation_, key), values, atol=absolute, rtol=1e-8 - absolute)
+        assert_close(
+            getattr(model.cross_validation_, key), values, atol=absolute, rtol=1e-8 - absolute
+        )
     check(PLS(2, **options).fit(X, Y).predict(X), case["fitted_2_components"], 1e-10)
 
 
@@ -95,7 +97,7 @@ def test_deflated_leave_one_out_is_optimistic():
 
 def test_canonical_q2():
     case = expected("canonical_refit", "oliveoil_loo_scaled")
-    scores = PLS(mode="canonical", max_components=4).fit(*blocks("oliveoil")).validation_
+    scores = PLS(mode="canonical", max_components=4).fit(*blocks("oliveoil")).cross_validation_
     check(scores.q2, case["q2"], 1e-9)
     check(scores.press.sum(1), case["press"], 1e-9)
     check(scores.rss.sum(1), case["rss"], 1e-9)

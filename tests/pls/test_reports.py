@@ -37,7 +37,7 @@ def model(frames):
 
 
 def test_summary(model):
-    summary, scores = model.summary(), model.validation_
+    summary, scores = model.summary(), model.cross_validation_
     totals, each = summary["q2"], summary["q2_per_response"]
     assert_allclose(totals["q2"], model.q2_)
     assert_allclose(totals["q2"][1:], 1 - np.divide(totals["press"][1:], totals["rss"][:-1]))
@@ -79,7 +79,9 @@ def test_the_q2_plot(model):
     ax = model.plot("q2", responses=TARGETS[1]).axes[0]
     total, response = ax.lines[:2]
     assert_allclose(total.get_xydata(), np.c_[1:6, model.q2_])
-    assert_allclose(response.get_ydata(), model.validation_.q2_per_response[:, 1].clamp_min(-1))
+    assert_allclose(
+        response.get_ydata(), model.cross_validation_.q2_per_response[:, 1].clamp_min(-1)
+    )
     assert [line.get_ydata()[0] for line in ax.lines if line.get_linestyle() == "--"] == [0.0975]
     assert ax.lines[-1].get_xdata() == model.n_components_
     ax.figure.canvas.draw()
@@ -95,8 +97,8 @@ def test_very_low_q2_is_marked_at_the_edge():
 
 def test_the_other_plots_show_the_fit(model):
     held, fitted = model.plot("press").axes[0].lines
-    assert_allclose(held.get_xydata(), np.c_[1:6, model.validation_.press.sum(1)])
-    assert_allclose(fitted.get_xydata(), np.c_[0:6, model.validation_.rss.sum(1)])
+    assert_allclose(held.get_xydata(), np.c_[1:6, model.cross_validation_.press.sum(1)])
+    assert_allclose(fitted.get_xydata(), np.c_[0:6, model.cross_validation_.rss.sum(1)])
     points = model.plot("xy_scores", components=2).axes[0].collections[0].get_offsets()
     assert_allclose(points, np.c_[model.x_scores_[:, 1], model.y_scores_[:, 1]])
     assert_allclose([bar.get_height() for bar in model.plot("vip").axes[0].patches], model.vip_)

@@ -97,7 +97,7 @@ def test_the_model_is_that_of_the_chosen_count():
     assert (fixed.n_components_, fixed.n_significant_) == (4, 2)
     assert_close(fixed.q2_, model.q2_[:4])
     plain = PLS(4).fit(X, Y)
-    assert plain.q2_ is plain.validation_ is plain.n_significant_ is None
+    assert plain.q2_ is plain.cross_validation_ is plain.n_significant_ is None
 
 
 def test_noise_reports_zero_and_keeps_one_component():
@@ -120,7 +120,7 @@ def test_noise_reports_zero_and_keeps_one_component():
     ],
 )
 def test_the_smallest_training_set_and_the_shape_cap_the_count(shape, options, tried):
-    scores = PLS(random_state=0, **options).fit(*factor_data(*shape)).validation_
+    scores = PLS(random_state=0, **options).fit(*factor_data(*shape)).cross_validation_
     assert len(scores.q2) == tried
     assert all(value.isfinite().all() for value in vars(scores).values())
 
@@ -156,7 +156,7 @@ def test_random_folds_follow_the_seed_alone():
     X, Y = factor_data()
 
     def folds(seed):
-        return PLS(2, folds=4, random_state=seed).fit(X, Y).validation_.folds
+        return PLS(2, folds=4, random_state=seed).fit(X, Y).cross_validation_.folds
 
     state = torch.get_rng_state()
     assert sorted(folds(1).bincount().tolist()) == [7, 7, 8, 8]
@@ -186,7 +186,7 @@ CODES = np.arange(30) % 3
 def test_given_folds_of_any_type(labels, tmp_path):
     X, Y = factor_data()
     model = PLS(2, folds=labels).fit(X, Y)
-    assert model.validation_.folds.tolist() == CODES.tolist()
+    assert model.cross_validation_.folds.tolist() == CODES.tolist()
     model.save(tmp_path / "model.pt")
     assert_close(PLS.load(tmp_path / "model.pt").fit(X, Y).q2_, model.q2_)
 

@@ -63,7 +63,7 @@ def test_the_mixed_model(name):
     close(model.group_effects_.T, expected["blup"], 1e-3)
     close(model.group_variance_, expected["group_variance"], 0, 1e-3)
     close(model.x_explained_variance_ratio_, expected["inertia"], 1e-4)
-    close(model.predict(X, **data, scale="link")[:5], expected["eta_conditional_first5"], 1e-3)
+    close(model.predict(X, **data, link=True)[:5], expected["eta_conditional_first5"], 1e-3)
 
 
 def test_the_default_starts_find_the_first_three_components_of_datagen_and_another_fourth():
@@ -84,13 +84,13 @@ def test_cross_validation_on_genus_is_near_that_of_r():
     # R has another criterion and standardizes once, so only the model without X is the same.
     expected, columns = read_json("scglr/genus_scglr.json"), stored("genus")
     settings = read_json("scglr/standard_criterion.json")["genus"]["settings"]
-    model = SCGLR("auto", "poisson", max_components=4, folds=torch.arange(1000) % 5).fit(
+    model = SCGLR(None, "poisson", max_components=4, folds=torch.arange(1000) % 5).fit(
         columns(*settings["x"]),
         columns(*settings["y"]),
         covariates=columns(*settings["additional"]),
         exposure=columns("surface"),
     )
-    found, expected = model.validation_, expected["cross_validation"]
+    found, expected = model.cross_validation_, expected["cross_validation"]
     close(found.loss[0, 0], tensor(expected["loss"])[:, 0], 0, 2e-3)
     close(found.criterion[0], expected["mean_log_loss"], 0.01)
     assert model.n_components_ == tensor(expected["mean_log_loss"]).argmin()

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._core.arrays import Data, column_names, frame_library, listing, to_tensor
+from .._core.folds import check_whole_groups, read_folds, renumber
 from .._core.inputs import Block, check_rows, read_block, read_weights
 from .._core.labels import read_labels
-from .._core.options import check_choice, check_integer
+from .._core.options import check_integer
 from .._core.resampling import MIN_UNITS, draw_folds
 from .options import RandomFolds, ValidationSet
 
@@ -142,11 +143,8 @@ def plain_folds(folds: Data) -> Any:
     """The `folds` option, checked, with given labels as lists of codes, which a file can hold."""
     if folds is None or isinstance(folds, RandomFolds):
         return folds
-    if isinstance(folds, str):
-        check_choice("folds, if text,", folds, ("loo",))
-        return folds
-    if not hasattr(folds, "__len__"):
-        return check_integer("folds", folds, 2)
+    if isinstance(folds, str) or not hasattr(folds, "__len__"):
+        return read_folds(folds)
     cells = label_cells(folds, "folds")
     columns = [read_labels(column, "folds").codes for column in np.atleast_2d(cells.T)]
     return torch.stack(columns, 1).view(cells.shape).tolist()
@@ -156,15 +154,10 @@ def _given_folds(folds: list[Any], rows: Tensor, units: Tensor, n_rows: int) -> 
     check_rows("folds", len(folds), n_rows)
     rounds = []
     for column in rows.new_tensor(folds).view(n_rows, -1)[rows].T:
-        codes = column.unique(return_inverse=True)[1]
+        codes = renumber(column)
         if not bool(codes.any()):
             raise ValueError("folds must have at least 2 different labels among the training rows.")
-        split = codes != codes.new_zeros(len(units)).scatter_(0, units, codes)[units]
-        if bool(split.any()):
-            raise ValueError(
-                f"folds splits the group of row {int(rows[split][0])}. Give all rows of a group "
-                "the same fold."
-            )
+        check_whole_groups(codes, units, rows)
         rounds.append(codes)
     return torch.stack(rounds)
 

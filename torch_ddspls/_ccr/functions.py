@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core.arrays import Data, to_tensor, working_dtype
 from .._core.inputs import check_finite, check_rows, check_weight_values
 from .._core.moments import common_shape
-from .._core.options import check_integer
+from .._core.options import DEFAULT_MEMORY, check_integer
 from .._core.progress import Progress
 from .._core.resampling import make_generator
 from .._core.runtime import full_precision
@@ -16,7 +16,6 @@ from .data import make_folds, plain_folds, read_problem
 from .descriptives import Descriptives, describe
 from .fit import CCRFit, fit_models
 from .options import (
-    DEFAULT_MEMORY,
     Criterion,
     LogisticOptions,
     Method,

@@ -60,7 +60,7 @@ class Regressions:
         layout[k, :-1] = layout[:, k] = edge
         layout[:, -1] = gradient
         self.layout = layout.flatten()
-        self.ridge = pad(scores.new_full((k, 1), options.ridge), (0, 0, 1, 0))  # (k + 1, 1)
+        self.ridge = pad(scores.new_full((k, 1), options.penalty), (0, 0, 1, 0))  # (k + 1, 1)
         self.penalty = pad(self.ridge[:, 0].diag(), (0, 1))[..., None]
         self.start = pad(sample.y_mean.logit(), (0, 0, 0, k))  # (B, k + 1, 1)
 

@@ -12,14 +12,19 @@ from .._core.errors import warn
 from .._core.inputs import check_rows, read_weights
 from .._core.labels import label_list
 from .._core.linear import Output
-from .._core.options import check_choice, check_integer, check_random_state
+from .._core.options import (
+    DEFAULT_MEMORY,
+    check_choice,
+    check_count,
+    check_integer,
+    check_random_state,
+)
 from .._core.progress import Progress
 from .._core.resampling import make_generator
 from .._core.runtime import fitting, full_precision
 from .data import is_random, label_cells, make_folds, plain_folds, read_problem, validation_rows
 from .estimation import Found, fitted_state
 from .options import (
-    DEFAULT_MEMORY,
     Criterion,
     LogisticOptions,
     Method,
@@ -46,9 +51,9 @@ class CCR(CCRState):
 
     Args:
         method: "lm" or "pls" for a continuous y; "lda" or "logistic" for two classes.
-        n_components: A number, or "auto" for the best in cross-validation. A number fixes the
+        n_components: A number, or None for the best in cross-validation. A number fixes the
             width of `transform`: components that are not built are zero columns at the end.
-        max_components: The most that "auto" tries, and the number it takes without folds.
+        max_components: The most that are tried, and the number that is taken without folds.
         folds: A number of random folds, a `RandomFolds`, "loo", labels (n,) or (n, rounds), or
             None for no cross-validation.
         criterion: "r2" (the default) or "nmse"; for two classes "accuracy" (the default) or "auc".
@@ -88,7 +93,7 @@ class CCR(CCRState):
     def __init__(
         self,
         method: Method = "lm",
-        n_components: int | Literal["auto"] = "auto",
+        n_components: int | None = None,
         *,
         max_components: int = 10,
         folds: Data = 10,
@@ -114,10 +119,7 @@ class CCR(CCRState):
     def _check_options(self) -> None:
         super()._check_options()
         Recipe.read(self.method, self.scale, self.logistic).criterion(self.criterion)
-        if isinstance(self.n_components, str):
-            check_choice("n_components, unless a number,", self.n_components, ("auto",))
-        else:
-            check_integer("n_components", self.n_components)
+        check_count(self.n_components)
         check_integer("max_components", self.max_components)
         plain_folds(self.folds)
         check_group("step_down", self.step_down, StepDown)
@@ -157,8 +159,8 @@ class CCR(CCRState):
         """
         self._check_options()
         recipe = Recipe.read(self.method, self.scale, self.logistic)
-        plan, automatic = plain_folds(self.folds), self.n_components == "auto"
-        count = int(self.max_components if automatic else self.n_components)
+        plan, automatic = plain_folds(self.folds), self.n_components is None
+        count = int(self.n_components or self.max_components)
         problem = read_problem(
             X,
             Y,

@@ -8,7 +8,6 @@ from .._core.options import check_choice, check_flag, check_integer, check_numbe
 
 Method = Literal["lm", "pls", "lda", "logistic"]
 Criterion = Literal["r2", "nmse", "accuracy", "auc"]
-DEFAULT_MEMORY = 2**30
 _SINGLE_STEPS = 100  # from this many predictors down, the percent option drops one at a time
 
 
@@ -90,19 +89,19 @@ class LogisticOptions:
 
     Attributes:
         iterations: The exact number of Newton steps. There is no test of convergence.
-        ridge: The penalty on the slopes of standardized regressors.
+        penalty: The ridge penalty on the slopes of standardized regressors.
 
     Examples:
-        >>> LogisticOptions(iterations=25, ridge=0)  # maximum likelihood
-        LogisticOptions(iterations=25, ridge=0.0)
+        >>> LogisticOptions(iterations=25, penalty=0)  # maximum likelihood
+        LogisticOptions(iterations=25, penalty=0.0)
     """
 
     iterations: int = 4
-    ridge: float = 0.001
+    penalty: float = 0.001
 
     def __post_init__(self) -> None:
         iterations = check_integer("iterations", self.iterations)
-        _store(self, iterations=iterations, ridge=check_number("ridge", self.ridge, 0))
+        _store(self, iterations=iterations, penalty=check_number("penalty", self.penalty, 0))
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,8 @@ from numbers import Integral, Real
 import numpy as np
 import torch
 
+DEFAULT_MEMORY = 2**30  # bytes, of every `max_memory`
+
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Require one of a fixed set of values."""
@@ -24,6 +26,15 @@ def check_integer(name: str, value: object, low: int = 1, high: int | None = Non
         bounds = f"at least {low}" if high is None else f"between {low} and {high}"
         raise ValueError(f"{name} must be {bounds}; got {number}.")
     return number
+
+
+def check_count(value: object, low: int = 1) -> int | None:
+    """Require an `n_components` that is a number, or None to leave it to the model."""
+    if value is None:
+        return None
+    if isinstance(value, str):
+        raise TypeError(f"n_components must be an integer or None; got {value!r}.")
+    return check_integer("n_components", value, low)
 
 
 def check_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:

@@ -141,9 +141,3 @@ def draw_folds(
     if strata is not None:
         order = order[_majority(strata, units, n_units)[order].argsort(stable=True)]
     return (order.argsort() % n_folds)[units]
-
-
-def held_out_mask(folds: Tensor) -> Tensor:
-    """Fold codes (..., n) to a mask (..., folds, n). Its negation is the training weights."""
-    numbers = torch.arange(int(folds.max()) + 1, device=folds.device)
-    return folds[..., None, :] == numbers[:, None]

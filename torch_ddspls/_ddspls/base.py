@@ -16,7 +16,14 @@ from .._core.inputs import TrainingData
 from .._core.labels import read_labels
 from .._core.latent import LatentModel, latent_state
 from .._core.linear import Output
-from .._core.options import check_choice, check_integer, check_number, check_random_state
+from .._core.options import (
+    DEFAULT_MEMORY,
+    check_choice,
+    check_count,
+    check_integer,
+    check_number,
+    check_random_state,
+)
 from .._core.progress import Progress
 from .._core.resampling import bootstrap_counts, make_generator, read_resamples
 from .._core.result import ComponentFit
@@ -25,7 +32,7 @@ from .._core.team import Team, digest
 from .._report.summary import Summary
 from .._report.weights import Weights
 from .curves import Stability, Tuning, unpack_tuning
-from .functions import DEFAULT_MEMORY, read_thresholds, start_fit
+from .functions import read_thresholds, start_fit
 from .rules import Rules
 from .summary import class_labels, summarize
 from .tuning import Grid, Tuner
@@ -103,10 +110,9 @@ class SparseModel(LatentModel):
 
     def _rules(self) -> Rules:
         check_choice("criterion", self.criterion, ("gap", "q2", "auto"))
-        count = self.n_components
         return Rules(
             criterion=self.criterion,
-            n_components=None if count is None else check_integer("n_components", count),
+            n_components=check_count(self.n_components),
             max_components=check_integer("max_components", self.max_components),
             min_q2=check_number("min_q2", self.min_q2, high=1),
             min_built=check_number("min_built", self.min_built, 0, 1),

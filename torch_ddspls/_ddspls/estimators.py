@@ -18,8 +18,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.arrays import Data, column_names
+from .._core.options import DEFAULT_MEMORY
 from . import classifier, regressor
-from .functions import DEFAULT_MEMORY
 
 Array: TypeAlias = NDArray[Any]
 

@@ -14,7 +14,7 @@ from .._core.inputs import (
     read_training_data,
 )
 from .._core.moments import column_moments, common_shape, safe_divide, weighted_moments
-from .._core.options import check_integer
+from .._core.options import DEFAULT_MEMORY, check_integer
 from .._core.resampling import MIN_UNITS, draw_indices, make_generator, read_resamples
 from .._core.result import ComponentFit
 from .._core.runtime import fitting, full_precision, values_are_readable
@@ -22,7 +22,6 @@ from . import floor
 from .budget import plan
 from .ensemble import Ensemble
 
-DEFAULT_MEMORY = 2**30
 _HINT = 'Remove or fill the value; only the modules have the "missing" option.'
 
 

@@ -170,8 +170,8 @@ class FastICA(ScoreModel):
         """
         return self.fit(X, sample_weight=sample_weight).transform(X)
 
-    def inverse_transform(self, S: Data) -> Tensor:
-        """The mixtures (..., p) of signals S (..., k), or of only the first few.
+    def inverse_transform(self, T: Data) -> Tensor:
+        """The mixtures (..., p) of signals T (..., k), or of only the first few.
 
         Examples:
             >>> X = torch.rand(500, 3, generator=torch.Generator().manual_seed(0))
@@ -179,10 +179,10 @@ class FastICA(ScoreModel):
             >>> torch.allclose(model.inverse_transform(model.transform(X)), X, atol=1e-5)
             True
         """
-        mean, signals = self.x_mean_, to_tensor(S, "S")
+        mean, signals = self.x_mean_, to_tensor(T, "T")
         if signals.ndim == 0 or signals.shape[-1] > self.n_components_:
             raise ValueError(
-                f"S has shape {tuple(signals.shape)}, but there are {self.n_components_} signals."
+                f"T has shape {tuple(signals.shape)}, but there are {self.n_components_} signals."
             )
         with full_precision(mean.device):
             mixtures = signals.to(mean) @ self.mixing_[: signals.shape[-1]] + mean

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from .._core.arrays import Data, to_tensor
+from .._core.folds import assign_folds
 from .._core.inputs import TrainingData, read_block, read_training_data
 from .._core.moments import column_moments
-from .._core.options import check_choice, check_integer, check_random_state
+from .._core.options import DEFAULT_MEMORY, check_choice, check_integer, check_random_state
 from .._core.runtime import fitting, full_precision
 from .components import (
     Method,
@@ -17,7 +18,6 @@ from .components import (
     fit_standardized,
     unscaled,
 )
-from .folds import assign_folds
 from .validation import Press, Q2Scores, Validator, check_press
 
 
@@ -113,7 +113,7 @@ def cross_validate_pls(
     sample_weight: Data = None,
     groups: Data = None,
     random_state: int | torch.Generator | None = None,
-    max_memory: int = 2**30,
+    max_memory: int = DEFAULT_MEMORY,
     progress: bool | None = False,
 ) -> Q2Scores:
     """PRESS, RSS and Q² of classical PLS with 1, 2, … components. No gradients.

@@ -8,15 +8,22 @@ from torch import Tensor
 
 from .._core.arrays import Data
 from .._core.errors import warn
+from .._core.folds import assign_folds, read_folds
 from .._core.inputs import TrainingData
 from .._core.labels import read_labels
 from .._core.latent import LatentRegressor, latent_state
 from .._core.linear import Output
-from .._core.options import check_choice, check_integer, check_number, check_random_state
+from .._core.options import (
+    DEFAULT_MEMORY,
+    check_choice,
+    check_count,
+    check_integer,
+    check_number,
+    check_random_state,
+)
 from .._core.runtime import fitting
 from .._report.summary import Summary
 from .components import Method, Mode, PLSFit, first_components, unscaled
-from .folds import assign_folds, check_folds
 from .functions import Sample
 from .summary import summarize
 from .validation import Q2_LIMIT, Press, Q2Scores, check_press
@@ -54,7 +61,7 @@ class PLS(LatentRegressor):
     below `min_q2`. If that is the very first, the model warns and keeps it.
 
     Args:
-        n_components: "q2" to choose the number by cross-validation, or the number.
+        n_components: The number; or "q2" or None, to choose it by cross-validation.
         mode: "regression" predicts Y from X. "canonical" deflates each block on its own scores,
             and its Q² scores the reconstruction of X.
         scale: Divide the centred columns of both blocks by their standard deviations.
@@ -85,7 +92,7 @@ class PLS(LatentRegressor):
         x_explained_variance_ratio_: (R,) the share of X that each component removes.
         y_explained_variance_ratio_: (q, R) the share of each response that each one explains.
         q2_: (H,) the Q² of all H ≥ R components tried; None without cross-validation.
-        validation_: A `Q2Scores` with PRESS, RSS and Q² for each response, or None.
+        cross_validation_: A `Q2Scores` with PRESS, RSS and Q² for each response, or None.
         n_significant_: How many components the rule accepts, which may be 0; or None.
         n_features_in_: p.
         feature_names_in_, target_names_in_: The column names of frames, otherwise None.
@@ -111,7 +118,7 @@ class PLS(LatentRegressor):
 
     def __init__(
         self,
-        n_components: Literal["q2"] | int = "q2",
+        n_components: Literal["q2"] | int | None = "q2",
         mode: Mode = "regression",
         *,
         scale: bool = True,
@@ -122,7 +129,7 @@ class PLS(LatentRegressor):
         output: Output = "predictions",
         missing: Literal["error", "mean"] = "error",
         random_state: int | torch.Generator | None = None,
-        max_memory: int = 2**30,
+        max_memory: int = DEFAULT_MEMORY,
         progress: bool | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -144,7 +151,7 @@ class PLS(LatentRegressor):
         if isinstance(self.n_components, str):
             check_choice("n_components, unless an integer,", self.n_components, ("q2",))
             return None
-        return check_integer("n_components", self.n_components)
+        return check_count(self.n_components)
 
     def _check_options(self) -> None:
         super()._check_options()
@@ -152,21 +159,19 @@ class PLS(LatentRegressor):
         check_press(self.press, Method(self.mode, self.scale))
         check_integer("max_components", self.max_components)
         if self.folds is not None:
-            check_folds(self.folds)
+            read_folds(self.folds)
         check_number("min_q2", self.min_q2, high=1)
         check_choice("missing", self.missing, ("error", "mean"))
         check_random_state(self.random_state)
         check_integer("max_memory", self.max_memory)
 
     def _options(self) -> dict[str, Any]:
-        options = super()._options()
-        if hasattr(self.folds, "__len__") and not isinstance(self.folds, str):
-            # Labels such as dates cannot be saved, and their codes give the same folds.
-            options["folds"] = read_labels(self.folds, "folds").codes
-        return options
+        return super()._options() | {
+            "folds": None if self.folds is None else read_folds(self.folds)
+        }
 
     @property
-    def validation_(self) -> Q2Scores | None:
+    def cross_validation_(self) -> Q2Scores | None:
         """PRESS, RSS and Q² of all components tried; None without cross-validation."""
         self._require_fit()
         if self.q2_ is None:

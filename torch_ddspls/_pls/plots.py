@@ -36,7 +36,7 @@ def _why_no_q2(model: PLS) -> str:
 
 def q2(model: PLS, canvas: Canvas, *, responses: Any = None) -> None:
     """Q² of each component against the limit, and that of the chosen `responses`."""
-    names, scores = model._scored_names(), model.validation_
+    names, scores = model._scored_names(), model.cross_validation_
     shown = [] if responses is None else pick(responses, names, "responses")
     ax, title = canvas.axes(), "Q² of each component"
     if scores is None or not len(scores.q2):
@@ -66,7 +66,7 @@ def q2(model: PLS, canvas: Canvas, *, responses: Any = None) -> None:
 
 def press(model: PLS, canvas: Canvas) -> None:
     """The squared error on held-out rows and on the training rows."""
-    ax, scores, title = canvas.axes(), model.validation_, "Squared errors"
+    ax, scores, title = canvas.axes(), model.cross_validation_, "Squared errors"
     if scores is None or not len(scores.q2):
         notice(ax, _why_no_q2(model), title)
         return

@@ -17,7 +17,7 @@ _FORMATS = {"q2": ".4f", "q2_total": ".4f"}
 
 def _q2_tables(model: "PLS") -> dict[str, Table]:
     """One row for each component, and one for each component and scored column."""
-    scores, names = model.validation_, model._scored_names()
+    scores, names = model.cross_validation_, model._scored_names()
     q2, each = np.zeros(0), np.zeros((0, len(names)))
     press, rss = each, np.zeros((1, len(names)))
     if scores is not None:
@@ -73,7 +73,7 @@ def _notes(model: "PLS") -> list[str]:
 
 def summarize(model: "PLS") -> Summary:
     """The facts, tables and notes of a fitted model."""
-    settings, scores = model._settings, model.validation_
+    settings, scores = model._settings, model.cross_validation_
     facts = {
         "mode": settings["mode"],
         "scale": settings["scale"],

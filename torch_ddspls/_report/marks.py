@@ -142,7 +142,7 @@ def plot_variables(
         else:
             handles.append(_stems(ax, y, sd, ink))
     if count > 1 and series is not None:
-        legend(ax, handles, series, below=not is_few, fontsize="x-small")
+        legend(ax, handles, series, outside=is_few, below=not is_few, fontsize="x-small")
     if is_few:
         name_ticks(ax, names)
         margin = max(0.6, 2 - len(names) / 2)  # one bar must not fill the panel

@@ -1,7 +1,6 @@
 """The fit of SCGLR, fixed or mixed, at given settings."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal
 
 import torch
 from torch import Tensor
@@ -86,7 +85,7 @@ class SCGLRFit(GeneralizedFit):
         groups: Data = None,
         exposure: Data = None,
         trials: Data = None,
-        scale: Literal["response", "link"] = "response",
+        link: bool = False,
         marginal: bool = False,
     ) -> Tensor:
         """Predictions (..., q) for X (..., p). `SCGLR.predict` describes the arguments.
@@ -99,7 +98,7 @@ class SCGLRFit(GeneralizedFit):
             torch.Size([50, 3])
         """
         fit, data = self._first(n_components), {"covariates": covariates, "groups": groups}
-        return fit._predict(self._rows(X), exposure, trials, scale, marginal, **data)
+        return fit._predict(self._rows(X), exposure, trials, link, marginal, **data)
 
 
 def _pack(design: Design, stage: Stage, spread: Tensor) -> Tensor:

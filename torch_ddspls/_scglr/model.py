@@ -7,8 +7,9 @@ from torch import Tensor
 
 from .._core.arrays import Data
 from .._core.errors import warn
+from .._core.folds import read_folds
 from .._core.linear import Output
-from .._core.options import check_choice, check_integer
+from .._core.options import check_count, check_integer
 from .base import GeneralizedModel
 from .families import FamilyOption
 from .fit import SCGLRFit, fit_problem
@@ -37,7 +38,7 @@ class SCGLR(GeneralizedModel):
     a random intercept for each group.
 
     Args:
-        n_components: H, or "auto" to choose it by cross-validation.
+        n_components: H, or None to choose it by cross-validation.
         family: "gaussian", "bernoulli", "binomial" or "poisson"; or one for each response, as a
             sequence or as a mapping from the column names of Y.
         tradeoff: From 0, fit alone, to 1, structure alone.
@@ -62,7 +63,7 @@ class SCGLR(GeneralizedModel):
 
     Attributes:
         n_components_, tradeoff_, locality_, tau_: What was fitted.
-        validation_: An `SCGLRValidation`; None if nothing was left to choose.
+        cross_validation_: An `SCGLRValidation`; None if nothing was left to choose.
         coef_, covariate_coef_, intercept_: (q, p), (q, r) and (q,): the linear predictor in raw
             units, before the group effect and the link.
         group_levels_, group_effects_, group_variance_: N labels, (q, N) and (q,).
@@ -104,7 +105,7 @@ class SCGLR(GeneralizedModel):
 
     def __init__(
         self,
-        n_components: int | Literal["auto"] = "auto",
+        n_components: int | None = None,
         family: FamilyOption = "gaussian",
         tradeoff: Candidates = 0.5,
         locality: Candidates = 1,
@@ -142,10 +143,8 @@ class SCGLR(GeneralizedModel):
     def _plan(self) -> tuple[list[Settings], int, Splitting]:
         """The candidate settings, the most components, and how to choose between them."""
         count = check_integer("max_components", self.max_components)
-        if isinstance(self.n_components, str):
-            check_choice("n_components, unless a number,", self.n_components, ("auto",))
-        else:
-            count = check_integer("n_components", self.n_components, 0)
+        if (given := check_count(self.n_components, 0)) is not None:
+            count = given
         grid = read_grid(self.tradeoff, self.locality, self.tau, self.tol, self.max_iter)
         return grid, count, Splitting(self.folds, self.holdout, self.loss, self.random_state)
 
@@ -153,8 +152,13 @@ class SCGLR(GeneralizedModel):
         super()._check_options()
         self._plan()
 
+    def _options(self) -> dict[str, Any]:
+        return super()._options() | {
+            "folds": None if self.folds is None else read_folds(self.folds)
+        }
+
     @property
-    def validation_(self) -> SCGLRValidation | None:
+    def cross_validation_(self) -> SCGLRValidation | None:
         """The losses of the cross-validation; None if there was none."""
         self._require_fit()
         if self._cv_choice is None:
@@ -202,7 +206,7 @@ class SCGLR(GeneralizedModel):
         problem = read_problem(data, self.family, covariates, groups, exposure, trials)
         first, settings = read_starts(starts, problem.x), grid[0]
         record: dict[str, Any] = {"_cv_choice": None}
-        given = self.n_components != "auto"
+        given = self.n_components is not None
         if not given or len(grid) > 1:
             found = cross_validate(
                 problem, grid, count, splitting, self.progress, fixed_count=given, starts=first
@@ -226,7 +230,7 @@ class SCGLR(GeneralizedModel):
         groups: Data = None,
         exposure: Data = None,
         trials: Data = None,
-        scale: Literal["response", "link"] = "response",
+        link: bool = False,
         marginal: bool = False,
     ) -> Tensor:
         """Predictions (..., q) for X (..., p); after a fit on 1-D y, (...,).
@@ -236,7 +240,7 @@ class SCGLR(GeneralizedModel):
             covariates: (..., r), if the fit had any.
             groups: (...,) labels. Without them, or for a group new to the fit, the effect is 0.
             exposure, trials: As in `fit`. Without them, the result is a rate or a probability.
-            scale: "response" for the mean, or "link" for the linear predictor, less the offset.
+            link: Return the linear predictor, without the log of the exposure, not the mean.
             marginal: Average the mean over an unknown group effect, in place of setting it to 0.
 
         Examples:
@@ -249,7 +253,7 @@ class SCGLR(GeneralizedModel):
         rows, dtype = self._read_rows(X)
         fit = self._held(SCGLRFit)._first(n_components)
         data = {"covariates": covariates, "groups": groups}
-        return self._like_y(fit._predict(rows, exposure, trials, scale, marginal, **data)).to(dtype)
+        return self._like_y(fit._predict(rows, exposure, trials, link, marginal, **data)).to(dtype)
 
     def score(
         self,
@@ -272,7 +276,7 @@ class SCGLR(GeneralizedModel):
             >>> round(SCGLR(2).fit(X[:200], Y[:200]).score(X[200:], Y[200:]), 1)
             0.6
         """
-        eta = self.predict(X, covariates=covariates, groups=groups, scale="link")
+        eta = self.predict(X, covariates=covariates, groups=groups, link=True)
         return self._score(eta, Y, exposure, trials, sample_weight)
 
     def summary(self) -> "Summary":
@@ -295,7 +299,7 @@ class SCGLR(GeneralizedModel):
             kind: "overview", or one of these, with its options:
                 "plane" (`components`, `threshold`, `scores`): correlations with the components.
                 "scores" (`components`, `color`): the training rows.
-                "validation": the cross-validated loss.
+                "cross_validation": the cross-validated loss.
                 "coefficients" (`responses`): those of standardized X.
                 "effects" (`responses`): those of the groups.
             ax: An `Axes`, or one for each panel.

@@ -178,7 +178,7 @@ class PanelGLMM(GeneralizedModel):
         covariates: Data = None,
         exposure: Data = None,
         trials: Data = None,
-        scale: Literal["response", "link"] = "response",
+        link: bool = False,
         marginal: bool = False,
     ) -> Tensor:
         """Predictions or forecasts (...,) for X (..., p); after a fit on 2-D Y, (..., 1).
@@ -187,7 +187,7 @@ class PanelGLMM(GeneralizedModel):
             groups: (...,) individuals. Without them, or for a new one, the effect is 0.
             dates: (...,). The effect j steps past the last date is ρ^j times that date's, and
                 likewise before the first. Without dates it is 0.
-            covariates, exposure, trials, scale: As in `SCGLR.predict`.
+            covariates, exposure, trials, link: As in `SCGLR.predict`.
             marginal: Average the mean over new individuals and over innovations still to come.
 
         Examples:
@@ -201,7 +201,7 @@ class PanelGLMM(GeneralizedModel):
         rows, dtype = self._read_rows(X)
         data = {"groups": groups, "dates": dates, "covariates": covariates}
         sizes = {"exposure": exposure, "trials": trials}
-        return self._predict(rows, **data, **sizes, scale=scale, marginal=marginal).to(dtype)
+        return self._predict(rows, **data, **sizes, link=link, marginal=marginal).to(dtype)
 
     def score(
         self,
@@ -224,7 +224,7 @@ class PanelGLMM(GeneralizedModel):
             >>> PanelGLMM().fit(X, Y[:, 0], **index).score(X, Y[:, 0], **index) > 0.8
             True
         """
-        eta = self.predict(X, groups=groups, dates=dates, covariates=covariates, scale="link")
+        eta = self.predict(X, groups=groups, dates=dates, covariates=covariates, link=True)
         return self._score(eta, Y, exposure, trials, sample_weight)
 
     def summary(self) -> "Summary":

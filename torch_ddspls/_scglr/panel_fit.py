@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core.arrays import Data
 from .._core.errors import warn
-from .._core.options import check_choice, check_integer, check_number
+from .._core.options import check_choice, check_count, check_number
 from .._core.progress import Progress
 from .._core.runtime import fitting
 from .dates import Calendar, calendar_labels, locate_dates, read_dates
@@ -109,7 +109,7 @@ class PanelFit(GeneralizedFit):
         covariates: Data = None,
         exposure: Data = None,
         trials: Data = None,
-        scale: Literal["response", "link"] = "response",
+        link: bool = False,
         marginal: bool = False,
     ) -> Tensor:
         """Predictions (..., 1) for X (..., p). `PanelGLMM.predict` describes the arguments.
@@ -124,7 +124,7 @@ class PanelFit(GeneralizedFit):
             torch.Size([2, 1])
         """
         data = {"covariates": covariates, "groups": groups, "dates": dates}
-        return self._predict(self._rows(X), exposure, trials, scale, marginal, **data)
+        return self._predict(self._rows(X), exposure, trials, link, marginal, **data)
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ def read_panel_options(n_components: object, penalty: object, rho: object) -> Pa
             "ridge, or a number of components, not both."
         )
     return PanelOptions(
-        None if n_components is None else check_integer("n_components", n_components, 0),
+        check_count(n_components, 0),
         penalty if isinstance(penalty, str) else check_number("penalty", penalty, 0),
         None if rho is None else check_number("rho", rho, -MAX_RHO, MAX_RHO),
     )

@@ -160,7 +160,7 @@ def effects(model: GeneralizedModel, canvas: Canvas, *, responses: Any = None) -
 
 def validation(model: SCGLR, canvas: Canvas) -> None:
     """The cross-validated loss by number of components, with a curve for each setting."""
-    ax, found = canvas.axes(), model.validation_
+    ax, found = canvas.axes(), model.cross_validation_
     if found is None:
         return notice(ax, "Nothing was left for cross-validation to choose.", "Cross-validation")
     curves, settings = host(found.criterion), host(found.settings)
@@ -183,7 +183,7 @@ def scglr_overview(model: SCGLR, canvas: Canvas) -> None:
     """The first plane, beside the cross-validation or else the coefficients."""
     left, right = canvas.panels(2, size=(5.8, 5.2))
     plane(model, Canvas(left))
-    (coefficients if model.validation_ is None else validation)(model, Canvas(right))
+    (coefficients if model.cross_validation_ is None else validation)(model, Canvas(right))
 
 
 def _changes(model: PanelGLMM, ax: Axes) -> None:
@@ -253,7 +253,11 @@ _SHARED: dict[str, Painter] = {
     "coefficients": coefficients,
     "effects": effects,
 }
-SCGLR_KINDS: dict[str, Painter] = {"overview": scglr_overview, **_SHARED, "validation": validation}
+SCGLR_KINDS: dict[str, Painter] = {
+    "overview": scglr_overview,
+    **_SHARED,
+    "cross_validation": validation,
+}
 PANEL_KINDS: dict[str, Painter] = {
     "overview": panel_overview,
     **_SHARED,

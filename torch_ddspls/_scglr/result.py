@@ -11,14 +11,12 @@ from .._core.arrays import Data, select_columns, to_tensor
 from .._core.errors import warn
 from .._core.inputs import check_finite, check_rows
 from .._core.moments import safe_divide
-from .._core.options import check_choice, check_flag
+from .._core.options import check_flag
 from .._core.runtime import full_precision
 from .families import deviance_explained, inverse_link
 from .path import Design
 from .problem import Problem, find_groups, read_sizes
 from .space import Space
-
-SCALES = ("response", "link")
 
 
 def flat_rows(values: Data, rows: Tensor) -> Data:
@@ -127,21 +125,20 @@ class GeneralizedFit:
         rows: Tensor,
         exposure: Data = None,
         trials: Data = None,
-        scale: str = "response",
+        link: bool = False,
         marginal: bool = False,
         **data: Data,
     ) -> Tensor:
         """Predictions (..., q) for checked rows (..., p). `data` are the keywords of `_link`."""
-        check_choice("scale", scale, SCALES)
         eta, variance = self._link(rows, **data)
         unknown = variance.to(eta.dtype) if check_flag("marginal", marginal) else None
-        if scale == "response":
+        if not check_flag("link", link):
             with full_precision(eta.device):
                 eta = inverse_link(eta, self.families, unknown)
         if exposure is not None or trials is not None:
             given = flat_rows(exposure, rows), flat_rows(trials, rows)
             size = read_sizes(*given, self.families, eta.detach())
-            eta = eta * size if scale == "response" else eta
+            eta = eta if link else eta * size
         return eta.reshape(*rows.shape[:-1], len(self.families))
 
 

@@ -91,11 +91,11 @@ def _notes(model: GeneralizedModel) -> list[str]:
 def scglr_summary(model: SCGLR) -> Summary:
     facts = _facts(model) | {k: getattr(model, f"{k}_") for k in ("tradeoff", "locality", "tau")}
     tables, notes = _tables(model), _notes(model)
-    if (found := model.validation_) is not None:
+    if (found := model.cross_validation_) is not None:
         scores = host(found.criterion)
         order = np.argsort(scores, axis=None, kind="stable")
         rows, counts = np.unravel_index(order, scores.shape)
-        tables["validation"] = Table(
+        tables["cross_validation"] = Table(
             "Cross-validation, the best first",
             {
                 "n_components": counts,

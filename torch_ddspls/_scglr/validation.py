@@ -10,11 +10,10 @@ from torch import Tensor
 
 from .._core.arrays import Data
 from .._core.errors import warn
-from .._core.labels import read_labels
+from .._core.folds import assign_folds, read_folds
 from .._core.moments import column_moments
-from .._core.options import check_choice, check_integer, check_random_state
+from .._core.options import check_choice, check_random_state
 from .._core.progress import Progress
-from .._core.resampling import draw_folds, make_generator
 from .._core.runtime import fitting
 from .families import among, unit_loss
 from .fit import fit_design
@@ -88,40 +87,20 @@ class Splitting:
         check_choice("holdout", self.holdout, ("groups", "rows"))
         check_choice("loss", self.loss, ("pearson", "deviance"))
         check_random_state(self.random_state)
-        if isinstance(self.folds, str):
-            check_choice("folds, unless a number or labels,", self.folds, ("loo",))
-        elif np.iterable(self.folds):
-            read_labels(self.folds, "folds")
-        elif self.folds is not None:
-            check_integer("folds", self.folds, 2)
+        if self.folds is not None:
+            read_folds(self.folds)
 
     def assign(self, problem: Problem) -> Tensor:
         """The fold (n,) of each row. Given labels are taken as they are."""
-        used = (problem.weights > 0).cpu()
-        n = int(used.sum())
-        groups = None if problem.groups is None else _renumber(problem.groups.cpu()[used])
+        used, groups = problem.weights > 0, problem.groups
         whole = groups if self.holdout == "groups" else None
-        folds = self.folds
-        if folds is None:
-            folds = min(_FOLDS, n if whole is None else int(whole.max()) + 1)
-        if not np.iterable(folds):
-            count, generator = check_integer("folds", folds), make_generator(self.random_state)
-            strata = groups if whole is None else None
-            numbers = draw_folds(n, count, generator, groups=whole, strata=strata)
-        elif isinstance(folds, str):
-            numbers = torch.arange(n, device="cpu") if whole is None else whole
+        if self.folds is not None:
+            folds = read_folds(self.folds)
         else:
-            numbers = _renumber(read_labels(folds, "folds", len(used)).codes[used])
-        if (left := n - int(numbers.bincount().max())) < 2:
-            raise ValueError(
-                f"A fold leaves {left} of the {n} rows to train on, and at least 2 are needed. "
-                "Use more folds or rows, or give n_components and a single tradeoff."
-            )
-        return numbers.new_full(used.shape, -1).masked_scatter(used, numbers).to(problem.x.device)
-
-
-def _renumber(codes: Tensor) -> Tensor:
-    return codes.unique(return_inverse=True)[1]  # type: ignore[no-any-return]
+            folds = max(2, min(_FOLDS, len(used[used] if whole is None else whole[used].unique())))
+        whole = None if isinstance(folds, list) else whole
+        strata = groups if whole is None else None
+        return assign_folds(folds, whole, used, self.random_state, strata=strata).to(used.device)
 
 
 def cross_validate(
