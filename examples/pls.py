@@ -16,7 +16,7 @@ for label, options in {
     "deflated PRESS": {"press": "deflated"},
     "canonical mode, of X": {"mode": "canonical"},
 }.items():
-    q2 = PLS(max_components=3, **options).fit(*train).q2_
+    q2 = PLS(max_components=3, min_q2=0, **options).fit(*train).q2_
     print(f"  {label:21}", *(f"{value:7.3f}" for value in q2.tolist()))
 
 print("\nR² on 200 new rows")

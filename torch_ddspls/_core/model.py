@@ -76,7 +76,7 @@ class Model(FittedState):
         short = reprlib.Repr()
         short.maxother = 100
         options = [
-            f"{name}={short.repr(getattr(self, name))}"
+            f"{name}={' '.join(short.repr(getattr(self, name)).split())}"
             for name, default in self._defaults().items()
             if repr(getattr(self, name)) != repr(default)
         ]
