@@ -86,20 +86,15 @@ class Study:
         """(samples, q)."""
         return relative_error(self.fit_each(model, draw, "coef_")[0], beta)
 
-    def separately(
-        self, families: Sequence[str], draw: Callable[[], Sample], beta: Tensor
-    ) -> Tensor:
-        """The errors (samples, q) of an unregularized mixed model of each response."""
+    def plain(self, families: Sequence[str], draw: Callable[[], Sample], beta: Tensor) -> Tensor:
+        """The errors (samples, q) of the unregularized mixed model: all columns as covariates."""
 
-        def only(k: int) -> Sample:
+        def as_covariates() -> Sample:
             X, Y, data = draw()
-            return X, Y[:, k], data
+            return X, Y, data | {"covariates": X}
 
-        # One component of pure fit is the unregularized model of a single response.
-        models = (SCGLR(1, family, tradeoff=0, progress=False) for family in families)
-        return torch.cat(
-            [self.errors(m, lambda k=k: only(k), beta[k]) for k, m in enumerate(models)], 1
-        )
+        model = SCGLR(0, families, tol=1e-4, progress=False)
+        return relative_error(self.fit_each(model, as_covariates, "covariate_coef_")[0], beta)
 
 
 def relative_error(coef: Tensor, beta: Tensor) -> Tensor:
@@ -130,7 +125,7 @@ def design_1(study: Study) -> bool:
             h: study.errors(mixed(h, families, tradeoff), draw, beta).amax(1).mean()
             for h in {count, 3}
         }
-        plain.append(study.separately(families, draw, beta).amax(1).mean())
+        plain.append(study.plain(families, draw, beta).amax(1).mean())
         three.append(found[3])
         lmm = cells(plain[-1]), PUBLISHED_LMM[index]
         ours = cells(found[count]), PUBLISHED_GAUSSIAN[index], cells(found[3])
@@ -154,7 +149,7 @@ def design_2(study: Study) -> None:
     beta, families, rows = two_responses(), ["bernoulli", "poisson"], []
     for index, (r, (count, tradeoff)) in enumerate(zip(CORRELATIONS, TUNING, strict=True)):
         draw, count = grouped(beta, families, (15, 10, 5), r), max(count, 3)
-        plain = cells(study.separately(families, draw, beta).mean(0))
+        plain = cells(study.plain(families, draw, beta).mean(0))
         errors = study.errors(mixed(count, families, tradeoff), draw, beta)
         ours = cells(errors.mean(0)), PUBLISHED_COUNTS[index], cells(errors.median(0).values)
         rows.append([r, plain, PUBLISHED_GLMM[index], f"{count}, {tradeoff}", *ours])

@@ -1,0 +1,83 @@
+"""The saved models that every release must open. Run this module to add the current version's.
+
+Each model has a file, a `state_dict`, and a record of what it gave when it was written.
+Existing files are never written again.
+"""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+import torch
+
+import torch_ddspls as library
+from torch_ddspls._core.files import FORMAT_VERSION
+from torch_ddspls.datasets import make_latent
+
+FOLDER = Path(__file__).resolve().parents[1] / "data" / "saved"
+
+
+def fitted_models():
+    """By name: a fitted model, two rows of X, and the other arguments of its forward pass."""
+    values, Y = make_latent(24, 80, random_state=0)
+    values, row = values[:, [0, 1, 50, 51, 78, 79]], torch.arange(24)
+    X = pd.DataFrame(values.numpy(), columns=["a", "b", "c", "d", "é", "=f"])
+    targets = pd.DataFrame(Y.numpy(), columns=["u", "v", "w"])
+    labels, counts = ["high" if y > 0 else "low" for y in Y[:, 0]], Y.exp().round()
+    search = {"n_components": 2, "n_bootstrap": 8, "lambda_grid": 6, "random_state": 0}
+    folds = {"max_components": 2, "folds": 3, "random_state": 0}
+    index = {"groups": [f"s{r // 6}" for r in range(24)], "dates": (2020 + row % 6).tolist()}
+    extra = {"groups": index["groups"], "covariates": (row % 5).tolist()}
+    ccr = library.CCR(
+        "logistic",
+        2,
+        folds=library.RandomFolds(3, rounds=2),
+        step_down=library.StepDown(2, 4),
+        logistic=library.LogisticOptions(5, 0.1),
+        random_state=0,
+    )
+    cases = {
+        "ddspls": (library.DDSPLS(**search, missing="mean").fit(X, targets), {}),
+        "ddspls_given": (library.DDSPLS([0.5], dtype=torch.float32).fit(values, Y[:, 0]), {}),
+        "classifier": (library.DDSPLSClassifier(**search).fit(X, labels), {}),
+        "pls": (library.PLS(**folds).fit(X, targets), {}),
+        "ccr": (ccr.fit(X, labels, validation=4), {}),
+        "ica": (library.FastICA(2, random_state=torch.Generator().manual_seed(0)).fit(X), {}),
+        "scglr": (library.SCGLR(None, "poisson", **folds).fit(X, counts, **extra), extra),
+        "panel": (library.PanelGLMM(2).fit(X, Y[:, 0], **index), index),
+    }
+    return {
+        name: (model, values[:2].tolist(), {key: column[:2] for key, column in data.items()})
+        for name, (model, data) in cases.items()
+    }
+
+
+def plain(value):
+    return value.tolist() if isinstance(value, torch.Tensor) else value
+
+
+def observe(model, X, data):
+    """What a user can see of a model, as JSON values."""
+    attributes = {
+        name: plain(getattr(model, name))
+        for name in (*model._tensor_names, *model._value_names)
+        if not name.startswith("_")
+    }
+    return {
+        "forward": model(X, **data).tolist(),
+        "scores": model.transform(X).tolist(),
+        "attributes": attributes,
+        "tables": json.loads(model.summary().to_json())["tables"],
+    }
+
+
+if __name__ == "__main__":
+    folder = FOLDER / f"v{FORMAT_VERSION}"
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, (model, X, data) in fitted_models().items():
+        if not (folder / f"{name}.json").exists():
+            model.save(folder / f"{name}.pt")
+            torch.save(model.state_dict(), folder / f"{name}.state.pt")
+            seen = observe(model, X, data)
+            record = {"model": type(model).__name__, "X": X, "data": data, "seen": seen}
+            (folder / f"{name}.json").write_text(json.dumps(record) + "\n", "utf-8")
