@@ -73,14 +73,30 @@ class CCRFit:
         return self.component_weights * self.score_scale / self.y_scale[..., None]
 
     def transform(self, X: Tensor) -> Tensor:
-        """The centred components (..., m, K) of raw rows (..., m, p)."""
+        """The centred components (..., m, K) of raw rows (..., m, p).
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> from torch_ddspls.functional import fit_ccr
+            >>> X, Y = make_latent(50, 120, random_state=0)
+            >>> fit_ccr(X, Y[:, 0], 2).transform(X).shape
+            torch.Size([50, 2])
+        """
         if X.shape[-1] != (p := self.x_mean.shape[-1]):
             raise ValueError(f"X has {X.shape[-1]} columns; the fit has {p}.")
         with full_precision(self.x_mean.device):
             return (X.to(self.x_mean.dtype) - self.x_mean[..., None, :]) @ self.loadings
 
     def predict(self, X: Tensor) -> Tensor:
-        """The linear predictor (..., m) of raw rows (..., m, p): for binary methods, log-odds."""
+        """The linear predictor (..., m) of raw rows (..., m, p): for binary methods, log-odds.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> from torch_ddspls.functional import fit_ccr
+            >>> X, Y = make_latent(50, 120, random_state=0)
+            >>> fit_ccr(X, Y[:, 0], 2).predict(X).shape
+            torch.Size([50])
+        """
         parts = self.transform(X) * self.component_weights[..., None, :]
         return parts.sum(-1) + self.offset[..., None]
 
