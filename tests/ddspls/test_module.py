@@ -120,7 +120,7 @@ def test_precision_and_device(model, device):
     assert {b.dtype for b in model.buffers()} == {torch.float64, torch.bool}
     assert_close(model(X.to(device)).cpu(), expected, atol=1e-5, rtol=0)
     assert model.tuning_.curves[0].q2.dtype == torch.float64
-    assert_close(model.half()(X.to(device)).cpu(), expected, atol=0.05, rtol=0)
+    assert_close(model.half()(X.to(device)).cpu(), expected, atol=1e-5, rtol=0)
 
 
 def test_repr():

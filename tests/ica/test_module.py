@@ -112,7 +112,7 @@ def test_bad_calls_keep_the_old_fit(model, X):
         (partial(model.fit, X, sample_weight=[1, 2]), "400 rows but sample_weight has 2"),
         (partial(model, X[:, :2]), "fitted on 3 columns"),
         (partial(model.inverse_transform, torch.ones(2, 4)), "there are 3 signals"),
-        (partial(functional.fit_ica(X, random_state=0).transform, X[:, :1]), "has 3 columns"),
+        (partial(functional.fit_ica(X, random_state=0).transform, X[:, :1]), "the fit has 3"),
         (partial(FastICA, 2, w_init=torch.eye(3)), r"shape \(2, 2\)"),
         (partial(model.plot, "signals"), "pass the mixtures"),
         (partial(model.plot, "signals", X=X, sources=X[1:]), "sources has 399"),

@@ -18,7 +18,8 @@ CURVES = ["criterion", "q2", "r2", "q2_component", "r2_component", "proportion"]
 COLUMNS = ["x_weights", "y_weights", "x_loadings", "y_loadings"]
 PANELS = [*CURVES, *COLUMNS, "predictions", "scores", "selection", "outliers", "explained_variance"]
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")  # lost glyphs, collapsed layouts
+# Lost glyphs and collapsed layouts are errors. An old matplotlib warns beside a new pyparsing.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.* deprecated - use")
 
 
 def texts(figure):

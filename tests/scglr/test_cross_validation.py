@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from torch_ddspls import SCGLR, FitWarning, functional
+from torch_ddspls.datasets import make_latent
 
 from .problems import FAMILIES, close, grouped, normal, take
 
@@ -100,3 +101,14 @@ def test_a_seed_fixes_the_folds_and_leaves_the_global_generator_alone():
 def test_too_few_rows():
     with pytest.raises(ValueError, match="at least 3 rows"):
         SCGLR().fit([[0.0], [1.0]], [0.0, 1.0])
+
+
+def test_the_default_loss_finds_a_strong_binary_signal():
+    def counts(**options):
+        options |= {"family": "bernoulli", "random_state": 0}
+        samples = (make_latent(300, 100, random_state=seed) for seed in range(6))
+        found = (functional.cross_validate_scglr(X, Y[:, 0] > 0, 1, **options) for X, Y in samples)
+        return {each.n_components for each in found}
+
+    assert counts() == {1}
+    assert 0 in counts(loss="pearson")

@@ -185,3 +185,13 @@ def test_the_function_is_the_module():
     assert torch.autograd.gradcheck(
         lambda rows: fit.predict(rows, **take(data, slice(2))), X[:2].clone().requires_grad_()
     )
+
+
+@pytest.mark.parametrize("family", ["bernoulli", "poisson"])
+def test_a_covariate_level_with_only_zeros_warns(family, dtype, recwarn):
+    X, Y, data = grouped()
+    y, level = Y[:, FAMILIES.index(family)], data["groups"] < 2
+    SCGLR(2, family, dtype=dtype).fit(X, y, covariates=level)
+    assert not recwarn.list
+    with pytest.warns(FitWarning, match="Response 0 is separated"):
+        SCGLR(2, family, dtype=dtype).fit(X, y * ~level, covariates=level)

@@ -237,3 +237,24 @@ def test_the_plane_shows_correlations():
     assert shown == {name for name, is_long in zip(names, long, strict=True) if is_long}
     assert 0 < len(shown) < 13
     pyplot.close("all")
+
+
+def test_exposures_that_bear_the_names_of_y_are_matched_by_them():
+    X, Y, _ = grouped()
+    counts = pd.DataFrame({"a": Y[:, 3], "b": Y[:, 2]})
+    exposure = pd.DataFrame({"a": np.ones(120), "b": np.full(120, 100)})
+    model = SCGLR(1, "poisson").fit(X, counts, exposure=exposure[["b", "a"]])
+    expected = SCGLR(1, "poisson").fit(X, counts, exposure=exposure.to_numpy())
+    close(model.predict(X, exposure=exposure[["b", "a"]]), expected(X) * torch.tensor([1, 100]))
+
+
+def test_labels_of_other_types_find_their_group():
+    X, y, data = panel()
+    days = pd.date_range("2024-01-01", periods=12)
+    groups, dates = days[data["groups"].numpy()], days[data["dates"].numpy()]
+    model = PanelGLMM().fit(X, y, groups=groups, dates=dates)
+    expected = model.predict(X, groups=groups, dates=dates)
+    close(model.predict(X, groups=groups.date, dates=dates.date), expected, 0)
+    close(model.predict(X[0], groups=groups[0], dates=dates.to_numpy()[0]), expected[0])
+    nested = pd.MultiIndex.from_arrays([data["groups"].numpy() // 5, data["groups"].numpy() % 5])
+    close(PanelGLMM().fit(X, y, groups=nested, dates=dates).group_effects_, model.group_effects_)

@@ -83,6 +83,7 @@ def test_forecasts_decay_by_rho():
         [datetime.date(2024, 1, 1) + datetime.timedelta(28 * k) for k in range(13)],
         list(pd.date_range("2023-01-31", periods=13, freq=pd.offsets.MonthEnd())),
         list(pd.date_range("2024-03-25", periods=13, tz="Europe/Paris")),
+        list(pd.date_range("2020-10-24 22:00", periods=13, freq="h", tz="Europe/Paris")),
         list(pd.period_range("2020Q1", periods=13, freq="Q")),
         list(np.datetime64("2024-01-01T00", "ns") + np.timedelta64(6, "h") * np.arange(13)),
     ],
@@ -151,3 +152,24 @@ def test_bad_calls():
         PanelGLMM(output="scores")
     with pytest.raises(TypeError, match="fitted on numbers"):
         PanelGLMM().fit(X, y, **data).predict(X[:1], dates=["2024-01"])
+
+
+@pytest.mark.parametrize("family", ["poisson", "bernoulli"])
+def test_gcv_does_not_interpolate_counts_or_classes(family):
+    for seed in range(4):
+        X, y, data = panel(family, n_groups=10, n_dates=8, p=100, seed=seed)
+        model = PanelGLMM(family=family).fit(X, y, **data)
+        assert model.converged_ and model.coef_.abs().max() < 0.3  # the true ones are below 0.03
+
+
+def test_the_penalty_grows_with_overdispersed_counts():
+    X, y, data = panel("poisson", p=30)
+    small, large = (PanelGLMM(family="poisson").fit(X, k * (y + 1), **data) for k in (1e2, 1e6))
+    close(large.penalty_ / small.penalty_, 1e4, 0, 0.3)
+
+
+def test_a_fractional_step_divides_every_gap():
+    X, y, data = panel(n_dates=6)
+    dates = torch.tensor([0, 1, 2.5, 3.5, 5, 6])[data["dates"]]
+    model = PanelGLMM().fit(X, y, groups=data["groups"], dates=dates)
+    assert model.date_levels_ == [k / 2 for k in range(13)]

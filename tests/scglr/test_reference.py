@@ -84,7 +84,9 @@ def test_cross_validation_on_genus_is_near_that_of_r():
     # R has another criterion and standardizes once, so only the model without X is the same.
     expected, columns = read_json("scglr/genus_scglr.json"), stored("genus")
     settings = read_json("scglr/standard_criterion.json")["genus"]["settings"]
-    model = SCGLR(None, "poisson", max_components=4, folds=torch.arange(1000) % 5).fit(
+    model = SCGLR(
+        None, "poisson", max_components=4, loss="pearson", folds=torch.arange(1000) % 5
+    ).fit(
         columns(*settings["x"]),
         columns(*settings["y"]),
         covariates=columns(*settings["additional"]),

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.moments import column_moments, degrees_of_freedom
-from .sample import as_counts, fill_missing
+from .._core.moments import as_counts, column_moments, degrees_of_freedom
+from .sample import fill_missing
 
 
 @dataclass(frozen=True)

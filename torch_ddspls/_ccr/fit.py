@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._core.arrays import Data
+from .._core.inputs import read_rows
 from .._core.moments import column_moments, common_shape, safe_divide, safe_rsqrt
 from .._core.runtime import full_precision
 from .components import grow, reported
@@ -72,7 +74,7 @@ class CCRFit:
         """Component weights times sd(component) / sd(y), (..., K)."""
         return self.component_weights * self.score_scale / self.y_scale[..., None]
 
-    def transform(self, X: Tensor) -> Tensor:
+    def transform(self, X: Data) -> Tensor:
         """The centred components (..., m, K) of raw rows (..., m, p).
 
         Examples:
@@ -82,12 +84,10 @@ class CCRFit:
             >>> fit_ccr(X, Y[:, 0], 2).transform(X).shape
             torch.Size([50, 2])
         """
-        if X.shape[-1] != (p := self.x_mean.shape[-1]):
-            raise ValueError(f"X has {X.shape[-1]} columns; the fit has {p}.")
         with full_precision(self.x_mean.device):
-            return (X.to(self.x_mean.dtype) - self.x_mean[..., None, :]) @ self.loadings
+            return (read_rows(X, self.x_mean) - self.x_mean[..., None, :]) @ self.loadings
 
-    def predict(self, X: Tensor) -> Tensor:
+    def predict(self, X: Data) -> Tensor:
         """The linear predictor (..., m) of raw rows (..., m, p): for binary methods, log-odds.
 
         Examples:

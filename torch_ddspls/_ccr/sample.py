@@ -6,13 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core.inputs import Block, impute_means
-from .._core.moments import Moments, column_moments, degrees_of_freedom, times
-
-
-def as_counts(weights: Tensor) -> Tensor:
-    """Weights (..., n) as numbers of rows. Those that the core reads as proportions are scaled."""
-    total = weights.sum(-1, keepdim=True)
-    return weights * torch.where(total >= 2, 1.0, (weights > 0).sum(-1, keepdim=True) / total)
+from .._core.moments import Moments, as_counts, column_moments, degrees_of_freedom, times
 
 
 def fill_missing(X: Tensor, weights: Tensor, fallback: Tensor | float = 0.0) -> Tensor:

@@ -11,11 +11,11 @@ from torch.nn.functional import pad
 
 from .._core.arrays import listing
 from .._core.linear import LinearModel
+from .._core.moments import as_counts
 from .._core.options import check_integer
 from .descriptives import Descriptives
 from .estimation import TRAINING, VALIDATION
 from .results import CCRResult, CCRRows, unpack_curve
-from .sample import as_counts
 
 if TYPE_CHECKING:
     from .._report.weights import Weights

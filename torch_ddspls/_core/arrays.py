@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 #: A tensor, a NumPy array, nested lists, or a pandas or polars frame or series.
 Data: TypeAlias = Any
@@ -40,10 +40,22 @@ def column_names(data: Data) -> list[str] | None:
 
 def select_columns(data: Data, names: Sequence[str] | None, block: str) -> Data:
     """Put a frame's columns in the order of `names`. Data without names pass unchanged."""
-    if names is None or not hasattr(data, "columns"):
+    library = frame_library(data)
+    if library == "pandas" and block == "X" and names and hasattr(data, "iloc") and data.ndim == 1:
+        return select_columns(data.to_frame().T, names, block).iloc[0]  # one row of a frame
+    if library is None or not hasattr(data, "columns"):
         return data
-    given = column_names(data)
-    if given is None or given == list(names):
+    labels = list(data.columns)
+    positions = list(range(len(labels)))
+    if names is None:
+        if labels != positions and set(labels) == set(positions):
+            raise ValueError(
+                f"The numbered columns of {block} are out of order, and the model has no names to "
+                "match them by. Sort them, or pass an array to match columns by position."
+            )
+        return data
+    given = [str(label) for label in labels]
+    if given == list(names) or (labels == positions and not set(names) <= set(given)):
         return data
     counts = Counter(given)
     if absent := [name for name in names if name not in counts]:
@@ -58,15 +70,13 @@ def select_columns(data: Data, names: Sequence[str] | None, block: str) -> Data:
         )
     position = {name: index for index, name in enumerate(given)}
     order = [position[name] for name in names]
-    return data.iloc[:, order] if frame_library(data) == "pandas" else data[:, order]
+    return data.iloc[:, order] if library == "pandas" else data[:, order]
 
 
 def to_tensor(data: Data, block: str) -> Tensor:
     """The data as a real tensor, of any dtype, sharing memory where it can. Nulls become NaN."""
-    if isinstance(data, list | tuple) and data and all(isinstance(row, Tensor) for row in data):
-        if len({row.shape for row in data}) > 1:
-            raise ValueError(f"The rows of {block} have different lengths.")
-        data = torch.stack(tuple(data))
+    if not isinstance(data, Tensor) and isinstance(data, list | tuple | nn.ParameterList):
+        data = _stacked(list(data), block)
     if isinstance(data, Tensor):
         if data.is_complex():
             raise TypeError(f"{block} is complex; pass real numbers.")
@@ -79,6 +89,17 @@ def to_tensor(data: Data, block: str) -> Tensor:
     if any(stride < 0 for stride in array.strides):  # possible on an axis of length 1
         array = array.copy()
     return torch.from_numpy(array)
+
+
+def _stacked(rows: list[Any], block: str) -> Data:
+    """Entries of which some are tensors as one tensor, which keeps their graphs."""
+    like = next((row for row in rows if isinstance(row, Tensor)), None)
+    if like is None:
+        return rows
+    tensors = [to_tensor(row, block).to(like.device) for row in rows]
+    if len({row.shape for row in tensors}) > 1:
+        raise ValueError(f"The rows of {block} have different lengths.")
+    return torch.stack(tensors)
 
 
 def working_dtype(tensor: Tensor, device: torch.device) -> torch.dtype:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .arrays import Data, column_names, to_tensor, working_dtype
+from .errors import warn
 from .runtime import values_are_readable
 
 IMPUTE_HINT = 'Remove the row, or pass missing="mean" to fill NaN in X with the training means.'
@@ -62,6 +63,19 @@ def check_rows(block: str, n_rows: int, expected: int) -> None:
         )
 
 
+def _warn_of_rounding(values: Tensor, block: str, names: Sequence[str] | None) -> None:
+    """Name a column of (n, columns) that float32 would round to a hundred values or fewer."""
+    low, high = values.aminmax(dim=0)
+    spread, size = high - low, torch.maximum(low.abs(), high.abs())
+    coarse = (spread < size * (100 * torch.finfo(torch.float32).eps)) & (spread > size * 1e-14)
+    if bool(coarse.any()):
+        column = int(coarse.nonzero()[0])
+        warn(
+            f"Column {names[column] if names else column!r} of {block} varies too little beside "
+            "its mean for float32, the precision of this fit. Centre it, or fit in float64."
+        )
+
+
 def read_block(
     data: Data,
     block: str,
@@ -85,8 +99,10 @@ def read_block(
     if values.numel() == 0:
         raise ValueError(f"{block} is empty: its shape is {tuple(values.shape)}.")
     target = values.device if device is None else torch.device(device)
-    values = values.to(target, dtype or working_dtype(values, target)).contiguous()
-    names = column_names(data)
+    names, dtype = column_names(data), dtype or working_dtype(values, target)
+    if dtype == torch.float32 and values.dtype in (torch.float64, torch.int64, torch.int32):
+        _warn_of_rounding(values, block, names)
+    values = values.to(target, dtype).contiguous()
     check_finite(values, block, names, allow_nan=allow_nan, hint=hint)
     return Block(values, names, was_1d)
 
@@ -115,6 +131,15 @@ def check_weight_values(weights: Tensor) -> None:
         raise ValueError(
             f"sample_weight is zero for all but {used} of the rows; at least 2 are needed."
         )
+
+
+def read_rows(X: Data, mean: Tensor) -> Tensor:
+    """New rows (..., p) for a fit with the column means (..., p), with the graph that they have."""
+    rows = to_tensor(X, "X")
+    if rows.ndim == 0 or rows.shape[-1] != mean.shape[-1]:
+        found = rows.shape[-1] if rows.ndim else "no"
+        raise ValueError(f"X has {found} columns; the fit has {mean.shape[-1]}.")
+    return rows.to(mean)
 
 
 def read_weights(sample_weight: Data, like: Tensor) -> Tensor | None:

@@ -21,9 +21,10 @@ class Labels:
 
 def label_list(labels: Data, name: str) -> list[Any]:
     """One Python value for each row. A missing label is an error."""
+    is_nested = getattr(labels, "nlevels", 1) > 1  # a MultiIndex, whose labels are tuples
     if isinstance(labels, Tensor):
         labels = labels.tolist()
-    elif frame_library(labels) == "pandas":
+    elif frame_library(labels) == "pandas" and hasattr(labels, "isna") and not is_nested:
         absent, labels = np.asarray(labels.isna()), np.array(labels.astype(object))
         labels[absent] = None
     elif frame_library(labels) == "polars":

@@ -1,14 +1,18 @@
 """Gathering the batches of a data loader, optionally through an encoder."""
 
+import copy
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.data import default_collate
 
-from .arrays import to_tensor
+from .arrays import Data, column_names, frame_library, select_columns, to_tensor
 from .labels import label_list
 from .progress import Progress
 
@@ -28,9 +32,42 @@ def _evaluating(encoder: object) -> Iterator[None]:
             module.training = mode
 
 
+class _Gatherer:
+    """Collects the batches of one block: numbers, text labels, or frames with their names."""
+
+    def __init__(self, block: str, loader: object) -> None:
+        self._block = block
+        self._by_column = getattr(loader, "collate_fn", None) is default_collate
+        self._parts: list[Any] = []
+
+    def add(self, values: Data) -> tuple[int, ...]:
+        """Keep a copy, since a loader or an encoder may reuse its memory. Returns its shape."""
+        first = values[0] if isinstance(values, list | tuple | np.ndarray) and len(values) else None
+        if frame_library(values) and hasattr(values, "to_numpy"):
+            if self._parts and hasattr(values, "columns"):
+                values = select_columns(values, column_names(self._parts[0]), self._block)
+            part = copy.deepcopy(values)
+        elif isinstance(first, str):
+            part = np.array(label_list(values, self._block), dtype=object)
+        else:
+            part = to_tensor(values, self._block).clone()
+            if self._by_column and isinstance(first, Tensor):  # lists come transposed
+                part = part.movedim(0, 1)
+        self._parts.append(part)
+        return tuple(part.shape)
+
+    def join(self) -> Data:
+        if not self._parts:
+            raise ValueError("The loader gave no batches.")
+        library = frame_library(self._parts[0])
+        if library:
+            return sys.modules[library].concat(self._parts)
+        return (torch.cat if isinstance(self._parts[0], Tensor) else np.concatenate)(self._parts)
+
+
 def gather_batches(
     loader: Iterable[Any], encoder: Callable[[Any], Tensor] | None, progress: bool | None
-) -> tuple[Tensor, Tensor | list[Any]]:
+) -> tuple[Data, Data]:
     """All features (n, p) and all targets of a loader of (input, target) batches."""
     held = chain(encoder.parameters(), encoder.buffers()) if isinstance(encoder, nn.Module) else ()
     device = next((tensor.device for tensor in held), None)
@@ -38,8 +75,7 @@ def gather_batches(
         total = len(loader) if isinstance(loader, Sized) else None
     except TypeError:  # a DataLoader over an iterable data set
         total = None
-    features: list[Tensor] = []
-    targets: list[Any] = []
+    features, targets, width = _Gatherer("X", loader), _Gatherer("Y", loader), None
     with _evaluating(encoder), Progress(progress, "Reading batches", total, "batch") as bar:
         for index, batch in enumerate(loader):
             if not isinstance(batch, list | tuple) or len(batch) != 2:
@@ -47,21 +83,14 @@ def gather_batches(
             inputs, target = batch
             if encoder is not None:
                 inputs = encoder(inputs.to(device) if isinstance(inputs, Tensor) else inputs)
-            rows = to_tensor(inputs, "X")
-            if rows.ndim != 2 or (features and rows.shape[1] != features[0].shape[1]):
+            shape = features.add(inputs)
+            if len(shape) != 2 or width not in (None, shape[1]):
                 raise ValueError(
-                    f"Batch {index} gives features of shape {tuple(rows.shape)}; each must be "
-                    "(rows, columns), with the same columns. End the encoder with nn.Flatten()."
+                    f"Batch {index} gives features of shape {shape}; each must be (rows, columns), "
+                    "with the same columns. End the encoder with nn.Flatten()."
                 )
-            if len(target) != len(rows):
-                raise ValueError(f"Batch {index} has {len(rows)} rows but {len(target)} targets.")
-            features.append(rows.clone())  # a loader or an encoder may reuse its memory
-            if len(target) and isinstance(target[0], str):
-                targets.append(label_list(target, "The targets"))
-            else:
-                targets.append(to_tensor(target, "Y").clone())
+            (rows, width), count = shape, (*targets.add(target), 1)[0]
+            if count != rows:
+                raise ValueError(f"Batch {index} has {rows} rows but {count} targets.")
             bar.advance()
-    if not features:
-        raise ValueError("The loader gave no batches.")
-    is_text = isinstance(targets[0], list)
-    return torch.cat(features), list(chain(*targets)) if is_text else torch.cat(targets)
+    return features.join(), targets.join()

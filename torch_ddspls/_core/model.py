@@ -96,7 +96,12 @@ class Model(FittedState):
         half, single = (
             fn(torch.empty(0, dtype=dtype, device=before)) for dtype in (torch.half, torch.float32)
         )
+        held = {name: getattr(self, name) for name in self._tensor_names}
         super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        if single.dtype not in _PRECISIONS:  # 16 bits would ruin the fit, so it stops at 32
+            for name, tensor in held.items():
+                if tensor.is_floating_point():
+                    setattr(self, name, tensor.to(single.device, torch.float32))
         if single.device != before:
             self.device = single.device
         if half.dtype == single.dtype:

@@ -31,15 +31,16 @@ def safe_rsqrt(values: Tensor, valid: Tensor) -> Tensor:
     return torch.where(valid, values, 1.0).rsqrt() * valid
 
 
-def degrees_of_freedom(weights: Tensor) -> Tensor:
-    """The divisor Σw − 1 of a variance: (..., n) to (..., 1).
-
-    Weights that sum to less than 2 cannot be row counts. They are read as proportions of the
-    rows that they cover.
-    """
+def as_counts(weights: Tensor) -> Tensor:
+    """Weights (..., n) as numbers of rows: positive ones that average below 1 are scaled up."""
     total = weights.sum(-1, keepdim=True)
-    rows = (weights > 0).sum(-1, keepdim=True).clamp_min(2)
-    return torch.where(total >= 2, total - 1, total - total / rows)
+    return weights * (torch.maximum(total, (weights > 0).sum(-1, keepdim=True)) / total)
+
+
+def degrees_of_freedom(weights: Tensor) -> Tensor:
+    """The divisor Σw − 1 of a variance, (..., n) to (..., 1), for weights read `as_counts`."""
+    total = weights.sum(-1, keepdim=True)
+    return total - total / torch.maximum(total, (weights > 0).sum(-1, keepdim=True).clamp_min(2))
 
 
 @dataclass(frozen=True)

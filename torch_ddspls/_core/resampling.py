@@ -45,8 +45,8 @@ def draw_indices(
     sizes = torch.bincount(strata)
     if int(sizes.max()) < 2:
         raise ValueError(
-            "Every class has one member, so a stratified resample leaves nothing out of the "
-            "bag. At least one class needs 2."
+            "Every class has one member (with groups, one group), so a stratified resample leaves "
+            "nothing out of the bag. At least one class needs 2."
         )
     members = strata.argsort(stable=True)
     start, size = (sizes.cumsum(0) - sizes)[strata], sizes[strata]

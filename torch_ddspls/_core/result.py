@@ -5,6 +5,8 @@ from dataclasses import dataclass, fields
 from torch import Tensor
 from torch.utils import _pytree
 
+from .arrays import Data
+from .inputs import read_rows
 from .runtime import full_precision
 
 
@@ -56,7 +58,7 @@ class ComponentFit:
         """Intercepts in raw units, (..., q)."""
         return self.y_mean - (self.coef * self.x_mean[..., None, :]).sum(-1)
 
-    def transform(self, X: Tensor) -> Tensor:
+    def transform(self, X: Data) -> Tensor:
         """Scores (..., m, R) of raw rows (..., m, p).
 
         Examples:
@@ -66,13 +68,11 @@ class ComponentFit:
             >>> functional.fit_ddspls(X, Y, [0.5, 0.5]).transform(X[:10]).shape
             torch.Size([10, 2])
         """
-        if X.shape[-1] != self.x_mean.shape[-1]:
-            raise ValueError(f"X has {X.shape[-1]} columns; the fit has {self.x_mean.shape[-1]}.")
         with full_precision(self.x_mean.device):
-            centred = X.to(self.x_mean.dtype) - self.x_mean[..., None, :]
+            centred = read_rows(X, self.x_mean) - self.x_mean[..., None, :]
             return centred @ (self.x_rotations / self.x_scale[..., None])
 
-    def predict(self, X: Tensor) -> Tensor:
+    def predict(self, X: Data) -> Tensor:
         """Predictions (..., m, q) for raw rows (..., m, p).
 
         Examples:

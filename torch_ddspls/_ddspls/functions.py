@@ -74,10 +74,12 @@ def _read_problem(
     if X.ndim < 2 or X.shape[-2] < 2 or X.shape[-1] < 1:
         raise ValueError(f"X must have shape (..., rows ≥ 2, columns ≥ 1); got {tuple(X.shape)}.")
     Y = to_tensor(Y, "Y").to(X)
-    if Y.ndim == 1 or (Y.shape == X.shape[:-1] and Y.shape[-2] != X.shape[-2]):
+    if Y.ndim == 1:
         Y = Y[..., None]
     if Y.ndim < 2 or Y.shape[-1] < 1:
         raise ValueError(f"Y must have shape (..., rows, columns ≥ 1); got {tuple(Y.shape)}.")
+    if Y.shape == X.shape[:-1] and Y.shape[-2] != X.shape[-2]:
+        raise ValueError("A batch of single responses needs its last axis: pass Y[..., None].")
     check_rows("Y", Y.shape[-2], X.shape[-2])
     check_finite(X, "X", hint=_HINT)
     check_finite(Y, "Y", hint=_HINT)

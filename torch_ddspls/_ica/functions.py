@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._core.arrays import Data
 from .._core.errors import warn
-from .._core.inputs import read_block, read_weights
+from .._core.inputs import read_block, read_rows, read_weights
 from .._core.leading import largest_entry_sign
 from .._core.moments import column_moments, safe_divide
 from .._core.options import check_choice, check_integer, check_random_state
@@ -46,7 +46,7 @@ class ICAFit:
     n_iter: int
     converged: bool
 
-    def transform(self, X: Tensor) -> Tensor:
+    def transform(self, X: Data) -> Tensor:
         """The signals (..., k) of mixtures (..., p). On the training rows they have variance 1.
 
         Examples:
@@ -54,12 +54,8 @@ class ICAFit:
             >>> fit_ica(X, 2, random_state=0).transform(X).shape
             torch.Size([500, 2])
         """
-        if X.shape[-1:] != self.x_mean.shape:
-            raise ValueError(
-                f"X has shape {tuple(X.shape)}; the fit has {len(self.x_mean)} columns."
-            )
         with full_precision(self.x_mean.device):
-            return (X.to(self.x_mean.dtype) - self.x_mean) @ self.x_rotations
+            return (read_rows(X, self.x_mean) - self.x_mean) @ self.x_rotations
 
 
 def _percentages(unit_mixing: Tensor, sd: Tensor) -> Tensor:

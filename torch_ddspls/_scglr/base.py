@@ -63,7 +63,6 @@ class GeneralizedModel(LinearModel):
             **extra,
             n_features_in_=len(fit.x_mean),
             n_components_=fit.x_rotations.shape[1],
-            target_names_in_=problem.data.y.names,
             _y_was_1d=problem.data.y.was_1d,
             intercept_=fit.intercept,
             x_weights_=fit.x_rotations,
@@ -109,7 +108,8 @@ class GeneralizedModel(LinearModel):
         y = read_beside(select_columns(Y, self.target_names_in_, "Y"), "Y", eta).values
         if y.shape != eta.shape:
             raise ValueError(f"Y has {y.shape[1]} columns, but the model predicts {len(families)}.")
-        size, weights = read_sizes(exposure, trials, families, y), read_weights(sample_weight, y)
+        size = read_sizes(exposure, trials, families, self.target_names_in_, y)
+        weights = read_weights(sample_weight, y)
         check_responses(y, size, families, self.target_names_in_, trials)
         weights = torch.ones_like(y[:, 0]) if weights is None else weights
         return float(deviance_explained(y, size, weights, eta, families).mean())

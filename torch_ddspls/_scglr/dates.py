@@ -15,7 +15,10 @@ _SLACK = 0.01  # of a step, for decimal dates such as 2020.0833
 
 
 class Calendar(TypedDict):
-    """Step k lies at `origin + k * step`, counted in "number", "month" or "second"."""
+    """Step k lies at `origin + k * step`, counted in "number", "month", "second" or "UTC second".
+
+    Seconds are those of local time, so that a change to summer time leaves days evenly spaced.
+    """
 
     unit: str
     origin: float
@@ -28,8 +31,9 @@ def _parse(label: Any) -> float | datetime.datetime:
     if hasattr(label, "to_timestamp"):  # a pandas Period
         label = label.to_timestamp()
     if isinstance(label, datetime.date):
-        # Local time, so that a change to summer time leaves days evenly spaced.
-        return datetime.datetime(*label.timetuple()[:6], getattr(label, "microsecond", 0))
+        offset = label.utcoffset() if isinstance(label, datetime.datetime) else None
+        zone = None if offset is None else datetime.timezone(offset)
+        return datetime.datetime(*label.timetuple()[:6], getattr(label, "microsecond", 0), zone)
     if isinstance(label, str):
         for suffix in ("", "-01", "-01-01"):
             try:
@@ -44,7 +48,14 @@ def _parse(label: Any) -> float | datetime.datetime:
 def _count(date: float | datetime.datetime, unit: str) -> float:
     if not isinstance(date, datetime.datetime):
         return date
-    return 12 * date.year + date.month - 1 if unit == "month" else (date - _EPOCH).total_seconds()
+    if unit == "month":
+        return 12 * date.year + date.month - 1
+    seconds, offset = (date.replace(tzinfo=None) - _EPOCH).total_seconds(), date.utcoffset()
+    if unit == "second":
+        return seconds
+    if offset is None:
+        raise TypeError(f"dates has {date}, but the model was fitted on times with a time zone.")
+    return seconds - offset.total_seconds()
 
 
 def _steps(labels: Labels, calendar: Calendar) -> list[int]:
@@ -66,7 +77,7 @@ def _steps(labels: Labels, calendar: Calendar) -> list[int]:
 
 
 def _make_calendar(levels: Sequence[Any]) -> Calendar:
-    dates = sorted({_parse(label) for label in levels})
+    dates = sorted({_parse(label) for label in levels}, key=lambda date: _count(date, "second"))
     if len(dates) < 2:
         raise ValueError(f"dates has the one date {levels[0]!r}; a time effect needs at least 2.")
     moments = [date for date in dates if isinstance(date, datetime.datetime)]
@@ -78,12 +89,17 @@ def _make_calendar(levels: Sequence[Any]) -> Calendar:
         at_edge = all(d.day >= 26 for d in moments) or all(d.day <= 4 for d in moments)
         if same_day or (at_edge and set(gaps) != {28}):
             unit = "month"
-    counts = [_count(date, unit) for date in dates]
+    if len({date.time() for date in moments}) > 1 and all(date.tzinfo for date in moments):
+        unit = unit.replace("second", "UTC second")  # hours are evenly spaced only there
+    counts = sorted(_count(date, unit) for date in dates)
     differences = [later - count for count, later in itertools.pairwise(counts)]
     if all(difference == round(difference) for difference in differences):
         step: float = math.gcd(*map(round, differences))
     else:  # the whole span gives the step more exactly than one rounded gap does
-        step = sum(differences) / sum(round(d / min(differences)) for d in differences)
+        ratios = [difference / min(differences) for difference in differences]
+        exact = (k for k in range(1, 101) if all(abs(k * r - round(k * r)) < 1e-6 for r in ratios))
+        parts = next(exact, 1)
+        step = sum(differences) / sum(round(parts * ratio) for ratio in ratios)
     return {"unit": unit, "origin": counts[0], "step": step}
 
 
@@ -113,4 +129,6 @@ def calendar_labels(calendar: Calendar, count: int) -> list[Any]:
     if calendar["unit"] == "month":
         return [f"{int(months) // 12:04d}-{int(months) % 12 + 1:02d}" for months in counts]
     moments = (_EPOCH + datetime.timedelta(seconds=seconds) for seconds in counts)
+    if calendar["unit"] == "UTC second":
+        return [f"{moment.isoformat()}+00:00" for moment in moments]
     return [moment.isoformat().removesuffix("T00:00:00") for moment in moments]

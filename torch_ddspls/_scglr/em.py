@@ -14,6 +14,9 @@ from .ping import Criterion, maximize, newton_step
 from .ridge import Ridge
 from .space import Space
 
+#: GCV estimates the dispersion, which for counts and classes is known to be 1. Left to take it for
+#: much less, it interpolates, and each linearization at that fit confirms the choice.
+_LEAST_DISPERSION = 0.9
 _EM_STEPS = 6  # before Fisher scoring finishes the variances
 
 
@@ -98,6 +101,8 @@ class PanelSolver:
             ridge = Ridge(rest[:-1], rest[-1], n, noise)
             free = float(weights.sum() - frame[:n].square().sum()) - posterior.freedom
             self.penalty = ridge.best_penalty(free) if isinstance(penalty, str) else penalty
+            if isinstance(penalty, str) and not working.any_linear:
+                self.penalty = max(self.penalty, ridge.best_penalty(free, _LEAST_DISPERSION))
             slopes = ridge.coef(self.penalty)
             if self.saturated and self.penalty:  # as random effects, the slopes keep κ from 0
                 spent = posterior.freedom + ridge.freedom(self.penalty)

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from .._core.arrays import listing
+from .._core.leading import eigh
 from .._core.moments import column_moments, safe_divide
 from .._core.options import check_choice
+from .algebra import weighted_cross
 
 Family: TypeAlias = Literal["gaussian", "bernoulli", "binomial", "poisson"]
 FamilyOption: TypeAlias = str | Sequence[str] | Mapping[str, str]
@@ -20,6 +22,7 @@ LOGIT = ("bernoulli", "binomial")
 #: No expected count of events, or of failures, falls below this while fitting. It is what keeps
 #: separable classes finite. A bound on the count, not on the rate, suits any unit of exposure.
 MIN_COUNT = 1e-5
+_NEAR = 5.0  # on the scale of the link, how close to that bound counts as at it
 _NODES = 60
 
 
@@ -155,11 +158,15 @@ class Working:
             w = torch.where(self.logit, self.prior * yes * no, w)
         return z, w
 
-    def separated(self, eta: Tensor) -> Tensor:
-        """Which responses (q,) of classes owe the size of their coefficients to `MIN_COUNT`.
+    def separated(self, eta: Tensor, basis: Tensor) -> Tensor:
+        """Which responses (q,) owe the size of some coefficient to `MIN_COUNT`.
 
-        Either most rows are at that bound, or some are and no row is misclassified.
+        Of classes, most rows are at that bound, or some are and no row is misclassified. Of any
+        family, the rows away from the bound leave a direction of `basis` (n, b) undetermined.
         """
         certain = self.logit & ((eta <= self.low) | (eta >= self.high))
         right = self.target == (eta + self.offset > 0).to(eta.dtype)
-        return (2 * certain.sum(1) > eta.shape[1]) | (certain.any(1) & right.all(1))
+        classes = (2 * certain.sum(1) > eta.shape[1]) | (certain.any(1) & right.all(1))
+        away = (eta > self.low + _NEAR) & (eta < self.high - _NEAR)
+        values = eigh(weighted_cross(away * self.weights, basis, basis))[0]
+        return classes | (values[:, 0] <= 100 * torch.finfo(eta.dtype).eps * values[:, -1])

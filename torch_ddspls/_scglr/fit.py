@@ -44,7 +44,7 @@ class SCGLRFit(GeneralizedFit):
             N and the variances are 0.
         dispersion: (q,) the residual variance of a Gaussian response, and 1 for the others.
         deviance_explained: (q,) the share of the null deviance, with the group effects.
-        feature_names, covariate_names: The column names of frames, otherwise None.
+        feature_names, target_names, covariate_names: The column names of frames, otherwise None.
         n_iter: The most iterations that a component took.
         converged: Whether every component met the tolerance.
 

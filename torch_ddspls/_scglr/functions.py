@@ -64,7 +64,7 @@ def cross_validate_scglr(
     tau: Candidates = 1,
     folds: Data = None,
     holdout: Literal["groups", "rows"] = "groups",
-    loss: Literal["pearson", "deviance"] = "pearson",
+    loss: Literal["deviance", "pearson"] = "deviance",
     covariates: Data = None,
     groups: Data = None,
     exposure: Data = None,

@@ -51,7 +51,8 @@ class SCGLR(GeneralizedModel):
             or one for each row or held-out group if those are fewer.
         holdout: With `groups`, "groups" holds out whole groups, and so scores predictions for
             new ones. "rows" splits every group, and scores predictions for known ones.
-        loss: What held-out rows are scored by: "pearson" or "deviance".
+        loss: What held-out rows are scored by: "deviance", or "pearson" as in R. The latter
+            does not suit yes/no responses, where even the true model scores as the mean does.
         tol: The change of the weights, linear predictors and variances at which iteration ends.
         max_iter: The most iterations for each component.
         output: What `forward` returns: "predictions" or "scores".
@@ -114,7 +115,7 @@ class SCGLR(GeneralizedModel):
         max_components: int = 10,
         folds: Data = None,
         holdout: Literal["groups", "rows"] = "groups",
-        loss: Literal["pearson", "deviance"] = "pearson",
+        loss: Literal["deviance", "pearson"] = "deviance",
         tol: float = 1e-6,
         max_iter: int = 200,
         output: Output = "predictions",
@@ -186,7 +187,8 @@ class SCGLR(GeneralizedModel):
             covariates: (n, r) or (n,), a few columns that enter unregularized.
             groups: (n,) labels, which make this the mixed model.
             exposure: Positive, for the Poisson responses, whose means it multiplies: a number,
-                (n,), or a column for each of them or for each column of Y.
+                (n,), or a column for each of them or for each column of Y. Columns that are named
+                as those of Y are matched by name, and others by position.
             trials: Whole numbers for the binomial responses, in the same shapes.
             sample_weight: (n,). An integer weight counts as that many copies of the row.
             starts: (p, h) weights from which to seek the first h components, in place of the

@@ -6,9 +6,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .._core.arrays import Data, to_tensor
+from .._core.arrays import Data, column_names, select_columns, to_tensor
 from .._core.inputs import TrainingData, read_beside
 from .._core.labels import label_list, read_labels
+from .._core.moments import as_counts
 from .families import FamilyOption, among, read_families
 
 
@@ -46,8 +47,13 @@ def _refuse(
         raise ValueError(f"{block} has {found} at row {row}, column {label}, but {rule}.")
 
 
-def read_sizes(exposure: Data, trials: Data, families: Sequence[str], like: Tensor) -> Tensor:
-    """Exposures and trials in one table (n, q), with 1 where neither applies. `like` is (n, p)."""
+def read_sizes(
+    exposure: Data, trials: Data, families: Sequence[str], names: Sequence[str] | None, like: Tensor
+) -> Tensor:
+    """Exposures and trials in one table (n, q), with 1 where neither applies. `like` is (n, p).
+
+    A frame whose columns bear the `names` of the responses is matched by them.
+    """
     size = like.new_ones(len(like), len(families))
     for block, given, family in (("exposure", exposure, "poisson"), ("trials", trials, "binomial")):
         if given is None:
@@ -55,6 +61,9 @@ def read_sizes(exposure: Data, trials: Data, families: Sequence[str], like: Tens
         columns = [k for k, name in enumerate(families) if name == family]
         if not columns:
             raise ValueError(f"{block} applies to {family} responses, and the model has none.")
+        own = [names[k] for k in columns] if names else None
+        if own and set(own) <= set(column_names(given) or ()):
+            given = select_columns(given, own, block)
         if (values := to_tensor(given, block)).ndim == 0:
             given = values.expand(len(like))
         table = read_beside(given, block, like)
@@ -91,8 +100,8 @@ def check_responses(
 
 
 def _plain(label: Any) -> Any:
-    """A label as a saved model can hold it."""
-    return label if isinstance(label, int | float | str) else str(label)
+    """A label as a saved model can hold it. A day is the same as a date and as a time stamp."""
+    return label if isinstance(label, int | float | str) else str(label).removesuffix(" 00:00:00")
 
 
 def find_groups(groups: Data, levels: Sequence[Any]) -> list[int]:
@@ -119,12 +128,10 @@ def read_problem(
     """Check everything that goes with X and Y."""
     x, y = data.x.values, data.y.values
     families = read_families(family, data.y.names, y.shape[1])
-    size = read_sizes(exposure, trials, families, x)
+    size = read_sizes(exposure, trials, families, data.y.names, x)
     check_responses(y, size, families, data.y.names, trials)
     extra = None if covariates is None else read_beside(covariates, "covariates", x)
-    weights = x.new_ones(len(x)) if data.weights is None else data.weights
-    if float(weights.sum()) < 2:  # these cannot be row counts, so they are proportions
-        weights = weights * ((weights > 0).sum() / weights.sum())
+    weights = x.new_ones(len(x)) if data.weights is None else as_counts(data.weights)
     labels = None if groups is None else read_labels(groups, "groups", len(x))
     if labels is not None and len(labels.levels) < 2:
         raise ValueError(

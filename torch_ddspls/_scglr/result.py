@@ -23,7 +23,9 @@ def flat_rows(values: Data, rows: Tensor) -> Data:
     """Merge the leading dimensions of an array that goes with `rows` (..., p)."""
     if rows.ndim > 2 and tuple(getattr(values, "shape", ()))[: rows.ndim - 1] == rows.shape[:-1]:
         return values.reshape(-1, *values.shape[rows.ndim - 1 :])
-    return [values] if rows.ndim == 1 and isinstance(values, str | int | float) else values
+    if rows.ndim > 1 or values is None or isinstance(values, list | tuple):
+        return values
+    return values if getattr(values, "shape", ()) else [values]
 
 
 def _read_columns(data: Data, block: str, names: list[str] | None, like: Tensor) -> Tensor:
@@ -67,6 +69,7 @@ class GeneralizedFit:
     dispersion: Tensor
     deviance_explained: Tensor
     feature_names: list[str] | None
+    target_names: list[str] | None
     covariate_names: list[str] | None
     n_iter: int
     converged: bool
@@ -137,7 +140,7 @@ class GeneralizedFit:
                 eta = inverse_link(eta, self.families, unknown)
         if exposure is not None or trials is not None:
             given = flat_rows(exposure, rows), flat_rows(trials, rows)
-            size = read_sizes(*given, self.families, eta.detach())
+            size = read_sizes(*given, self.families, self.target_names, eta.detach())
             eta = eta if link else eta * size
         return eta.reshape(*rows.shape[:-1], len(self.families))
 
@@ -183,6 +186,7 @@ def shared_fields(
             used.y, used.size, used.weights, fitted, used.families
         ),
         "feature_names": problem.data.x.names,
+        "target_names": problem.data.y.names,
         "covariate_names": problem.covariate_names,
     }
 
@@ -205,9 +209,9 @@ def warn_of_shortfalls(design: Design, eta: Tensor, asked: int, built: int) -> N
     if built < asked:
         warn(f"Only {built} of {asked} components were built, because that is the rank of X.")
     names = design.problem.data.y.names
-    for k in design.working.separated(eta).nonzero()[:, 0].tolist():
+    for k in design.working.separated(eta, design.basis()).nonzero()[:, 0].tolist():
         warn(
-            f"The classes of response {repr(names[k]) if names else k} are separated, or nearly. "
-            "Its coefficients are finite, but their size means little. Use fewer components, or "
-            "a larger tradeoff or penalty."
+            f"Response {repr(names[k]) if names else k} is separated, or nearly: some rows are "
+            "predicted with certainty. Its coefficients are finite, but their size means little. "
+            "Use fewer components or covariates, or a larger tradeoff or penalty."
         )

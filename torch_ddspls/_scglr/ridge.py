@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .._core.leading import eigh
 
-_LOW, _HIGH, _COARSE, _FINE = -8.0, 12.0, 41, 41  # log penalties, for a standardized response
+#: The log penalties that are searched, for a standardized response. Heavy weights raise the top.
+_LOW, _HIGH, _STEP, _FINE = -8.0, 12.0, 0.5, 41
 
 
 class Ridge:
@@ -34,31 +35,37 @@ class Ridge:
         """The degrees of freedom that the coefficients add to the fit."""
         return float((self._leverage / (self._values + penalty)).sum())
 
-    def _gcv(self, logs: Tensor, free: float) -> tuple[Tensor, Tensor]:
-        """GCV at log penalties (L,), but for a factor, and a slope that is 0 at its minimum."""
+    def _risk(self, logs: Tensor, free: float, scale: float | None) -> tuple[Tensor, Tensor]:
+        """The criterion at log penalties (L,), and a slope that is 0 at its minimum.
+
+        It is GCV but for a factor or, if the noise has a known `scale`, Mallows's Cp.
+        """
         penalties = logs.exp()[:, None]
         inverse = 1 / (self._values + penalties)
         residuals = self._z - (self._along * inverse) @ self._rows
         rss, left = residuals.square().sum(1), free - inverse @ self._leverage
         rates = penalties * inverse.square()
         growth = (residuals * ((self._along * rates) @ self._rows)).sum(1)
-        slope = growth / rss.clamp_min(torch.finfo(rss.dtype).tiny) - rates @ self._leverage / left
+        freed = rates @ self._leverage
+        if scale is not None:
+            return rss - 2 * scale * left, growth - scale * freed
+        slope = growth / rss.clamp_min(torch.finfo(rss.dtype).tiny) - freed / left
         # Near interpolation GCV is 0/0, so one residual degree of freedom has to remain.
         return torch.where(left >= 1, rss / left.square(), math.inf), slope.minimum(left - 1)
 
-    def best_penalty(self, free: float) -> float:
-        """The penalty of least GCV, if `free` degrees of freedom are left to X and the noise."""
-        logs = torch.linspace(_LOW, _HIGH, _COARSE, dtype=self._z.dtype, device=self._z.device)
-        best = _COARSE - 1 - int(self._gcv(logs, free)[0].flip(0).argmin())
+    def best_penalty(self, free: float, scale: float | None = None) -> float:
+        """The penalty of least risk, if `free` degrees of freedom are left to X and the noise."""
+        high = max(_HIGH, math.log(float(self._values.max())) + 5)
+        logs = torch.arange(_LOW, high + _STEP, _STEP, dtype=self._z.dtype, device=self._z.device)
+        best = len(logs) - 1 - int(self._risk(logs, free, scale)[0].flip(0).argmin())
         centre = float(logs[best])
-        if best in (0, _COARSE - 1):
+        if best in (0, len(logs) - 1):
             return math.exp(centre)
         # The zero of the slope is exact to more digits than the place of a flat minimum.
-        width = (_HIGH - _LOW) / (_COARSE - 1)
-        logs = torch.linspace(-width, width, _FINE, dtype=logs.dtype, device=logs.device) + centre
-        slopes = self._gcv(logs, free)[1].tolist()
+        logs = torch.linspace(-_STEP, _STEP, _FINE, dtype=logs.dtype, device=logs.device) + centre
+        slopes = self._risk(logs, free, scale)[1].tolist()
         for k in range(_FINE - 1):
             if slopes[k] < 0 <= slopes[k + 1]:
                 place = k + slopes[k] / (slopes[k] - slopes[k + 1])
-                return math.exp(centre - width + place * 2 * width / (_FINE - 1))
+                return math.exp(centre - _STEP + place * 2 * _STEP / (_FINE - 1))
         return math.exp(centre)
