@@ -19,7 +19,7 @@ COLUMNS = ["x_weights", "y_weights", "x_loadings", "y_loadings"]
 PANELS = [*CURVES, *COLUMNS, "predictions", "scores", "selection", "outliers", "explained_variance"]
 
 # Lost glyphs and collapsed layouts are errors. An old matplotlib warns beside a new pyparsing.
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.* deprecated - use")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*deprecated")
 
 
 def texts(figure):

@@ -49,7 +49,7 @@ def check_number(name: str, value: object, low: float = -math.inf, high: float =
 
 def check_flag(name: str, value: object) -> bool:
     """Require True or False."""
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, (bool, np.bool_)):  # older compilers cannot trace a union
         raise TypeError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
 
