@@ -14,7 +14,8 @@ from tests.ddspls.problems import factor_data, small_latent
 from tests.reference import read_blocks
 from torch_ddspls import functional
 from torch_ddspls._core import leading
-from torch_ddspls._ddspls import budget, eigen, functions, sweep
+from torch_ddspls._ddspls import budget, eigen, functions, sweep, whole_path
+from torch_ddspls._ddspls.survey import survey
 from torch_ddspls._ddspls.workspace import Workspace
 
 GRID = [0.0, 0.1, 0.25, 0.3, 0.45, 0.6, 0.75, 0.9, 1.5]
@@ -159,3 +160,16 @@ def test_eigh_is_called_in_bounded_batches(monkeypatch):
     values, _ = leading.eigh(matrices)
     assert sizes == [16_000, 16_000, 8_000]
     torch.testing.assert_close(values[..., 1], 1.5 * matrices[..., 0, 0])
+
+
+@pytest.mark.parametrize("power", [1, 1.001, 2], ids=["even", "nearly", "uneven"])
+def test_an_entry_on_a_cut_counts_below_it(power, dtype):
+    values = (torch.linspace(0.2, 0.9, 57, dtype=torch.float64) ** power).tolist()
+    found = survey(
+        torch.zeros(1, 1, 1, dtype=dtype), values, Workspace(torch.zeros(0, dtype=dtype))
+    )
+    cuts = found.cuts
+    sizes = torch.cat([cuts[1:], cuts.nextafter(cuts + 1), cuts + 0.003, cuts + 5])
+    assert (
+        whole_path._levels(found, sizes).tolist() == ((sizes[:, None] > cuts).sum(1) - 1).tolist()
+    )

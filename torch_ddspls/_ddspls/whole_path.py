@@ -23,6 +23,17 @@ def _add_from_above(sums: Tensor) -> None:
         levels[level].add_(levels[level + 1])
 
 
+def _levels(survey: Survey, sizes: Tensor) -> Tensor:
+    """The position of the highest cut below each of `sizes`, which all pass the lowest."""
+    values, last = survey.values, len(survey.values) - 1
+    step = (values[-1] - values[0]) / max(last, 1)
+    if step < 1e-4 or any(abs(v - values[0] - k * step) > step / 4 for k, v in enumerate(values)):
+        return torch.searchsorted(survey.cuts, sizes, out_int32=True).sub_(1)
+    # On an even grid, one comparison with the nearest cut replaces the search.
+    nearest = (sizes - (values[0] - step / 2)).div_(step).clamp_max_(last).to(torch.int32)
+    return nearest.sub_((sizes <= survey.cuts.index_select(0, nearest)).to(torch.int32))
+
+
 def _sparse_product(
     offsets: Tensor, indices: Tensor, values: Tensor, dense: Tensor, out: Tensor
 ) -> None:
@@ -65,18 +76,20 @@ class WholePath:
     def __init__(self, survey: Survey, active: Tensor, workspace: Workspace) -> None:
         self._survey, self._workspace = survey, workspace
         b, q, p = active.shape
-        resample, self._column, row = active.mT.nonzero(as_tuple=True)  # a column stays together
-        self._slot = resample * p + self._column
-        row = row + resample * q
-        values = survey.M.view(-1).index_select(0, row * p + self._column)
-        size, self._sign = values.abs(), values.sign()
-        # Measured from its resample's largest entry, S = offset + depth·sign cancels nothing big.
-        top = survey.row_top.amax(1)
-        self._offset = (size - top.index_select(0, resample)).mul_(self._sign)
-        self._depth = top - survey.thresholds[:, None]  # (L, b)
+        # A column's entries stay together. 32-bit indices halve the traffic of all that follows.
+        found = active.mT.nonzero().T.to(torch.int32, memory_format=torch.contiguous_format)
+        resample, self._column, row = found
+        self._slot = torch.add(self._column, resample, alpha=p)
+        row.add_(resample, alpha=q)
+        values = survey.M.view(-1).index_select(0, torch.add(self._column, row, alpha=p))
+        self._sign, size = values.sign(), values.abs_()
         # An entry counts from the highest threshold below it; the strongest rows come first.
-        self._cell = (torch.searchsorted(survey.cuts, size) - 1).mul_(b).add_(resample)
-        self._row = survey.row_order.argsort(1).view(-1).index_select(0, row)
+        self._cell = _levels(survey, size).mul_(b).add_(resample)
+        self._row = survey.row_order.argsort(1).to(torch.int32).view(-1).index_select(0, row)
+        # Measured from its resample's largest entry, S = (offset + depth)·sign cancels nothing big.
+        top = survey.row_top.amax(1)
+        self._offset = size.sub_(top.index_select(0, resample))
+        self._depth = top - survey.thresholds[:, None]  # (L, b)
 
     def _grams(self, size: int, n_pairs: int) -> Tensor:
         """S·S' for each threshold and resample, (L, b, size, size)."""
@@ -88,24 +101,24 @@ class WholePath:
         # One triangle is summed and then mirrored, so the diagonal gets half.
         index = torch.add(cell, row, alpha=size + 1)
         constant.index_add_(0, index, offset * offset, alpha=0.5)
-        linear.index_add_(0, index, offset * sign)
+        linear.index_add_(0, index, offset)
         quadratic.index_add_(0, index, sign * sign, alpha=0.5)
         if n_pairs:
             # Pair each entry with those before it in its column. Both must have entered.
-            position = torch.arange(len(cell), device=cell.device)
-            start = torch.where(self._slot != self._slot.roll(1), position, 0).cummax(0).values
+            position = torch.arange(len(cell), dtype=cell.dtype, device=cell.device)
+            start = position.mul(self._slot != self._slot.roll(1)).cummax(0).values
             before = position - start
             second = torch.repeat_interleave(before, output_size=n_pairs)
-            first = (position - before.cumsum(0)).index_select(0, second)
-            first += torch.arange(n_pairs, device=cell.device)
+            first = position.sub_(before.cumsum(0, dtype=cell.dtype)).index_select(0, second)
+            first += torch.arange(n_pairs, dtype=cell.dtype, device=cell.device)
             (cell1, cell2), (row1, row2), (offset1, offset2), (sign1, sign2) = (
                 (values.index_select(0, first), values.index_select(0, second))
                 for values in (cell, row, offset, sign)
             )
             index = torch.minimum(cell1, cell2, out=cell1).add_(row1, alpha=size).add_(row2)
-            linear.index_add_(0, index, (offset1 * sign2).addcmul_(offset2, sign1))
-            constant.index_add_(0, index, offset1.mul_(offset2))
             quadratic.index_add_(0, index, sign1.mul_(sign2))
+            linear.index_add_(0, index, torch.add(offset1, offset2, out=sign2).mul_(sign1))
+            constant.index_add_(0, index, offset1.mul_(offset2).mul_(sign1))
         _add_from_above(sums.transpose(0, 1))
         depth = self._depth[..., None, None]
         half = sums[0].addcmul_(sums[1].addcmul_(sums[2], depth), depth)
@@ -123,14 +136,14 @@ class WholePath:
             lengths = grams.view(count, b).clone()
 
         # One sparse row for each threshold, resample and row of M.
-        key, order = torch.add(self._row, self._cell, alpha=rows).to(torch.int32).sort(stable=True)
+        key, order = torch.add(self._row, self._cell, alpha=rows).sort(stable=True)
         ends = torch.arange(count * b * rows + 1, dtype=torch.int32, device=key.device)
         offsets = torch.searchsorted(key, ends, out_int32=True)
-        indices = self._column.to(torch.int32).index_select(0, order)
-        scale = inverse.reshape(-1).index_select(0, self._slot)
+        indices = self._column.index_select(0, order)
+        scale = inverse.reshape(-1).index_select(0, self._slot).mul_(self._sign)
         sums = workspace.take("sums", 2, count, b, rows, n)
-        for part, values in zip(sums, (self._offset, self._sign), strict=True):
-            weights = (values * scale).index_select(0, order)
+        for part, values in zip(sums, (self._offset * scale, scale), strict=True):
+            weights = values.index_select(0, order)
             _sparse_product(offsets, indices, weights, columns, part.view(-1, n))
         _add_from_above(sums.transpose(0, 1))
         scores = workspace.take("t", count, b, n)
