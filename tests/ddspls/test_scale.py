@@ -152,3 +152,16 @@ def test_memory_stays_within_the_budget(shape, limit, criterion):
     allowed = limit + 2 * (X.nbytes + Y.nbytes) + 40 * len(X) * 8
     bounded = peak_bytes(lambda: DDSPLS(**options, random_state=0, max_memory=limit).fit(X, Y))
     assert bounded <= allowed < peak_bytes(lambda: DDSPLS(**options, random_state=0).fit(X, Y))
+
+
+@pytest.mark.parametrize("shape", [(30, 900, 2), (200, 30, 3)], ids=str)
+def test_the_plans_for_large_data_change_no_result(shape, monkeypatch):
+    (X, Y), limit = factor_data(*shape), 2**22
+    options = {"n_components": 16, "lambda_grid": 20, "random_state": 0}
+    expected = DDSPLS(**options).fit(X, Y)
+    for module in (budget, sweep):
+        monkeypatch.setattr(module, "CACHED_X", 0)
+    shallow, deep = (budget.plan(shape, 50, 20, depth, limit, X) for depth in (4, 16))
+    assert shallow.resamples > deep.resamples  # so the chunks change during the search
+    for max_memory in (limit, 2**30):
+        assert_same_model(DDSPLS(**options, max_memory=max_memory).fit(X, Y), expected)

@@ -104,15 +104,21 @@ class Deflation:
         built = state.mixing[..., -1:, -1:]
         return replace(state, y_weights=(*self.y_weights, v[..., None, :] * built))
 
-    def extend(self, u: Tensor, excess: Tensor, keep_weights: bool = True) -> "Deflation":
+    def extend(
+        self, u: Tensor, excess: Tensor, keep_weights: bool = True, columns: Tensor | None = None
+    ) -> "Deflation":
         """Add the component of a unit weight vector u (..., 1, p).
 
         `excess` (..., q) is the largest entry in each row of |S|. A search that needs scores
-        alone saves memory by not keeping the weights.
+        alone saves memory by not keeping the weights, and time by naming `columns` outside which
+        u is 0.
         """
         x, w, R = self.x, self.w, self.scores.shape[-2]
         scaled = u * x.inverse[..., None, :]
-        t = times(scaled, x.block.values.mT)
+        if columns is None:
+            t = times(scaled, x.block.values.mT)
+        else:
+            t = times(scaled[..., columns], x.block.values.mT.index_select(-2, columns))
         t = t - (scaled * x.centre[..., None, :]).sum(-1, keepdim=True)
         undeflated = (t.square() * w).sum(-1, keepdim=True)
         overlap = t @ self.duals.mT  # (..., 1, R)

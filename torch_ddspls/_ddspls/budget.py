@@ -9,6 +9,9 @@ _BLOCK = 2**13  # entries of S for each resample in a block, if one threshold do
 _CPU_BLOCKS = 2**21  # entries of S in all, to stay in the last-level cache
 _CPU_SCORES = 2**23
 _CPU_FEWEST = 8  # with fewer resamples, products with X wait for memory
+#: An X of more entries leaves the cache, and each pass over it should serve many rows of weights.
+CACHED_X = 2**21
+_LONG_BLOCK, _LONG_FEWEST = 2**17, 25
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,9 @@ def plan(
         return max(padded, min(thresholds * padded, wanted))
 
     def resample(thresholds: int, wanted: int = _BLOCK) -> int:
-        # S, its Gram matrices and their powers, u, and the same again for second tries.
-        return fixed + thresholds * each + 10 * block(thresholds, wanted)
+        # S, u and their copies for second tries; then the Gram matrices and their powers.
+        entries = block(thresholds, wanted)
+        return fixed + thresholds * each + 4 * entries + 6 * min(entries, thresholds * (q + 3) ** 2)
 
     least = shared + resample(1) + 3 * n
     if available < least:
@@ -62,17 +66,19 @@ def plan(
     while thresholds > 1 and resample(thresholds) > available:
         thresholds //= 2
     # A CPU wants its work to stay in cache. Other devices want few, large operations.
-    on_cpu = like.device.type == "cpu"
-    wanted = _BLOCK if on_cpu else max(_BLOCK, available // (32 * n_resamples))
+    on_cpu, is_large = like.device.type == "cpu", n * p > CACHED_X
+    wanted = max(_BLOCK, available // (32 * n_resamples))
+    if on_cpu:  # with many rows, the products with X outweigh whatever a long block wastes
+        wanted = min(wanted, _LONG_BLOCK) if is_large and n > 32 * q else _BLOCK
     if resample(thresholds, wanted) > available:
         wanted = _BLOCK
     count = max(1, available // 2 // resample(thresholds, wanted))
     if on_cpu:
         cached = min(_CPU_BLOCKS // block(thresholds), _CPU_SCORES // (thresholds * n))
-        count = min(count, max(_CPU_FEWEST, cached))
+        count = min(count, max(_LONG_FEWEST if is_large else _CPU_FEWEST, cached))
     count = math.ceil(n_resamples / math.ceil(n_resamples / count))  # even chunks
     entries = block(thresholds, wanted)
-    slack = _BLOCK // 16 if on_cpu else entries // 2
+    slack = wanted // 16 if on_cpu else entries // 2
     spare = available - count * resample(thresholds, wanted)
     sparse = spare // 3 if on_cpu else 0
     return Budget(

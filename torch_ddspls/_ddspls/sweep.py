@@ -7,7 +7,7 @@ from .._core.components import Deflation, component_noise, entry_noise, score_su
 from .._core.leading import normalize
 from .._core.moments import Moments, safe_divide
 from . import eigen
-from .budget import Budget
+from .budget import CACHED_X, Budget
 from .screening import Screening, soft_shrink
 from .survey import Survey, survey
 from .whole_path import WholePath, memory_needed
@@ -20,8 +20,9 @@ STATISTICS = ("r2", "r2_component", "q2", "q2_component", "q2_gain", "built")
 def whole_path_wins(found: Survey, n: int, n_entries: int, n_pairs: int) -> bool:
     """Compare rough costs of the two strategies, in nanoseconds as measured on a CPU."""
     b, rows = len(found.M), found.heights[0]
-    dense = b * sum(
-        width * (1.5 * height + 0.04 * n)
+    # A product with few rows waits for the columns of X, if they are too many for the cache.
+    dense = sum(
+        width * (1.5 * b * height + n * max(0.04 * b, 0.5 * (width * n > CACHED_X)))
         for height, width in zip(found.heights, found.widths, strict=True)
     )
     sums = b * len(found.values) * rows * (4 * rows + 5 * n)
@@ -44,7 +45,11 @@ class Sweeper:
         u = S
         if S.shape[1] > 1:  # these vectors are few, so start with the greater effort
             u = eigen.settle(eigen.right_vectors, S, self._workspace, eigen.EFFORTS[1:])[:, None]
-        return state.extend(normalize(u), excess, keep_weights)
+        columns = None
+        if u.is_cpu and (X := state.x.block.values).numel() > CACHED_X:
+            (used,) = u.any(0)[0].nonzero(as_tuple=True)
+            columns = used if len(used) <= min(self._budget.tile, X.shape[1] // 8) else None
+        return state.extend(normalize(u), excess, keep_weights, columns)
 
     def _scores(self, state: Deflation, found: Survey) -> tuple[Tensor, Tensor]:
         """X·u (L, b, n), not yet centred or deflated, and ‖u‖² (L, b), by the cheaper strategy."""
@@ -56,7 +61,8 @@ class Sweeper:
             per_column = active.sum(1, dtype=torch.uint8).long()
             totals = torch.stack([per_column.sum(), per_column.square_().sum()]).tolist()
             n_entries, n_pairs = totals[0], (totals[1] - totals[0]) // 2
-            fits = memory_needed(found, n, n_entries, n_pairs) <= self._budget.sparse
+            room = min(self._budget.sparse, 2**35) * (M.numel() < 2**31)  # indices have 32 bits
+            fits = memory_needed(found, n, n_entries, n_pairs) <= room
             if fits and whole_path_wins(found, n, n_entries, n_pairs):
                 return WholePath(found, active, self._workspace).scores(columns, inverse, n_pairs)
         return Screening(found, columns, inverse, self._budget, self._workspace).scores()

@@ -11,12 +11,15 @@ from .._core.components import Deflation, component_noise
 from .._core.progress import Progress
 from .._core.result import ComponentFit
 from .._core.team import Team
-from .budget import plan
+from .budget import Budget, plan
 from .curves import ROWS
 from .ensemble import Ensemble, Path
 from .floor import noise_floor
 from .rules import Rules, Trial, select
 from .sweep import STATISTICS
+
+#: Most searches end within this many components, whose state leaves room for larger chunks.
+_SHALLOW = 4
 
 
 @dataclass(frozen=True)
@@ -50,11 +53,17 @@ class Tuner:
         (n, p), q = start.x.block.values.shape, len(start.residual)
         depth = min(rules.n_components or rules.max_components, n, p)
         size = grid.values if isinstance(grid.values, int) else len(grid.values)
-        self._budget = team.agree(
-            lambda: plan((n, p, q), max(1, len(self._own)), size, depth, max_memory, weights),
-            lambda _: {},
-        )
-        self._ensemble = Ensemble(start, weights, self._own, self._budget, rules.criterion == "gap")
+
+        def budget(components: int) -> Budget:
+            return plan((n, p, q), max(1, len(self._own)), size, components, max_memory, weights)
+
+        self._deep = team.agree(lambda: budget(depth), lambda _: {})
+        shallow = budget(min(depth, _SHALLOW))
+        self._use(shallow if shallow.resamples > self._deep.resamples else self._deep)
+
+    def _use(self, budget: Budget) -> None:
+        self._budget, keep = budget, self._rules.criterion == "gap"
+        self._ensemble = Ensemble(self._start, self._weights, self._own, budget, keep)
 
     def _state(self, path: Path) -> Deflation:
         """The fit on all rows after `path`."""
@@ -87,6 +96,8 @@ class Tuner:
         return self._trials[path, kind]
 
     def _evaluate(self, path: Path, kind: str) -> Trial:
+        if len(path) >= _SHALLOW and self._budget is not self._deep:
+            self._use(self._deep)
         largest, floor = self._team.lead(lambda: self._limits(path, kind != "dense"))
         if self._values is None:
             assert isinstance(self._grid.values, int)
