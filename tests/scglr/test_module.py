@@ -255,6 +255,7 @@ def test_labels_of_other_types_find_their_group():
     model = PanelGLMM().fit(X, y, groups=groups, dates=dates)
     expected = model.predict(X, groups=groups, dates=dates)
     close(model.predict(X, groups=groups.date, dates=dates.date), expected, 0)
-    close(model.predict(X[0], groups=groups[0], dates=dates.to_numpy()[0]), expected[0])
+    moment = dates.to_numpy().astype("datetime64[ns]")[0]
+    close(model.predict(X[0], groups=groups[0], dates=moment), expected[0])
     nested = pd.MultiIndex.from_arrays([data["groups"].numpy() // 5, data["groups"].numpy() % 5])
     close(PanelGLMM().fit(X, y, groups=nested, dates=dates).group_effects_, model.group_effects_)

@@ -94,6 +94,7 @@ def test_any_even_calendar_gives_the_same_fit(calendar):
     plain = PanelGLMM().fit(X, y, **data)
     model = PanelGLMM().fit(X, y, groups=data["groups"], dates=[calendar[k] for k in data["dates"]])
     close(model.time_effects_, plain.time_effects_, 0)
+    close(model.predict(X[:1], dates=model.date_levels_[5:6]), plain.predict(X[:1], dates=[5]), 0)
     close(model.predict(X[:1], dates=calendar[12:]), plain.predict(X[:1], dates=[12]), 0)
 
 

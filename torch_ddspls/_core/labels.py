@@ -10,6 +10,8 @@ from torch import Tensor
 from .arrays import Data, frame_library
 from .inputs import check_rows
 
+_MICROSECONDS = "datetime64[us]"  # finer units would turn into bare integers
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -17,6 +19,12 @@ class Labels:
 
     codes: Tensor
     levels: list[Any]
+
+
+def _python_value(cell: Any) -> Any:
+    if isinstance(cell, np.datetime64):
+        cell = cell.astype(_MICROSECONDS)
+    return cell.item() if isinstance(cell, np.generic | Tensor) else cell
 
 
 def label_list(labels: Data, name: str) -> list[Any]:
@@ -30,13 +38,13 @@ def label_list(labels: Data, name: str) -> list[Any]:
     elif frame_library(labels) == "polars":
         labels = labels.rows() if hasattr(labels, "columns") else labels.to_list()
     elif isinstance(labels, np.ndarray) and labels.dtype.kind == "M":
-        labels = labels.astype("datetime64[us]")  # finer units would turn into bare integers
+        labels = labels.astype(_MICROSECONDS)
     cells = np.asarray(labels, dtype=object)
     if cells.ndim == 2 and cells.shape[1] == 1:
         cells = cells[:, 0]
     if cells.ndim != 1:
         raise ValueError(f"{name} must hold one label for each row; got shape {cells.shape}.")
-    values = [cell.item() if isinstance(cell, np.generic | Tensor) else cell for cell in cells]
+    values = [_python_value(cell) for cell in cells]
     for row, value in enumerate(values):
         if value is None or (value == value) is not True:
             raise ValueError(f"{name} has a missing label at row {row}. Give every row a label.")
