@@ -14,7 +14,6 @@ from .._core.labels import label_list
 from .._core.linear import Output
 from .._core.options import (
     DEFAULT_MEMORY,
-    check_choice,
     check_count,
     check_integer,
     check_random_state,
@@ -89,6 +88,7 @@ class CCR(CCRState):
     """
 
     _option_classes = (RandomFolds, StepDown, LogisticOptions)
+    _missing_choices = ("error", "drop", "mean")
 
     def __init__(
         self,
@@ -123,7 +123,6 @@ class CCR(CCRState):
         check_integer("max_components", self.max_components)
         plain_folds(self.folds)
         check_group("step_down", self.step_down, StepDown)
-        check_choice("missing", self.missing, ("error", "drop", "mean"))
         check_random_state(self.random_state)
         check_integer("max_memory", self.max_memory)
 

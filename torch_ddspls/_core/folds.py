@@ -14,10 +14,12 @@ from .resampling import draw_folds, make_generator
 
 def read_folds(folds: Data) -> Any:
     """The option, checked. Labels become codes, which give the same folds and can be saved."""
+    if folds is None:
+        return None
     if isinstance(folds, str):
         check_choice("folds, unless a number or labels,", folds, ("loo",))
         return folds
-    if folds is None or isinstance(folds, Number):
+    if isinstance(folds, Number):
         return check_integer("folds", folds, 2)
     return read_labels(folds, "folds").codes.tolist()
 
@@ -55,13 +57,13 @@ def assign_folds(
     units = renumber(rows) if whole is None else whole
     if isinstance(folds, str):
         numbers = units
-    elif isinstance(folds, int):
-        spread = None if strata is None else strata.cpu()[used]
-        generator = make_generator(random_state)
-        numbers = draw_folds(len(rows), folds, generator, groups=whole, strata=spread)
-    else:
+    elif isinstance(folds, list):
         numbers = renumber(read_labels(folds, "folds", n).codes[used])
         check_whole_groups(numbers, units, rows)
+    else:  # None is refused here: the default is each model's own
+        count, generator = check_integer("folds", folds), make_generator(random_state)
+        spread = None if strata is None else strata.cpu()[used]
+        numbers = draw_folds(len(rows), count, generator, groups=whole, strata=spread)
     if (smallest := len(rows) - int(numbers.bincount().max())) < 2:
         raise ValueError(
             f"Cross-validation needs at least 2 training rows in every fold, so at least 3 rows "

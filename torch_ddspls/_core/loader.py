@@ -89,7 +89,9 @@ def gather_batches(
                     f"Batch {index} gives features of shape {shape}; each must be (rows, columns), "
                     "with the same columns. End the encoder with nn.Flatten()."
                 )
-            (rows, width), count = shape, (*targets.add(target), 1)[0]
+            rows, width = shape
+            target_shape = targets.add(target)
+            count = target_shape[0] if target_shape else 1
             if count != rows:
                 raise ValueError(f"Batch {index} has {rows} rows but {count} targets.")
             bar.advance()

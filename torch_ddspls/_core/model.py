@@ -31,6 +31,7 @@ class Model(FittedState):
 
     #: The dataclasses that may appear among the options of a saved file.
     _option_classes: ClassVar[tuple[type, ...]] = ()
+    _missing_choices: ClassVar[tuple[str, ...]] = ("error", "mean")
 
     n_features_in_: int
     feature_names_in_: list[str] | None
@@ -52,6 +53,7 @@ class Model(FittedState):
         self.dtype = dtype
 
     def _check_options(self) -> None:
+        check_choice("missing", self.missing, self._missing_choices)
         check_choice("progress", self.progress, (None, True, False))
         if self.dtype is not None and self.dtype not in _PRECISIONS:
             raise ValueError(

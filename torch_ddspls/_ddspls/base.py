@@ -138,7 +138,6 @@ class SparseModel(LatentModel):
         self._grid()
         check_integer("n_bootstrap", self.n_bootstrap)
         check_integer("max_memory", self.max_memory)
-        check_choice("missing", self.missing, ("error", "mean"))
         check_random_state(self.random_state)
         if self.lambdas is not None:
             read_thresholds(self.lambdas, "lambdas")

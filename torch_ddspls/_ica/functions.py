@@ -10,7 +10,7 @@ from .._core.errors import warn
 from .._core.inputs import read_block, read_rows, read_weights
 from .._core.leading import largest_entry_sign
 from .._core.moments import column_moments, safe_divide
-from .._core.options import check_choice, check_integer, check_random_state
+from .._core.options import check_choice, check_count, check_random_state
 from .._core.progress import Progress
 from .._core.resampling import make_generator
 from .._core.runtime import full_precision
@@ -66,7 +66,7 @@ def _percentages(unit_mixing: Tensor, sd: Tensor) -> Tensor:
 
 def read_start(w_init: Data, n_components: int | None) -> tuple[int | None, Tensor | None]:
     """The number of signals that was asked for, and the start (k, k) if one was given."""
-    count = None if n_components is None else check_integer("n_components", n_components)
+    count = check_count(n_components)
     if w_init is None:
         return count, None
     start = read_block(w_init, "w_init", hint=_HINT).values

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._core.arrays import Data, to_tensor
 from .._core.inputs import IMPUTE_HINT, impute_means, read_block, read_weights
 from .._core.linear import ScoreModel
-from .._core.options import check_choice, check_random_state
+from .._core.options import check_random_state
 from .._core.runtime import fitting, full_precision
 from .._report.latent import FACT_HEADERS
 from .._report.summary import Summary, Table
@@ -106,7 +106,6 @@ class FastICA(ScoreModel):
         super()._check_options()
         self._settings()
         read_start(self.w_init, self.n_components)
-        check_choice("missing", self.missing, ("error", "mean"))
         check_random_state(self.random_state)
 
     def fit(self, X: Data, Y: Data = None, *, sample_weight: Data = None) -> "FastICA":

@@ -158,17 +158,13 @@ class PLS(LatentRegressor):
         self._fixed_count()
         check_press(self.press, Method(self.mode, self.scale))
         check_integer("max_components", self.max_components)
-        if self.folds is not None:
-            read_folds(self.folds)
+        read_folds(self.folds)
         check_number("min_q2", self.min_q2, high=1)
-        check_choice("missing", self.missing, ("error", "mean"))
         check_random_state(self.random_state)
         check_integer("max_memory", self.max_memory)
 
     def _options(self) -> dict[str, Any]:
-        return super()._options() | {
-            "folds": None if self.folds is None else read_folds(self.folds)
-        }
+        return super()._options() | {"folds": read_folds(self.folds)}
 
     @property
     def cross_validation_(self) -> Q2Scores | None:

@@ -10,7 +10,6 @@ from .._core.arrays import Data, select_columns
 from .._core.inputs import read_beside, read_weights
 from .._core.layers import make_linear
 from .._core.linear import LinearModel, Output
-from .._core.options import check_choice
 from .families import LOGIT, FamilyOption, check_family, deviance_explained
 from .problem import Problem, check_responses, read_sizes
 from .result import GeneralizedFit, flat_rows
@@ -54,7 +53,6 @@ class GeneralizedModel(LinearModel):
 
     def _check_options(self) -> None:
         super()._check_options()
-        check_choice("missing", self.missing, ("error", "mean"))
         check_family(self.family)
 
     def _keep(self, fit: GeneralizedFit, problem: Problem, **extra: Any) -> None:

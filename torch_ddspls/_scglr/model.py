@@ -154,9 +154,7 @@ class SCGLR(GeneralizedModel):
         self._plan()
 
     def _options(self) -> dict[str, Any]:
-        return super()._options() | {
-            "folds": None if self.folds is None else read_folds(self.folds)
-        }
+        return super()._options() | {"folds": read_folds(self.folds)}
 
     @property
     def cross_validation_(self) -> SCGLRValidation | None:

@@ -87,17 +87,15 @@ class Splitting:
         check_choice("holdout", self.holdout, ("groups", "rows"))
         check_choice("loss", self.loss, ("pearson", "deviance"))
         check_random_state(self.random_state)
-        if self.folds is not None:
-            read_folds(self.folds)
+        read_folds(self.folds)
 
     def assign(self, problem: Problem) -> Tensor:
         """The fold (n,) of each row. Given labels are taken as they are."""
         used, groups = problem.weights > 0, problem.groups
         whole = groups if self.holdout == "groups" else None
-        if self.folds is not None:
-            folds = read_folds(self.folds)
-        else:
-            folds = max(2, min(_FOLDS, len(used[used] if whole is None else whole[used].unique())))
+        if (folds := read_folds(self.folds)) is None:
+            n_units = int(used.sum()) if whole is None else len(whole[used].unique())
+            folds = max(2, min(_FOLDS, n_units))
         whole = None if isinstance(folds, list) else whole
         strata = groups if whole is None else None
         return assign_folds(folds, whole, used, self.random_state, strata=strata).to(used.device)
