@@ -17,8 +17,8 @@ from torch_ddspls.datasets import make_latent
 FOLDER = Path(__file__).resolve().parents[1] / "data" / "saved"
 
 
-def fitted_models():
-    """By name: a fitted model, two rows of X, and the other arguments of its forward pass."""
+def cases():
+    """By name: an unfitted model, and the X, Y and keywords of its fit."""
     values, Y = make_latent(24, 80, random_state=0)
     values, row = values[:, [0, 1, 50, 51, 78, 79]], torch.arange(24)
     X = pd.DataFrame(values.numpy(), columns=["a", "b", "c", "d", "é", "=f"])
@@ -36,19 +36,28 @@ def fitted_models():
         logistic=library.LogisticOptions(5, 0.1),
         random_state=0,
     )
-    cases = {
-        "ddspls": (library.DDSPLS(**search, missing="mean").fit(X, targets), {}),
-        "ddspls_given": (library.DDSPLS([0.5], dtype=torch.float32).fit(values, Y[:, 0]), {}),
-        "classifier": (library.DDSPLSClassifier(**search).fit(X, labels), {}),
-        "pls": (library.PLS(**folds).fit(X, targets), {}),
-        "ccr": (ccr.fit(X, labels, validation=4), {}),
-        "ica": (library.FastICA(2, random_state=torch.Generator().manual_seed(0)).fit(X), {}),
-        "scglr": (library.SCGLR(None, "poisson", **folds).fit(X, counts, **extra), extra),
-        "panel": (library.PanelGLMM(2).fit(X, Y[:, 0], **index), index),
-    }
     return {
-        name: (model, values[:2].tolist(), {key: column[:2] for key, column in data.items()})
-        for name, (model, data) in cases.items()
+        "ddspls": (library.DDSPLS(**search, missing="mean"), X, targets, {}),
+        "ddspls_given": (library.DDSPLS([0.5], dtype=torch.float32), values, Y[:, 0], {}),
+        "classifier": (library.DDSPLSClassifier(**search), X, labels, {}),
+        "pls": (library.PLS(**folds), X, targets, {}),
+        "ccr": (ccr, X, labels, {"validation": 4}),
+        "ica": (library.FastICA(2, random_state=torch.Generator().manual_seed(0)), X, None, {}),
+        "scglr": (library.SCGLR(None, "poisson", **folds), X, counts, extra),
+        "panel": (library.PanelGLMM(2), X, Y[:, 0], index),
+    }
+
+
+def fitted_models():
+    """By name: a fitted model, two rows of X, and the other arguments of its forward pass."""
+    rows = cases()["ddspls_given"][1][:2].tolist()
+    return {
+        name: (
+            model.fit(X, Y, **options),
+            rows,
+            {key: column[:2] for key, column in options.items() if key != "validation"},
+        )
+        for name, (model, X, Y, options) in cases().items()
     }
 
 
@@ -71,6 +80,11 @@ def observe(model, X, data):
     }
 
 
+def write_record(path, model, X, data):
+    record = {"model": type(model).__name__, "X": X, "data": data, "seen": observe(model, X, data)}
+    path.write_text(json.dumps(record) + "\n", "utf-8")
+
+
 if __name__ == "__main__":
     folder = FOLDER / f"v{FORMAT_VERSION}"
     folder.mkdir(parents=True, exist_ok=True)
@@ -78,6 +92,4 @@ if __name__ == "__main__":
         if not (folder / f"{name}.json").exists():
             model.save(folder / f"{name}.pt")
             torch.save(model.state_dict(), folder / f"{name}.state.pt")
-            seen = observe(model, X, data)
-            record = {"model": type(model).__name__, "X": X, "data": data, "seen": seen}
-            (folder / f"{name}.json").write_text(json.dumps(record) + "\n", "utf-8")
+            write_record(folder / f"{name}.json", model, X, data)
