@@ -87,6 +87,7 @@ class CCR(CCRState):
         (5, True)
     """
 
+    _saved_name = "CCR"
     _option_classes = (RandomFolds, StepDown, LogisticOptions)
     _missing_choices = ("error", "drop", "mean")
 

@@ -67,7 +67,7 @@ class Model(FittedState):
 
     @classmethod
     def _defaults(cls) -> dict[str, Any]:
-        own = next(c for c in cls.__mro__ if c.__name__ == cls._saved_name())
+        own = next(c for c in reversed(cls.__mro__) if "_saved_name" in vars(c))
         return {name: p.default for name, p in inspect.signature(own).parameters.items()}
 
     def _options(self) -> dict[str, Any]:
@@ -144,7 +144,7 @@ class Model(FittedState):
         """What `export_weights` writes. A subclass adds its own arrays."""
         from .._report.weights import Weights
 
-        weights = Weights(self._saved_name())
+        weights = Weights(self._saved_name)
         weights.info["missing"] = self.missing
         weights.add_axis("feature", self._feature_names())
         weights.add("x_mean", self.x_mean_, "feature")
@@ -187,7 +187,7 @@ class Model(FittedState):
             True
         """
         options = {name: value for name, value in self._options().items() if name != "device"}
-        write_model(path, self._saved_name(), options, self.state_dict())
+        write_model(path, self._saved_name, options, self.state_dict())
 
     @classmethod
     def load(cls: type[M], path: PathLike, *, device: torch.device | str | None = None) -> M:
@@ -201,7 +201,7 @@ class Model(FittedState):
             ...     DDSPLS.load(f"{folder}/model.pt")
             DDSPLS(criterion='auto', unfitted)
         """
-        content = read_model(path, cls._saved_name())
+        content = read_model(path, cls._saved_name)
         classes = {option.__name__: option for option in cls._option_classes}
         try:
             options = {k: decode_option(v, classes) for k, v in content["options"].items()}

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -21,6 +21,9 @@ class FittedState(nn.Module):
     A `state_dict` describes its own shapes, so it loads strictly into an unfitted module, or
     into one that holds a fit of another size.
     """
+
+    #: What files call the model. It never changes, and users' subclasses inherit it.
+    _saved_name: ClassVar[str]
 
     def __init__(self) -> None:
         super().__init__()
@@ -41,11 +44,6 @@ class FittedState(nn.Module):
                 f"This {type(self).__name__} is not fitted yet: call fit, or load a saved model, "
                 "first."
             )
-
-    @classmethod
-    def _saved_name(cls) -> str:
-        """The package's own class name, so that users' subclasses share its files."""
-        return next(c.__name__ for c in cls.__mro__ if c.__module__.startswith("torch_ddspls."))
 
     def _placement(self) -> tuple[torch.device | str | None, torch.dtype | None]:
         """The device and precision for a loaded fit; None keeps what was saved."""
@@ -81,7 +79,7 @@ class FittedState(nn.Module):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         header = {
             "version": FORMAT_VERSION,
-            "model": self._saved_name(),
+            "model": self._saved_name,
             "shapes": {name: list(getattr(self, name).shape) for name in self._tensor_names},
             "values": {name: getattr(self, name) for name in self._value_names},
         }
@@ -130,8 +128,8 @@ class FittedState(nn.Module):
         model, shapes, values = header.get("model"), header.get("shapes"), header.get("values")
         if not (isinstance(shapes, dict) and isinstance(values, dict)):
             raise ValueError(f"The {HEADER!r} entry of the state_dict is damaged.")
-        if model != self._saved_name():
-            raise ValueError(f"The state_dict is that of a {model}, not a {self._saved_name()}.")
+        if model != self._saved_name:
+            raise ValueError(f"The state_dict is that of a {model}, not a {self._saved_name}.")
         declared = {name for c in type(self).__mro__ for name in getattr(c, "__annotations__", ())}
         if foreign := sorted({*shapes, *values} - (declared - set(dir(nn.Module())))):
             raise ValueError(f"The state_dict has entries that a {model} lacks: {foreign}.")

@@ -228,7 +228,7 @@ class SparseModel(LatentModel):
             "resamples": problem.counts,
         }
         return {
-            "the model": self._saved_name(),
+            "the model": self._saved_name,
             **{name: encode_option(value) for name, value in options.items()},
             **{name: digest(tensor) for name, tensor in tensors.items()},
             "the column names": (data.x.names, data.y.names, data.y.was_1d),

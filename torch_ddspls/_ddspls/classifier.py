@@ -78,6 +78,8 @@ class DDSPLSClassifier(SparseModel):
         (['high', 'low'], True)
     """
 
+    _saved_name = "DDSPLSClassifier"
+
     priors_: Tensor
     _classes: list[Any]
 

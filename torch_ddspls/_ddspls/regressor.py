@@ -64,6 +64,8 @@ class DDSPLS(SparseModel, LatentRegressor):
         (2, 75, [True, True, False])
     """
 
+    _saved_name = "DDSPLS"
+
     def fit(
         self,
         X: Data,

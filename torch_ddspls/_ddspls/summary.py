@@ -133,7 +133,7 @@ def summarize(model: "SparseModel") -> Summary:
         headers.update(n_targets="classes", n_selected_targets="selected classes")
     is_auto = tuning is not None and tuning.criterion == "auto"
     return Summary(
-        model._saved_name(),
+        model._saved_name,
         facts,
         tables,
         notes=_notes(model, tuning),

@@ -64,6 +64,8 @@ class FastICA(ScoreModel):
         [86.84, 13.16]
     """
 
+    _saved_name = "FastICA"
+
     pve_: Tensor
     mixing_: Tensor
     n_iter_: int

@@ -104,6 +104,8 @@ class PLS(LatentRegressor):
         (2, torch.Size([10]))
     """
 
+    _saved_name = "PLS"
+
     y_scores_: Tensor
     y_score_loadings_: Tensor
     x_support_: Tensor

@@ -92,6 +92,7 @@ class SCGLR(GeneralizedModel):
         (torch.Size([3, 80]), True)
     """
 
+    _saved_name = "SCGLR"
     _fit_class = SCGLRFit
 
     tradeoff_: float

@@ -58,6 +58,7 @@ class PanelGLMM(GeneralizedModel):
         (torch.Size([1, 80]), torch.Size([1, 10]), True)
     """
 
+    _saved_name = "PanelGLMM"
     _fit_class = PanelFit
 
     time_effects_: Tensor
