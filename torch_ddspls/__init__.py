@@ -1,22 +1,22 @@
 """Data-driven sparse PLS, and its neighbours, as PyTorch modules."""
 
 from . import datasets, functional
-from ._ccr.descriptives import Descriptives
-from ._ccr.model import CCR
-from ._ccr.options import LogisticOptions, RandomFolds, StepDown, ValidationSet
-from ._ccr.results import CCRCurve, CCRResult, CCRRows
-from ._core.errors import FitWarning, NotFittedError
-from ._core.latent import OutlierDistances
+from ._base.latent import OutlierDistances
+from ._companions.ccr.descriptives import Descriptives
+from ._companions.ccr.model import CCR
+from ._companions.ccr.options import LogisticOptions, RandomFolds, StepDown, ValidationSet
+from ._companions.ccr.results import CCRCurve, CCRResult, CCRRows
+from ._companions.glm.model import SCGLR
+from ._companions.glm.panel import PanelGLMM
+from ._companions.glm.validation import SCGLRValidation
+from ._companions.ica.model import FastICA
+from ._companions.pls.model import PLS
+from ._companions.pls.validation import Q2Scores
 from ._ddspls.classifier import DDSPLSClassifier
-from ._ddspls.curves import Stability, Tuning, TuningCurve
 from ._ddspls.regressor import DDSPLS
-from ._ica.model import FastICA
-from ._pls.model import PLS
-from ._pls.validation import Q2Scores
-from ._report.summary import Summary, Table
-from ._scglr.model import SCGLR
-from ._scglr.panel import PanelGLMM
-from ._scglr.validation import SCGLRValidation
+from ._ddspls.results import Stability, Tuning, TuningCurve
+from ._report.tables.summary import Summary, Table
+from ._runtime.errors import FitWarning, NotFittedError
 
 __version__ = "0.1.0"
 

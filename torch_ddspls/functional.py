@@ -1,8 +1,13 @@
 """The pure functions under the modules: tensors in, immutable results out."""
 
-from ._ccr.fit import CCRFit
-from ._ccr.functions import cross_validate_ccr, describe_variables, fit_ccr
-from ._core.result import ComponentFit
+from ._companions.ccr.fit import CCRFit
+from ._companions.ccr.functions import cross_validate_ccr, describe_variables, fit_ccr
+from ._companions.glm.fit import SCGLRFit
+from ._companions.glm.functions import cross_validate_scglr, fit_panel_glmm, fit_scglr
+from ._companions.glm.panel_fit import PanelFit
+from ._companions.ica.functions import ICAFit, fit_ica, percent_variance_explained
+from ._companions.pls.components import PLSFit
+from ._companions.pls.functions import cross_validate_pls, fit_pls
 from ._ddspls.functions import (
     BootstrapScores,
     bootstrap_scores,
@@ -11,12 +16,7 @@ from ._ddspls.functions import (
     noise_floor,
     oob_loss,
 )
-from ._ica.functions import ICAFit, fit_ica, percent_variance_explained
-from ._pls.components import PLSFit
-from ._pls.functions import cross_validate_pls, fit_pls
-from ._scglr.fit import SCGLRFit
-from ._scglr.functions import cross_validate_scglr, fit_panel_glmm, fit_scglr
-from ._scglr.panel_fit import PanelFit
+from ._results.components import ComponentFit
 
 __all__ = [
     "BootstrapScores",

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.ddspls.problems import assert_same_model, small_latent
-from tests.ddspls.test_distributed import LOOPBACK
+from tests.ddspls.search.test_distributed import LOOPBACK
 from torch_ddspls import DDSPLS, DDSPLSClassifier
 
 X, Y = (block.float() for block in small_latent())

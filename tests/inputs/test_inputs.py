@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 from tests.ddspls.problems import assert_same_model, factor_data, small_latent
 from torch_ddspls import DDSPLS, FitWarning, NotFittedError, functional
-from torch_ddspls._ddspls import sweep
+from torch_ddspls._ddspls.kernels import sweep
 
 quiet = pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
 

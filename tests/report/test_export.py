@@ -7,7 +7,7 @@ import torch
 
 from tests.report.conftest import ODD_NAMES, ODD_TARGETS
 from torch_ddspls import DDSPLS, NotFittedError
-from torch_ddspls._report.weights import Weights
+from torch_ddspls._report.tables.weights import Weights
 
 EXTENSIONS = ["npz", "json", "csv"]
 

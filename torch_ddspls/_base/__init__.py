@@ -1,1 +1,1 @@
-"""What every model family shares. Nothing here imports a family."""
+"""The `nn.Module` that holds a result, and saves it."""

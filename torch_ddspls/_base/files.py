@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import frame_library
+from .._inputs.arrays import frame_library
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

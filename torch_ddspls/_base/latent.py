@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .arrays import Data, to_tensor
-from .inputs import TrainingData
+from .._inputs.arrays import Data, to_tensor
+from .._inputs.checks import TrainingData
+from .._inputs.options import check_integer
+from .._numerics.moments import degrees_of_freedom, safe_divide
+from .._results.components import ComponentFit
+from .._runtime.modes import full_precision
 from .linear import LinearModel
-from .moments import degrees_of_freedom, safe_divide
-from .options import check_integer
-from .result import ComponentFit
-from .runtime import full_precision
 
 if TYPE_CHECKING:
-    from .._report.weights import Weights
+    from .._report.tables.weights import Weights
 
 _BLOCK_ELEMENTS = 2**20
 _FARTHEST = 1e12

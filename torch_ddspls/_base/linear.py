@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 import torch
 from torch import Tensor, nn
 
-from .arrays import Data, select_columns
-from .inputs import TrainingData, read_beside, read_training_data, read_weights
+from .._inputs.arrays import Data, select_columns
+from .._inputs.checks import TrainingData, read_beside, read_training_data, read_weights
+from .._inputs.loader import gather_batches
+from .._inputs.options import check_choice, check_flag, check_integer
+from .._numerics.moments import column_moments, safe_divide
+from .._runtime.modes import full_precision
 from .layers import make_linear
-from .loader import gather_batches
 from .model import Model
-from .moments import column_moments, safe_divide
-from .options import check_choice, check_flag, check_integer
-from .runtime import full_precision
 
 if TYPE_CHECKING:
-    from .._report.weights import Weights
+    from .._report.tables.weights import Weights
 
 Output = Literal["predictions", "scores"]
 OUTPUTS = ("predictions", "scores")

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import torch
 from torch import Tensor
 
-from .arrays import Data, select_columns, to_tensor
+from .._inputs.arrays import Data, select_columns, to_tensor
+from .._inputs.checks import IMPUTE_HINT, check_finite
+from .._inputs.options import check_choice
+from .._runtime.modes import is_autocast
 from .files import PathLike, decode_option, read_model, write_model
-from .inputs import IMPUTE_HINT, check_finite
-from .options import check_choice
-from .runtime import is_autocast
 from .state import FittedState
 
 if TYPE_CHECKING:
-    from .._report.weights import Weights
+    from .._report.tables.weights import Weights
 
 M = TypeVar("M", bound="Model")
 _PRECISIONS = (torch.float32, torch.float64)
@@ -142,7 +142,7 @@ class Model(FittedState):
 
     def _weights(self) -> "Weights":
         """What `export_weights` writes. A subclass adds its own arrays."""
-        from .._report.weights import Weights
+        from .._report.tables.weights import Weights
 
         weights = Weights(self._saved_name)
         weights.info["missing"] = self.missing

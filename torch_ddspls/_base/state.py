@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from .errors import NotFittedError
+from .._runtime.errors import NotFittedError
 from .files import FORMAT_VERSION, check_version
 
 #: The `state_dict` entry that holds all that is not a tensor, as UTF-8 JSON. Being a tensor

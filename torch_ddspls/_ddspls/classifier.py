@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from .._core.arrays import Data, listing
-from .._core.inputs import TrainingData, check_rows, read_weights
-from .._core.labels import Labels, label_list, read_labels
-from .._core.moments import safe_divide
-from .._core.runtime import fitting
-from .base import SparseModel
+from .._inputs.arrays import Data, listing
+from .._inputs.checks import TrainingData, check_rows, read_weights
+from .._inputs.labels import Labels, label_list, read_labels
+from .._numerics.moments import safe_divide
+from .._runtime.modes import fitting
+from .model import SparseModel
 
 
 def _read_classes(y: Data) -> Labels:

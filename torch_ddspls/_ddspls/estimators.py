@@ -17,8 +17,8 @@ from sklearn.base import (
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._core.arrays import Data, column_names
-from .._core.options import DEFAULT_MEMORY
+from .._inputs.arrays import Data, column_names
+from .._inputs.options import DEFAULT_MEMORY
 from . import classifier, regressor
 
 Array: TypeAlias = NDArray[Any]

@@ -5,22 +5,22 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.arrays import Data, to_tensor, working_dtype
-from .._core.components import Deflation, fit_components
-from .._core.inputs import (
+from .._inputs.arrays import Data, to_tensor, working_dtype
+from .._inputs.checks import (
     check_finite,
     check_rows,
     check_weight_values,
     read_training_data,
 )
-from .._core.moments import column_moments, common_shape, safe_divide, weighted_moments
-from .._core.options import DEFAULT_MEMORY, check_integer
-from .._core.resampling import MIN_UNITS, draw_indices, make_generator, read_resamples
-from .._core.result import ComponentFit
-from .._core.runtime import fitting, full_precision, values_are_readable
-from . import floor
-from .budget import plan
-from .ensemble import Ensemble
+from .._inputs.options import DEFAULT_MEMORY, check_integer
+from .._inputs.resampling import MIN_UNITS, draw_indices, make_generator, read_resamples
+from .._numerics.deflation import Deflation, fit_components
+from .._numerics.moments import column_moments, common_shape, safe_divide, weighted_moments
+from .._results.components import ComponentFit
+from .._runtime.modes import fitting, full_precision, values_are_readable
+from .kernels.budget import plan
+from .kernels.ensemble import Ensemble
+from .search import floor
 
 _HINT = 'Remove or fill the value; only the modules have the "missing" option.'
 

@@ -8,15 +8,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 from torch import Tensor
 
-from .._core.arrays import Data
-from .._core.components import Deflation
-from .._core.errors import warn
-from .._core.files import encode_option
-from .._core.inputs import TrainingData
-from .._core.labels import read_labels
-from .._core.latent import LatentModel, latent_state
-from .._core.linear import Output
-from .._core.options import (
+from .._base.files import encode_option
+from .._base.latent import LatentModel, latent_state
+from .._base.linear import Output
+from .._inputs.arrays import Data
+from .._inputs.checks import TrainingData
+from .._inputs.labels import read_labels
+from .._inputs.options import (
     DEFAULT_MEMORY,
     check_choice,
     check_count,
@@ -24,18 +22,20 @@ from .._core.options import (
     check_number,
     check_random_state,
 )
-from .._core.progress import Progress
-from .._core.resampling import bootstrap_counts, make_generator, read_resamples
-from .._core.result import ComponentFit
-from .._core.runtime import fitting
-from .._core.team import Team, digest
-from .._report.summary import Summary
-from .._report.weights import Weights
-from .curves import Stability, Tuning, unpack_tuning
+from .._inputs.resampling import bootstrap_counts, make_generator, read_resamples
+from .._numerics.deflation import Deflation
+from .._report.tables.summary import Summary
+from .._report.tables.weights import Weights
+from .._results.components import ComponentFit
+from .._runtime.errors import warn
+from .._runtime.modes import fitting
+from .._runtime.progress import Progress
+from .._runtime.team import Team, digest
 from .functions import read_thresholds, start_fit
-from .rules import Rules
-from .summary import class_labels, summarize
-from .tuning import Grid, Tuner
+from .report.summary import class_labels, summarize
+from .results import Stability, Tuning, unpack_tuning
+from .search.rules import Rules
+from .search.tuning import Grid, Tuner
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -195,8 +195,8 @@ class SparseModel(LatentModel):
             'Scores'
             >>> pyplot.close(figure)
         """
-        from .._report.canvas import draw
-        from .plots import kinds
+        from .._report.drawing.canvas import draw
+        from .report.plots import kinds
 
         return draw(kinds(self), self, kind, ax, options)
 

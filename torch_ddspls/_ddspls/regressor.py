@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .._core.arrays import Data
-from .._core.inputs import TrainingData
-from .._core.latent import LatentRegressor
-from .base import SparseModel
+from .._base.latent import LatentRegressor
+from .._inputs.arrays import Data
+from .._inputs.checks import TrainingData
+from .model import SparseModel
 
 
 class DDSPLS(SparseModel, LatentRegressor):

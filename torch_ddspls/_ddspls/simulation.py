@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._core.options import check_integer
-from .._core.resampling import make_generator
+from .._inputs.options import check_integer
+from .._inputs.resampling import make_generator
 
 
 def make_latent(

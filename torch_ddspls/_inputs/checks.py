@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._runtime.errors import warn
+from .._runtime.modes import values_are_readable
 from .arrays import Data, column_names, to_tensor, working_dtype
-from .errors import warn
-from .runtime import values_are_readable
 
 IMPUTE_HINT = 'Remove the row, or pass missing="mean" to fill NaN in X with the training means.'
 DROP_HINT = 'Remove the row or correct the value: the "missing" option only fills NaN in X.'

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .arrays import Data, frame_library
-from .inputs import check_rows
+from .checks import check_rows
 
 _MICROSECONDS = "datetime64[us]"  # finer units would turn into bare integers
 

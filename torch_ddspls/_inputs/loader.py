@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import default_collate
 
+from .._runtime.progress import Progress
 from .arrays import Data, column_names, frame_library, select_columns, to_tensor
 from .labels import label_list
-from .progress import Progress
 
 
 @contextmanager

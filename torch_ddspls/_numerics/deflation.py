@@ -13,9 +13,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._results.components import ComponentFit
 from .leading import leading_pair
 from .moments import Moments, common_shape, degrees_of_freedom, safe_divide, times
-from .result import ComponentFit
 
 
 def entry_noise(dtype: torch.dtype) -> float:

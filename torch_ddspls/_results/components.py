@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields
 from torch import Tensor
 from torch.utils import _pytree
 
-from .arrays import Data
-from .inputs import read_rows
-from .runtime import full_precision
+from .._inputs.arrays import Data
+from .._inputs.checks import read_rows
+from .._runtime.modes import full_precision
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.cross_decomposition import PLSRegression
 
-from tests.ccr.problems import BINARY, METHODS, close, literal_ccr, problem, regress
+from tests.companions.ccr.problems import BINARY, METHODS, close, literal_ccr, problem, regress
 from torch_ddspls import CCR, PLS, FitWarning, LogisticOptions
 from torch_ddspls.functional import fit_ccr
 

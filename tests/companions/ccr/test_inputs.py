@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 import torch
 
-from tests.ccr.problems import BINARY, METHODS, close, problem
+from tests.companions.ccr.problems import BINARY, METHODS, close, problem
 from torch_ddspls import CCR, FitWarning, LogisticOptions, RandomFolds, StepDown, ValidationSet
 from torch_ddspls.functional import cross_validate_ccr, describe_variables, fit_ccr
 

@@ -11,9 +11,9 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from tests.ccr.problems import METHODS, close, problem
+from tests.companions.ccr.problems import METHODS, close, problem
 from torch_ddspls import CCR, PLS, LogisticOptions, NotFittedError, RandomFolds, StepDown
-from torch_ddspls._core.progress import Progress
+from torch_ddspls._runtime.progress import Progress
 
 every_method = pytest.mark.parametrize("method", METHODS)
 

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.ccr.problems import close
+from tests.companions.ccr.problems import close
 from tests.reference import read_csv, read_json
 from torch_ddspls import CCR, LogisticOptions, StepDown, functional
 

@@ -10,9 +10,9 @@ import torch
 from matplotlib import pyplot
 from sklearn.metrics import confusion_matrix, roc_auc_score, roc_curve
 
-from tests.ccr.problems import close, problem
+from tests.companions.ccr.problems import close, problem
 from torch_ddspls import CCR, CCRRows, FitWarning, RandomFolds, StepDown, ValidationSet
-from torch_ddspls._ccr.plots import KINDS
+from torch_ddspls._companions.ccr.plots import KINDS
 from torch_ddspls.functional import describe_variables
 
 WEIGHTS = np.arange(60) % 3 + 1

@@ -8,10 +8,17 @@ import pytest
 import torch
 from sklearn.metrics import roc_auc_score
 
-from tests.ccr.problems import BINARY, METHODS, close, literal_ccr, literal_step_down, problem
+from tests.companions.ccr.problems import (
+    BINARY,
+    METHODS,
+    close,
+    literal_ccr,
+    literal_step_down,
+    problem,
+)
 from torch_ddspls import CCR, RandomFolds, StepDown
-from torch_ddspls._ccr.options import elimination_sizes
-from torch_ddspls._ccr.statistics import best_position
+from torch_ddspls._companions.ccr.options import elimination_sizes
+from torch_ddspls._companions.ccr.statistics import best_position
 from torch_ddspls.functional import cross_validate_ccr
 
 every_method = pytest.mark.parametrize("method", METHODS)

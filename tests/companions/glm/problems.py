@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from ..reference import read_csv
+from ...reference import read_csv
 
 FAMILIES = ["gaussian", "bernoulli", "binomial", "poisson"]
 

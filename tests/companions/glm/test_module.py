@@ -17,7 +17,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from torch_ddspls import SCGLR, NotFittedError, PanelGLMM
-from torch_ddspls._scglr.plots import PANEL_KINDS, SCGLR_KINDS
+from torch_ddspls._companions.glm.plots import PANEL_KINDS, SCGLR_KINDS
 
 from .problems import FAMILIES, close, grouped, panel, without
 

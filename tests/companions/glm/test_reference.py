@@ -5,7 +5,7 @@ import torch
 
 from torch_ddspls import SCGLR, PanelGLMM
 
-from ..reference import read_json
+from ...reference import read_json
 from .problems import FAMILIES, close, gap, standardize, stored
 
 TIGHT = {"tol": 1e-10}

@@ -15,7 +15,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_ddspls import PLS, NotFittedError, functional
-from torch_ddspls._core.progress import Progress
+from torch_ddspls._runtime.progress import Progress
 
 from .problems import factor_data
 

@@ -11,7 +11,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 from torch_ddspls import PLS, FitWarning
-from torch_ddspls._pls.plots import KINDS
+from torch_ddspls._companions.pls.plots import KINDS
 
 from .problems import factor_data
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from torch_ddspls import PLS, FitWarning, Q2Scores, functional
-from torch_ddspls._pls import folds as folds_module
+from torch_ddspls._companions.pls import folds as folds_module
 from torch_ddspls.datasets import make_latent
 
 from .problems import factor_data, textbook_errors

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.ddspls.problems import assert_same_model, factor_data, small_latent
 from torch_ddspls import DDSPLS, DDSPLSClassifier, functional
-from torch_ddspls._ddspls import budget, sweep
+from torch_ddspls._ddspls.kernels import budget, sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
 

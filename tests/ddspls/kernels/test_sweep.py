@@ -13,10 +13,11 @@ from tests import literal
 from tests.ddspls.problems import factor_data, small_latent
 from tests.reference import read_blocks
 from torch_ddspls import functional
-from torch_ddspls._core import leading
-from torch_ddspls._ddspls import budget, eigen, functions, sweep, whole_path
-from torch_ddspls._ddspls.survey import survey
-from torch_ddspls._ddspls.workspace import Workspace
+from torch_ddspls._ddspls import functions
+from torch_ddspls._ddspls.kernels import budget, eigen, sweep, whole_path
+from torch_ddspls._ddspls.kernels.survey import survey
+from torch_ddspls._ddspls.kernels.workspace import Workspace
+from torch_ddspls._numerics import leading
 
 GRID = [0.0, 0.1, 0.25, 0.3, 0.45, 0.6, 0.75, 0.9, 1.5]
 

@@ -1,4 +1,4 @@
-"""One rank of the distributed tests: `python -m tests.ddspls.ranks RANK SIZE FOLDER`."""
+"""One rank of the distributed tests: `python -m tests.ddspls.search.ranks RANK SIZE FOLDER`."""
 
 import datetime
 import sys
@@ -9,7 +9,7 @@ from torch import distributed
 
 from tests.ddspls.problems import small_latent
 from torch_ddspls import DDSPLS, DDSPLSClassifier
-from torch_ddspls._ddspls.sweep import Sweeper
+from torch_ddspls._ddspls.kernels.sweep import Sweeper
 
 X, Y = small_latent()
 SEED = 100  # rank r seeds its global generator with SEED + r

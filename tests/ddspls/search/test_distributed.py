@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.ddspls import ranks
+from tests.ddspls.search import ranks
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
@@ -18,8 +18,8 @@ def results(request, tmp_path_factory):
     size, folder = request.param, tmp_path_factory.mktemp("ranks")
     processes = [
         subprocess.Popen(
-            [sys.executable, "-m", "tests.ddspls.ranks", str(rank), str(size), folder],
-            cwd=Path(__file__).parents[2],
+            [sys.executable, "-m", "tests.ddspls.search.ranks", str(rank), str(size), folder],
+            cwd=Path(__file__).parents[3],
             env=os.environ | LOOPBACK,
         )
         for rank in range(size)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.moments import safe_divide, safe_rsqrt
+from ..._numerics.moments import safe_divide, safe_rsqrt
 from .logistic import BLOCK_ARRAYS, Regressions
 from .options import Recipe
 from .sample import Sample

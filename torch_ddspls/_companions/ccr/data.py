@@ -9,12 +9,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._core.arrays import Data, column_names, frame_library, listing, to_tensor
-from .._core.folds import check_whole_groups, read_folds, renumber
-from .._core.inputs import Block, check_rows, read_block, read_weights
-from .._core.labels import read_labels
-from .._core.options import check_integer
-from .._core.resampling import MIN_UNITS, draw_folds
+from ..._inputs.arrays import Data, column_names, frame_library, listing, to_tensor
+from ..._inputs.checks import Block, check_rows, read_block, read_weights
+from ..._inputs.folds import check_whole_groups, read_folds, renumber
+from ..._inputs.labels import read_labels
+from ..._inputs.options import check_integer
+from ..._inputs.resampling import MIN_UNITS, draw_folds
 from .options import RandomFolds, ValidationSet
 
 _X_HINT = 'Remove the row. For NaN, CCR(missing="drop") does that, and "mean" fills it in.'

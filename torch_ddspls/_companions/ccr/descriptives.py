@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.moments import as_counts, column_moments, degrees_of_freedom
+from ..._numerics.moments import as_counts, column_moments, degrees_of_freedom
 from .sample import fill_missing
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.inputs import Block, impute_means
-from .._core.moments import column_moments
+from ..._inputs.checks import Block, impute_means
+from ..._numerics.moments import column_moments
 from .data import Problem
 from .descriptives import describe
 from .fit import CCRFit

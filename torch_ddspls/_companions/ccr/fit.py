@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._core.arrays import Data
-from .._core.inputs import read_rows
-from .._core.moments import column_moments, common_shape, safe_divide, safe_rsqrt
-from .._core.runtime import full_precision
+from ..._inputs.arrays import Data
+from ..._inputs.checks import read_rows
+from ..._numerics.moments import column_moments, common_shape, safe_divide, safe_rsqrt
+from ..._runtime.modes import full_precision
 from .components import grow, reported
 from .options import Recipe
 from .sample import Sample

@@ -5,13 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._core.arrays import Data, to_tensor, working_dtype
-from .._core.inputs import check_finite, check_rows, check_weight_values
-from .._core.moments import common_shape
-from .._core.options import DEFAULT_MEMORY, check_integer
-from .._core.progress import Progress
-from .._core.resampling import make_generator
-from .._core.runtime import full_precision
+from ..._inputs.arrays import Data, to_tensor, working_dtype
+from ..._inputs.checks import check_finite, check_rows, check_weight_values
+from ..._inputs.options import DEFAULT_MEMORY, check_integer
+from ..._inputs.resampling import make_generator
+from ..._numerics.moments import common_shape
+from ..._runtime.modes import full_precision
+from ..._runtime.progress import Progress
 from .data import make_folds, plain_folds, read_problem
 from .descriptives import Descriptives, describe
 from .fit import CCRFit, fit_models

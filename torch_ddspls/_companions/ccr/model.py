@@ -7,20 +7,20 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._core.arrays import Data, select_columns
-from .._core.errors import warn
-from .._core.inputs import check_rows, read_weights
-from .._core.labels import label_list
-from .._core.linear import Output
-from .._core.options import (
+from ..._base.linear import Output
+from ..._inputs.arrays import Data, select_columns
+from ..._inputs.checks import check_rows, read_weights
+from ..._inputs.labels import label_list
+from ..._inputs.options import (
     DEFAULT_MEMORY,
     check_count,
     check_integer,
     check_random_state,
 )
-from .._core.progress import Progress
-from .._core.resampling import make_generator
-from .._core.runtime import fitting, full_precision
+from ..._inputs.resampling import make_generator
+from ..._runtime.errors import warn
+from ..._runtime.modes import fitting, full_precision
+from ..._runtime.progress import Progress
 from .data import is_random, label_cells, make_folds, plain_folds, read_problem, validation_rows
 from .estimation import Found, fitted_state
 from .options import (
@@ -39,7 +39,7 @@ from .state import CCRState
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from .._report.summary import Summary
+    from ..._report.tables.summary import Summary
 
 
 class CCR(CCRState):
@@ -281,7 +281,7 @@ class CCR(CCRState):
             >>> X, Y = make_latent(50, 30, random_state=0)
             >>> pyplot.close(CCR().fit(X, Y[:, 0]).plot("components", statistic="nmse"))
         """
-        from .._report.canvas import draw
+        from ..._report.drawing.canvas import draw
         from .plots import KINDS
 
         return draw(KINDS, self, kind, ax, options)

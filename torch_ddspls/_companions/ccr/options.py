@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from .._core.options import check_choice, check_flag, check_integer, check_number
+from ..._inputs.options import check_choice, check_flag, check_integer, check_number
 
 Method = Literal["lm", "pls", "lda", "logistic"]
 Criterion = Literal["r2", "nmse", "accuracy", "auc"]

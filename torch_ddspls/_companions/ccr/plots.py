@@ -4,10 +4,10 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from .._core.options import check_choice, check_flag
-from .._report.canvas import Canvas, Painter, notice
-from .._report.lettering import legend, plain
-from .._report.marks import (
+from ..._inputs.options import check_choice, check_flag
+from ..._report.drawing.canvas import Canvas, Painter, notice
+from ..._report.drawing.lettering import legend, plain
+from ..._report.drawing.marks import (
     GUIDE,
     MARKERS,
     NAMED_VARIABLES,
@@ -19,7 +19,7 @@ from .._report.marks import (
     plot_variables,
     point_style,
 )
-from .._report.values import host
+from ..._report.values import host
 from .results import CCRCurve, CCRResult
 from .state import CCRState
 from .tables import NAMES, samples

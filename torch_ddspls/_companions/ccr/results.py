@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from .._core.moments import safe_divide
-from .._core.options import check_number
-from .._core.runtime import full_precision
+from ..._inputs.options import check_number
+from ..._numerics.moments import safe_divide
+from ..._runtime.modes import full_precision
 from .statistics import fit_statistics, ranks
 
 

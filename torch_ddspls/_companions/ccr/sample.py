@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._core.inputs import Block, impute_means
-from .._core.moments import Moments, as_counts, column_moments, degrees_of_freedom, times
+from ..._inputs.checks import Block, impute_means
+from ..._numerics.moments import Moments, as_counts, column_moments, degrees_of_freedom, times
 
 
 def fill_missing(X: Tensor, weights: Tensor, fallback: Tensor | float = 0.0) -> Tensor:

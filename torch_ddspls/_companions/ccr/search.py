@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._core.moments import Anchored, anchor, column_moments, weighted_moments
-from .._core.progress import Progress
+from ..._numerics.moments import Anchored, anchor, column_moments, weighted_moments
+from ..._runtime.progress import Progress
 from .components import grow
 from .fit import CCRFit, fit_models
 from .options import Criterion, Recipe, StepDown, elimination_sizes

@@ -9,16 +9,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.arrays import listing
-from .._core.linear import LinearModel
-from .._core.moments import as_counts
-from .._core.options import check_integer
+from ..._base.linear import LinearModel
+from ..._inputs.arrays import listing
+from ..._inputs.options import check_integer
+from ..._numerics.moments import as_counts
 from .descriptives import Descriptives
 from .estimation import TRAINING, VALIDATION
 from .results import CCRResult, CCRRows, unpack_curve
 
 if TYPE_CHECKING:
-    from .._report.weights import Weights
+    from ..._report.tables.weights import Weights
 
 
 class CCRState(LinearModel):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.moments import column_moments
+from ..._numerics.moments import column_moments
 
 
 def ranks(predictor: Tensor) -> Tensor:

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.options import check_number
-from .._report.summary import Summary, Table
-from .._report.values import jsonable
+from ..._inputs.options import check_number
+from ..._report.tables.summary import Summary, Table
+from ..._report.values import jsonable
 from .results import CCRCurve, CCRResult, CCRRows, standard_errors
 from .state import CCRState
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._core.moments import safe_divide
+from ..._numerics.moments import safe_divide
 
 _BLOCK_ELEMENTS = 2**21
 

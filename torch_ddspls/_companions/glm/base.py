@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import torch
 from torch import Tensor, nn
 
-from .._core.arrays import Data, select_columns
-from .._core.inputs import read_beside, read_weights
-from .._core.layers import make_linear
-from .._core.linear import LinearModel, Output
+from ..._base.layers import make_linear
+from ..._base.linear import LinearModel, Output
+from ..._inputs.arrays import Data, select_columns
+from ..._inputs.checks import read_beside, read_weights
 from .families import LOGIT, FamilyOption, check_family, deviance_explained
 from .problem import Problem, check_responses, read_sizes
 from .result import GeneralizedFit, flat_rows
 
 if TYPE_CHECKING:
-    from .._report.weights import Weights
+    from ..._report.tables.weights import Weights
 
 F = TypeVar("F", bound=GeneralizedFit)
 

@@ -6,8 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import Any, TypedDict
 
-from .._core.arrays import Data
-from .._core.labels import Labels, read_labels
+from ..._inputs.arrays import Data
+from ..._inputs.labels import Labels, read_labels
 
 MAX_STEPS = 2000  # the time effects have a dense covariance
 _EPOCH = datetime.datetime(1970, 1, 1)

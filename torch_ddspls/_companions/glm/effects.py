@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.moments import safe_divide
+from ..._numerics.moments import safe_divide
 from .algebra import cholesky, group_sums
 
 MAX_RHO = 0.9999

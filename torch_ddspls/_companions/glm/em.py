@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from .._core.moments import safe_divide
-from .._core.progress import Progress
+from ..._numerics.moments import safe_divide
+from ..._runtime.progress import Progress
 from .effects import Layout, Posterior, Variances
 from .path import Design, Relaxation
 from .ping import Criterion, maximize, newton_step

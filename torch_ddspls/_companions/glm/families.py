@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.arrays import listing
-from .._core.leading import eigh
-from .._core.moments import column_moments, safe_divide
-from .._core.options import check_choice
+from ..._inputs.arrays import listing
+from ..._inputs.options import check_choice
+from ..._numerics.leading import eigh
+from ..._numerics.moments import column_moments, safe_divide
 from .algebra import weighted_cross
 
 Family: TypeAlias = Literal["gaussian", "bernoulli", "binomial", "poisson"]

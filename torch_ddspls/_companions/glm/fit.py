@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.arrays import Data
-from .._core.errors import warn
-from .._core.options import check_integer
-from .._core.progress import Progress
-from .._core.runtime import fitting
+from ..._inputs.arrays import Data
+from ..._inputs.options import check_integer
+from ..._runtime.errors import warn
+from ..._runtime.modes import fitting
+from ..._runtime.progress import Progress
 from .path import Design, Stage, grow
 from .problem import Problem
 from .result import (

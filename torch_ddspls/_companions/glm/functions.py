@@ -4,9 +4,9 @@ from typing import Literal
 
 import torch
 
-from .._core.arrays import Data
-from .._core.inputs import read_training_data
-from .._core.options import check_integer
+from ..._inputs.arrays import Data
+from ..._inputs.checks import read_training_data
+from ..._inputs.options import check_integer
 from .families import FamilyOption
 from .fit import SCGLRFit, fit_problem
 from .panel_fit import PanelFit, fit_panel, read_panel_options

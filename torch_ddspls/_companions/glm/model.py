@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 from torch import Tensor
 
-from .._core.arrays import Data
-from .._core.errors import warn
-from .._core.folds import read_folds
-from .._core.linear import Output
-from .._core.options import check_count, check_integer
+from ..._base.linear import Output
+from ..._inputs.arrays import Data
+from ..._inputs.folds import read_folds
+from ..._inputs.options import check_count, check_integer
+from ..._runtime.errors import warn
 from .base import GeneralizedModel
 from .families import FamilyOption
 from .fit import SCGLRFit, fit_problem
@@ -20,7 +20,7 @@ from .validation import Candidates, SCGLRValidation, Splitting, cross_validate, 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from .._report.summary import Summary
+    from ..._report.tables.summary import Summary
 
 _CURVES = ("settings", "loss", "criterion", "folds")
 
@@ -311,7 +311,7 @@ class SCGLR(GeneralizedModel):
             >>> len(model.plot("plane", threshold=0.7).axes)
             1
         """
-        from .._report.canvas import draw
+        from ..._report.drawing.canvas import draw
         from .plots import SCGLR_KINDS
 
         return draw(SCGLR_KINDS, self, kind, ax, options)

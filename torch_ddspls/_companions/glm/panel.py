@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 from torch import Tensor
 
-from .._core.arrays import Data
-from .._core.linear import Output
+from ..._base.linear import Output
+from ..._inputs.arrays import Data
 from .base import GeneralizedModel
 from .dates import Calendar
 from .panel_fit import PanelFit, PanelOptions, fit_panel, read_panel_options
@@ -16,8 +16,8 @@ from .space import Settings, read_settings, read_starts
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from .._report.summary import Summary
-    from .._report.weights import Weights
+    from ..._report.tables.summary import Summary
+    from ..._report.tables.weights import Weights
 
 
 class PanelGLMM(GeneralizedModel):
@@ -261,7 +261,7 @@ class PanelGLMM(GeneralizedModel):
             >>> len(model.plot("convergence").axes)
             3
         """
-        from .._report.canvas import draw
+        from ..._report.drawing.canvas import draw
         from .plots import PANEL_KINDS
 
         return draw(PANEL_KINDS, self, kind, ax, options)

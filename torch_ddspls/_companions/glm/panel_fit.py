@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.arrays import Data
-from .._core.errors import warn
-from .._core.options import check_choice, check_count, check_number
-from .._core.progress import Progress
-from .._core.runtime import fitting
+from ..._inputs.arrays import Data
+from ..._inputs.options import check_choice, check_count, check_number
+from ..._runtime.errors import warn
+from ..._runtime.modes import fitting
+from ..._runtime.progress import Progress
 from .dates import Calendar, calendar_labels, locate_dates, read_dates
 from .effects import MAX_RHO, Layout
 from .em import PanelSolver

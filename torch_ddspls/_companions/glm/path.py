@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.moments import safe_divide
+from ..._numerics.moments import safe_divide
 from .algebra import henderson, regress
 from .families import Working
 from .ping import Criterion, maximize, newton_step

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.leading import eigh, normalize
-from .._core.moments import safe_divide, safe_rsqrt
+from ..._numerics.leading import eigh, normalize
+from ..._numerics.moments import safe_divide, safe_rsqrt
 from .algebra import cholesky, weighted_cross
 
 _PING_STEPS, _PING_ANGLES = 8, 10

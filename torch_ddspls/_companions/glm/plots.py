@@ -10,11 +10,11 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from .._core.arrays import Data
-from .._core.options import check_flag, check_integer, check_number
-from .._report.canvas import Canvas, Painter, notice
-from .._report.lettering import legend, plain
-from .._report.marks import (
+from ..._inputs.arrays import Data
+from ..._inputs.options import check_flag, check_integer, check_number
+from ..._report.drawing.canvas import Canvas, Painter, notice
+from ..._report.drawing.lettering import legend, plain
+from ..._report.drawing.marks import (
     GREY,
     GUIDE,
     MARKERS,
@@ -30,7 +30,7 @@ from .._report.marks import (
     plot_variables,
     point_style,
 )
-from .._report.values import host
+from ..._report.values import host
 from .base import GeneralizedModel
 from .dates import calendar_labels
 from .model import SCGLR

@@ -6,10 +6,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .._core.arrays import Data, column_names, select_columns, to_tensor
-from .._core.inputs import TrainingData, read_beside
-from .._core.labels import label_list, read_labels
-from .._core.moments import as_counts
+from ..._inputs.arrays import Data, column_names, select_columns, to_tensor
+from ..._inputs.checks import TrainingData, read_beside
+from ..._inputs.labels import label_list, read_labels
+from ..._numerics.moments import as_counts
 from .families import FamilyOption, among, read_families
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.arrays import Data, select_columns, to_tensor
-from .._core.errors import warn
-from .._core.inputs import check_finite, check_rows
-from .._core.moments import safe_divide
-from .._core.options import check_flag
-from .._core.runtime import full_precision
+from ..._inputs.arrays import Data, select_columns, to_tensor
+from ..._inputs.checks import check_finite, check_rows
+from ..._inputs.options import check_flag
+from ..._numerics.moments import safe_divide
+from ..._runtime.errors import warn
+from ..._runtime.modes import full_precision
 from .families import deviance_explained, inverse_link
 from .path import Design
 from .problem import Problem, find_groups, read_sizes

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._core.leading import eigh
+from ..._numerics.leading import eigh
 
 #: The log penalties that are searched, for a standardized response. Heavy weights raise the top.
 _LOW, _HIGH, _STEP, _FINE = -8.0, 12.0, 0.5, 41

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.arrays import Data
-from .._core.inputs import read_block
-from .._core.leading import largest_entry_sign, leading_pair, normalize
-from .._core.moments import column_moments
-from .._core.options import check_integer, check_number
+from ..._inputs.arrays import Data
+from ..._inputs.checks import read_block
+from ..._inputs.options import check_integer, check_number
+from ..._numerics.leading import largest_entry_sign, leading_pair, normalize
+from ..._numerics.moments import column_moments
 from .ping import Relevance
 
 

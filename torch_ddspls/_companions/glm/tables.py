@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._report.latent import FACT_HEADERS
-from .._report.summary import Summary, Table
-from .._report.values import host
+from ..._report.tables.latent import FACT_HEADERS
+from ..._report.tables.summary import Summary, Table
+from ..._report.values import host
 from .base import GeneralizedModel
 from .model import SCGLR
 from .panel import PanelGLMM

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.arrays import Data
-from .._core.errors import warn
-from .._core.folds import assign_folds, read_folds
-from .._core.moments import column_moments
-from .._core.options import check_choice, check_random_state
-from .._core.progress import Progress
-from .._core.runtime import fitting
+from ..._inputs.arrays import Data
+from ..._inputs.folds import assign_folds, read_folds
+from ..._inputs.options import check_choice, check_random_state
+from ..._numerics.moments import column_moments
+from ..._runtime.errors import warn
+from ..._runtime.modes import fitting
+from ..._runtime.progress import Progress
 from .families import among, unit_loss
 from .fit import fit_design
 from .path import Design

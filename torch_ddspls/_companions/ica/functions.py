@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.arrays import Data
-from .._core.errors import warn
-from .._core.inputs import read_block, read_rows, read_weights
-from .._core.leading import largest_entry_sign
-from .._core.moments import column_moments, safe_divide
-from .._core.options import check_choice, check_count, check_random_state
-from .._core.progress import Progress
-from .._core.resampling import make_generator
-from .._core.runtime import full_precision
+from ..._inputs.arrays import Data
+from ..._inputs.checks import read_block, read_rows, read_weights
+from ..._inputs.options import check_choice, check_count, check_random_state
+from ..._inputs.resampling import make_generator
+from ..._numerics.leading import largest_entry_sign
+from ..._numerics.moments import column_moments, safe_divide
+from ..._runtime.errors import warn
+from ..._runtime.modes import full_precision
+from ..._runtime.progress import Progress
 from .iteration import Algorithm, Contrast, Settings, Solver
 from .whitening import whiten
 

@@ -8,9 +8,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._core.leading import normalize
-from .._core.options import check_choice, check_integer, check_number
-from .._core.progress import Progress
+from ..._inputs.options import check_choice, check_integer, check_number
+from ..._numerics.leading import normalize
+from ..._runtime.progress import Progress
 
 Algorithm = Literal["parallel", "deflation"]
 Contrast = Literal["logcosh", "exp"]

@@ -5,21 +5,21 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 from torch import Tensor, nn
 
-from .._core.arrays import Data, to_tensor
-from .._core.inputs import IMPUTE_HINT, impute_means, read_block, read_weights
-from .._core.linear import ScoreModel
-from .._core.options import check_random_state
-from .._core.runtime import fitting, full_precision
-from .._report.latent import FACT_HEADERS
-from .._report.summary import Summary, Table
-from .._report.values import host
+from ..._base.linear import ScoreModel
+from ..._inputs.arrays import Data, to_tensor
+from ..._inputs.checks import IMPUTE_HINT, impute_means, read_block, read_weights
+from ..._inputs.options import check_random_state
+from ..._report.tables.latent import FACT_HEADERS
+from ..._report.tables.summary import Summary, Table
+from ..._report.values import host
+from ..._runtime.modes import fitting, full_precision
 from .functions import read_start, separate
 from .iteration import Algorithm, Contrast, Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from .._report.weights import Weights
+    from ..._report.tables.weights import Weights
 
 
 class FastICA(ScoreModel):
@@ -263,7 +263,7 @@ class FastICA(ScoreModel):
             6
             >>> pyplot.close(figure)
         """
-        from .._report.canvas import draw
+        from ..._report.drawing.canvas import draw
         from .plots import KINDS
 
         return draw(KINDS, self, kind, ax, options)

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Data
-from .._core.inputs import read_beside
-from .._report.canvas import Canvas
-from .._report.latent_plots import component_columns
-from .._report.lettering import legend, plain
-from .._report.marks import GREY, PALETTE, integer_ticks, pick, pick_components, plot_curve
-from .._report.values import host
+from ..._inputs.arrays import Data
+from ..._inputs.checks import read_beside
+from ..._report.drawing.canvas import Canvas
+from ..._report.drawing.latent_plots import component_columns
+from ..._report.drawing.lettering import legend, plain
+from ..._report.drawing.marks import GREY, PALETTE, integer_ticks, pick, pick_components, plot_curve
+from ..._report.values import host
 from .model import FastICA
 
 _TRACES = 6  # of each kind, unless the user picks them

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._core.leading import eigh, largest_entry_sign
-from .._core.moments import column_moments
+from ..._numerics.leading import eigh, largest_entry_sign
+from ..._numerics.moments import column_moments
 
 
 @dataclass(frozen=True)

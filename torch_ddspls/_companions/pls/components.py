@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from .._core.components import Deflation, entry_noise
-from .._core.leading import leading_pair, normalize
-from .._core.moments import Moments, safe_divide
-from .._core.options import check_choice, check_flag
-from .._core.result import ComponentFit
+from ..._inputs.options import check_choice, check_flag
+from ..._numerics.deflation import Deflation, entry_noise
+from ..._numerics.leading import leading_pair, normalize
+from ..._numerics.moments import Moments, safe_divide
+from ..._results.components import ComponentFit
 
 Mode = Literal["regression", "canonical"]
 

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._core.arrays import Data, to_tensor
-from .._core.folds import assign_folds
-from .._core.inputs import TrainingData, read_block, read_training_data
-from .._core.moments import column_moments
-from .._core.options import DEFAULT_MEMORY, check_choice, check_integer, check_random_state
-from .._core.runtime import fitting, full_precision
+from ..._inputs.arrays import Data, to_tensor
+from ..._inputs.checks import TrainingData, read_block, read_training_data
+from ..._inputs.folds import assign_folds
+from ..._inputs.options import DEFAULT_MEMORY, check_choice, check_integer, check_random_state
+from ..._numerics.moments import column_moments
+from ..._runtime.modes import fitting, full_precision
 from .components import (
     Method,
     Mode,

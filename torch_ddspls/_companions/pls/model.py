@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 from torch import Tensor
 
-from .._core.arrays import Data
-from .._core.errors import warn
-from .._core.folds import assign_folds, read_folds
-from .._core.inputs import TrainingData
-from .._core.labels import read_labels
-from .._core.latent import LatentRegressor, latent_state
-from .._core.linear import Output
-from .._core.options import (
+from ..._base.latent import LatentRegressor, latent_state
+from ..._base.linear import Output
+from ..._inputs.arrays import Data
+from ..._inputs.checks import TrainingData
+from ..._inputs.folds import assign_folds, read_folds
+from ..._inputs.labels import read_labels
+from ..._inputs.options import (
     DEFAULT_MEMORY,
     check_choice,
     check_count,
@@ -21,8 +20,9 @@ from .._core.options import (
     check_number,
     check_random_state,
 )
-from .._core.runtime import fitting
-from .._report.summary import Summary
+from ..._report.tables.summary import Summary
+from ..._runtime.errors import warn
+from ..._runtime.modes import fitting
 from .components import Method, Mode, PLSFit, first_components, unscaled
 from .functions import Sample
 from .summary import summarize
@@ -31,7 +31,7 @@ from .validation import Q2_LIMIT, Press, Q2Scores, check_press
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from .._report.weights import Weights
+    from ..._report.tables.weights import Weights
 
 
 def _unscaled_state(standardized: PLSFit, data: TrainingData) -> tuple[PLSFit, dict[str, Any]]:
@@ -300,7 +300,7 @@ class PLS(LatentRegressor):
             'Q²'
             >>> pyplot.close(figure)
         """
-        from .._report.canvas import draw
+        from ..._report.drawing.canvas import draw
         from .plots import KINDS
 
         return draw(KINDS, self, kind, ax, options)

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Data
-from .._report import latent_plots
-from .._report.canvas import Canvas, Painter, notice
-from .._report.lettering import legend, plain
-from .._report.marks import (
+from ..._inputs.arrays import Data
+from ..._report.drawing import latent_plots
+from ..._report.drawing.canvas import Canvas, Painter, notice
+from ..._report.drawing.lettering import legend, plain
+from ..._report.drawing.marks import (
     GUIDE,
     MARKERS,
     PALETTE,
@@ -21,7 +21,7 @@ from .._report.marks import (
     plot_points,
     plot_variables,
 )
-from .._report.values import host
+from ..._report.values import host
 from .model import PLS
 
 _LOWEST = -1.0  # of the Q² axis: a far lower value would squeeze the limit against 0

@@ -4,9 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._report.latent import FACT_HEADERS, fit_facts, response_table, variable_table, variance_table
-from .._report.summary import Summary, Table
-from .._report.values import host
+from ..._report.tables.latent import (
+    FACT_HEADERS,
+    fit_facts,
+    response_table,
+    variable_table,
+    variance_table,
+)
+from ..._report.tables.summary import Summary, Table
+from ..._report.values import host
 
 if TYPE_CHECKING:
     from .model import PLS

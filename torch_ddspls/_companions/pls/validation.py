@@ -7,10 +7,10 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._core.components import score_survives
-from .._core.moments import Anchored, Moments, safe_divide, times, weighted_moments
-from .._core.options import check_choice, check_number
-from .._core.progress import Progress
+from ..._inputs.options import check_choice, check_number
+from ..._numerics.deflation import score_survives
+from ..._numerics.moments import Anchored, Moments, safe_divide, times, weighted_moments
+from ..._runtime.progress import Progress
 from .components import Method, PLSFit, Stage, directions
 from .folds import Rows, divide
 

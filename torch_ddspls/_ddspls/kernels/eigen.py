@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.leading import eigh
+from ..._numerics.leading import eigh
 from .workspace import Workspace
 
 #: Gram matrices up to this size are squared; beyond it, Lanczos steps on S are cheaper.

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._core.components import Deflation
-from .._core.moments import safe_divide, weighted_moments
-from .._core.progress import Progress
-from .._core.result import ComponentFit
+from ..._numerics.deflation import Deflation
+from ..._numerics.moments import safe_divide, weighted_moments
+from ..._results.components import ComponentFit
+from ..._runtime.progress import Progress
 from .budget import Budget
 from .sweep import STATISTICS, Sweeper
 

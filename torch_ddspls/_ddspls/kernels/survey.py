@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.components import entry_noise
+from ..._numerics.deflation import entry_noise
 from .workspace import Workspace
 
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._core.components import Deflation, component_noise, entry_noise, score_survives
-from .._core.leading import normalize
-from .._core.moments import Moments, safe_divide
+from ..._numerics.deflation import Deflation, component_noise, entry_noise, score_survives
+from ..._numerics.leading import normalize
+from ..._numerics.moments import Moments, safe_divide
 from . import eigen
 from .budget import CACHED_X, Budget
 from .screening import Screening, soft_shrink

@@ -10,16 +10,16 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from .._core.arrays import Data, listing
-from .._core.inputs import check_rows
-from .._core.labels import label_list
-from .._report import latent_plots, marks
-from .._report.canvas import Canvas, Painter, notice
-from .._report.lettering import label_points, legend
-from .._report.marks import GREY, GUIDE, PALETTE
-from .._report.values import host
-from .base import SparseModel
-from .curves import Tuning, TuningCurve
+from ..._inputs.arrays import Data, listing
+from ..._inputs.checks import check_rows
+from ..._inputs.labels import label_list
+from ..._report.drawing import latent_plots, marks
+from ..._report.drawing.canvas import Canvas, Painter, notice
+from ..._report.drawing.lettering import label_points, legend
+from ..._report.drawing.marks import GREY, GUIDE, PALETTE
+from ..._report.values import host
+from ..model import SparseModel
+from ..results import Tuning, TuningCurve
 from .summary import class_labels, confusion
 
 #: The title and the vertical label for each statistic of a curve.

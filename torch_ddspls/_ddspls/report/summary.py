@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._report import latent
-from .._report.summary import Summary, Table
-from .._report.values import counted, host
-from .curves import Tuning
+from ..._report.tables import latent
+from ..._report.tables.summary import Summary, Table
+from ..._report.values import counted, host
+from ..results import Tuning
 
 if TYPE_CHECKING:
-    from .base import SparseModel
+    from ..model import SparseModel
 
 _STATISTICS = {"r2": "R²", "r2_component": "R²_r", "q2": "Q²", "q2_component": "Q²_r"}
 #: Unused Q² is worth a hint above this amount, and above this share of the model's own Q².

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._core.components import Deflation
+from ..._numerics.deflation import Deflation
 
 
 def noise_floor(state: Deflation, weights: Tensor, tile: int) -> Tensor:

@@ -9,8 +9,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from .curves import ROWS
-from .ensemble import Path
+from ..kernels.ensemble import Path
+from ..results import ROWS
 
 Array = NDArray[np.float64]
 

@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.components import Deflation, component_noise
-from .._core.progress import Progress
-from .._core.result import ComponentFit
-from .._core.team import Team
-from .budget import Budget, plan
-from .curves import ROWS
-from .ensemble import Ensemble, Path
+from ..._numerics.deflation import Deflation, component_noise
+from ..._results.components import ComponentFit
+from ..._runtime.progress import Progress
+from ..._runtime.team import Team
+from ..kernels.budget import Budget, plan
+from ..kernels.ensemble import Ensemble, Path
+from ..kernels.sweep import STATISTICS
+from ..results import ROWS
 from .floor import noise_floor
 from .rules import Rules, Trial, select
-from .sweep import STATISTICS
 
 #: Most searches end within this many components, whose state leaves room for larger chunks.
 _SHALLOW = 4

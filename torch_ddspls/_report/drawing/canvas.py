@@ -15,8 +15,8 @@ A family writes one painter for each kind, with keyword-only options, and hands 
 
     class PLS:
         def plot(self, kind: str = "overview", ax: Any = None, **options: Any) -> "Figure":
-            from .._report.canvas import draw     # here, since these load matplotlib
-            from .plots import KINDS
+            from .canvas import draw     # here, since these load matplotlib
+            from ..plots import KINDS
 
             return draw(KINDS, self, kind, ax, options)
 
@@ -36,8 +36,8 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._core.options import check_choice
-from .._core.state import FittedState
+from ..._base.state import FittedState
+from ..._inputs.options import check_choice
 from .lettering import add_fallback_fonts
 
 Painter = Callable[..., None]

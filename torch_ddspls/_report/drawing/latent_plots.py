@@ -12,12 +12,13 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
-from .._core.arrays import Data, frame_library, select_columns
-from .._core.inputs import read_beside
-from .._core.latent import LatentModel
-from .._core.options import check_flag
+from ..._base.latent import LatentModel
+from ..._inputs.arrays import Data, frame_library, select_columns
+from ..._inputs.checks import read_beside
+from ..._inputs.options import check_flag
+from ..tables.latent import percentages
+from ..values import host, one_line
 from .canvas import Canvas, notice
-from .latent import percentages
 from .lettering import label_points, legend, plain
 from .marks import (
     GREY,
@@ -36,7 +37,6 @@ from .marks import (
     point_style,
     series_style,
 )
-from .values import host, one_line
 
 Array = NDArray[Any]
 

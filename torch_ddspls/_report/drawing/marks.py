@@ -11,11 +11,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from .._core.arrays import Data, column_names, listing
-from .._core.labels import read_labels
-from .._core.options import check_integer
+from ..._inputs.arrays import Data, column_names, listing
+from ..._inputs.labels import read_labels
+from ..._inputs.options import check_integer
+from ..values import host
 from .lettering import label_points, legend, plain
-from .values import host
 
 #: The colours of Okabe and Ito, which stay distinct under colour blindness, less their yellow.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")

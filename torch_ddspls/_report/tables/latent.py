@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.latent import LatentModel
+from ..._base.latent import LatentModel
+from ..values import host
 from .summary import Table
-from .values import host
 
 FACT_HEADERS = {
     "n_samples": "rows",

@@ -20,7 +20,7 @@ from collections.abc import Iterable, Mapping
 from html import escape
 from typing import Any
 
-from .values import counted, jsonable, one_line, width
+from ..values import counted, jsonable, one_line, width
 
 _CELL_WIDTH = 32
 _LINE_WIDTH = 100

@@ -24,8 +24,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.files import PathLike, atomic_write
-from .values import host, jsonable
+from ..._base.files import PathLike, atomic_write
+from ..values import host, jsonable
 
 FORMAT = "torch_ddspls.weights"
 VERSION = 1

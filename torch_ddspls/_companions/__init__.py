@@ -1,0 +1,1 @@
+"""The methods beside ddsPLS. They share its core and its interface."""

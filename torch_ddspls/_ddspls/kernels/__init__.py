@@ -1,0 +1,1 @@
+"""How the search is made fast. Nothing here changes what is chosen."""

@@ -1,0 +1,1 @@
+"""What the published search chooses, and why."""

@@ -1,0 +1,1 @@
+"""Users' tables, labels, weights, options and loaders, as checked tensors."""

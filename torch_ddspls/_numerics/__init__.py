@@ -1,0 +1,1 @@
+"""Weighted moments, the leading singular pair and deflation: tensors in, tensors out."""

@@ -1,0 +1,1 @@
+"""Plots. These modules load matplotlib, so a model imports them only inside `plot`."""
