@@ -1,7 +1,7 @@
 """Data-driven sparse PLS, and its neighbours, as PyTorch modules."""
 
 from . import datasets, functional
-from ._base.latent import OutlierDistances
+from ._base.names import publish as _publish
 from ._companions.ccr.descriptives import Descriptives
 from ._companions.ccr.model import CCR
 from ._companions.ccr.options import LogisticOptions, RandomFolds, StepDown, ValidationSet
@@ -16,6 +16,7 @@ from ._ddspls.classifier import DDSPLSClassifier
 from ._ddspls.regressor import DDSPLS
 from ._ddspls.results import Stability, Tuning, TuningCurve
 from ._report.tables.summary import Summary, Table
+from ._results.latent import OutlierDistances
 from ._runtime.errors import FitWarning, NotFittedError
 
 __version__ = "0.1.0"
@@ -49,3 +50,4 @@ __all__ = [
     "datasets",
     "functional",
 ]
+_publish(__name__)

@@ -1,5 +1,6 @@
 """The pure functions under the modules: tensors in, immutable results out."""
 
+from ._base.names import publish as _publish
 from ._companions.ccr.fit import CCRFit
 from ._companions.ccr.functions import cross_validate_ccr, describe_variables, fit_ccr
 from ._companions.glm.fit import SCGLRFit
@@ -42,3 +43,4 @@ __all__ = [
     "oob_loss",
     "percent_variance_explained",
 ]
+_publish(__name__)

@@ -1,5 +1,7 @@
 """scikit-learn estimators over `DDSPLS` and `DDSPLSClassifier`. They need the `sklearn` extra."""
 
+from ._base.names import publish as _publish
+
 try:
     from ._ddspls.estimators import DDSPLSClassifier, DDSPLSRegressor
 except ModuleNotFoundError as _error:
@@ -10,3 +12,4 @@ except ModuleNotFoundError as _error:
     ) from _error
 
 __all__ = ["DDSPLSClassifier", "DDSPLSRegressor"]
+_publish(__name__)

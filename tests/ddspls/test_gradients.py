@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from tests.ddspls.problems import factor_data, small_latent
 from torch_ddspls import DDSPLS
-from torch_ddspls._numerics.deflation import soft_threshold
+from torch_ddspls._ddspls.fit import soft_threshold
 from torch_ddspls.functional import bootstrap_scores, draw_resamples, fit_ddspls, oob_loss
 
 

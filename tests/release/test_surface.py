@@ -1,6 +1,5 @@
-"""What is public, and which way imports point."""
+"""What is public."""
 
-import ast
 import inspect
 import pkgutil
 import re
@@ -12,9 +11,9 @@ import pytest
 
 import torch_ddspls
 from tests.release import surface
+from torch_ddspls._results.saved import entry_names
 
 PACKAGE = Path(torch_ddspls.__file__).parent
-FAMILIES = {"_ddspls", "_pls", "_ccr", "_ica", "_scglr"}
 
 
 def test_signatures_are_the_recorded_ones():
@@ -48,18 +47,17 @@ def test_the_api_page_names_everything():
     assert [name for name in names if not re.search(rf"[`.]{name}[`(]", page)] == []
 
 
-def imported_parts(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.ImportFrom | ast.Import):
-            for name in (getattr(node, "module", None) or "", *(a.name for a in node.names)):
-                yield from name.split(".")
+def test_classes_belong_to_public_modules():
+    for name, value in surface.exported().items():
+        assert not inspect.isclass(value) or f"{value.__module__}.{value.__name__}" == name
 
 
-@pytest.mark.parametrize("folder", sorted({*FAMILIES, "_core", "_report"}))
-def test_no_family_is_imported_by_another(folder):
-    imported = {part for path in (PACKAGE / folder).glob("*.py") for part in imported_parts(path)}
-    assert "torch" in imported
-    assert imported & FAMILIES <= {folder}
+@pytest.mark.parametrize("name", [n for n, v in surface.exported().items() if hasattr(v, "save")])
+def test_a_model_declares_the_public_entries_of_its_result(name):
+    model = surface.exported()[name]
+    public = {entry for entry in entry_names(model._result_class) if not entry.startswith("_")}
+    absent = {"priors_"} if model is torch_ddspls.DDSPLS else set()
+    assert surface.attributes(model) == public - absent
 
 
 def test_importing_loads_no_optional_library():

@@ -1,45 +1,20 @@
-"""Atomic writing, and the container format of saved models."""
+"""The container format of saved models."""
 
-import os
-import shutil
-import uuid
 import zipfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
-from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._inputs.arrays import frame_library
-
-PathLike: TypeAlias = str | os.PathLike[str]
+from .._runtime.writing import PathLike, atomic_write
 
 FORMAT = "torch_ddspls"
 #: Of both model files and `state_dict`s. Raising it calls for a migration of every older one.
 FORMAT_VERSION = 1
-
-
-@contextmanager
-def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
-    """Open a file that replaces `path` only once it is complete and on disk."""
-    target = Path(os.path.realpath(path))
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.")
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def check_version(version: object, source: str) -> None:

@@ -1,42 +1,52 @@
-"""The base of every model: options, placement, saving, and the reading of new rows."""
+"""The base of every model: a module that has options, holds a result and saves both."""
 
 import inspect
+import json
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._inputs.arrays import Data, select_columns, to_tensor
-from .._inputs.checks import IMPUTE_HINT, check_finite
-from .._inputs.options import check_choice
-from .._runtime.modes import is_autocast
-from .files import PathLike, decode_option, read_model, write_model
-from .state import FittedState
-
-if TYPE_CHECKING:
-    from .._report.tables.weights import Weights
+from .._inputs.arrays import Data
+from .._inputs.options import check_choice, check_integer, check_random_state
+from .._inputs.training import TrainingData, read_training_data
+from .._report.tables.weights import Weights
+from .._results.linear import ScoreResult
+from .._results.saved import entry_names, flatten, rebuild
+from .._runtime.errors import NotFittedError
+from .._runtime.writing import PathLike
+from .files import decode_option, read_model, write_model
+from .state import HEADER, read_entries, read_header, write_header
 
 M = TypeVar("M", bound="Model")
+R = TypeVar("R", bound=ScoreResult)
 _PRECISIONS = (torch.float32, torch.float64)
 
 
-class Model(FittedState):
+class Model(nn.Module):
     """A module that is fitted rather than trained.
 
     A subclass keeps each constructor argument in an attribute of the same name, checks them in
-    `_check_options` at construction and at `fit`, and ends `fit` with `_commit`.
+    `_check_options` at construction and at `fit`, and ends `fit` with `_commit`. The result's
+    tensors then are buffers, and its other values attributes that JSON can carry. A `state_dict`
+    describes its own shapes, so it loads strictly into a module with any fit, or none.
     """
 
+    #: What files call the model. It never changes, and users' subclasses inherit it.
+    _saved_name: ClassVar[str]
+    _result_class: ClassVar[type[ScoreResult]]
     #: The dataclasses that may appear among the options of a saved file.
     _option_classes: ClassVar[tuple[type, ...]] = ()
     _missing_choices: ClassVar[tuple[str, ...]] = ("error", "mean")
 
     n_features_in_: int
+    n_components_: int
     feature_names_in_: list[str] | None
     x_mean_: Tensor
     x_scale_: Tensor
+    x_rotations_: Tensor
 
     def __init__(
         self,
@@ -51,10 +61,29 @@ class Model(FittedState):
         self.progress = progress
         self.device = device
         self.dtype = dtype
+        self._fitted = False
+        self._tensor_names: tuple[str, ...] = ()
+        self._value_names: tuple[str, ...] = ()
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name.endswith("_") and not name.startswith("_"):
+                self._require_fit()
+            return super().__getattr__(name)
+
+    def _require_fit(self) -> None:
+        if not self._fitted:
+            raise NotFittedError(
+                f"This {type(self).__name__} is not fitted yet: call fit, or load a saved model, "
+                "first."
+            )
 
     def _check_options(self) -> None:
         check_choice("missing", self.missing, self._missing_choices)
         check_choice("progress", self.progress, (None, True, False))
+        check_random_state(getattr(self, "random_state", None))
+        check_integer("max_memory", getattr(self, "max_memory", 1))
         if self.dtype is not None and self.dtype not in _PRECISIONS:
             raise ValueError(
                 f"dtype must be None, torch.float32 or torch.float64; got {self.dtype!r}."
@@ -85,9 +114,10 @@ class Model(FittedState):
         return ", ".join([*options, f"fitted: {self._describe()}" if self._fitted else "unfitted"])
 
     def _describe(self) -> str:
-        return f"{self.n_features_in_} features"
+        return f"{self.n_features_in_} features, {self.n_components_} components"
 
     def _placement(self) -> tuple[torch.device | str | None, torch.dtype | None]:
+        """The device and precision for a loaded fit; None keeps what was saved."""
         held = self.x_mean_.device if self._fitted else None
         return held if self.device is None else self.device, self.dtype
 
@@ -110,46 +140,107 @@ class Model(FittedState):
             self.dtype = single.dtype if single.dtype in _PRECISIONS else torch.float32
         return self
 
-    def _read_rows(self, X: Data, *, check: bool = True) -> tuple[Tensor, torch.dtype]:
-        """New rows (..., p), ready to compute with, and the precision to answer in."""
+    def _read(self, *data: Data, **kind: Any) -> TrainingData:
+        """Check the options, and `read_training_data` under them."""
+        self._check_options()
+        kind = {"missing": self.missing, "device": self.device, "dtype": self.dtype} | kind
+        return read_training_data(*data, **kind)
+
+    def _commit(self, result: ScoreResult) -> None:
+        """Replace the whole fit. This is the last step of `fit`, so a failure changes nothing."""
+        self._hold(flatten(result))
+
+    def _held(self, kind: type[R]) -> R:
+        """The result, or the part that a base class of it has, as the module now holds it."""
         self._require_fit()
-        mean = self.x_mean_
-        if not isinstance(X, Tensor):
-            X = select_columns(X, self.feature_names_in_, "X")
-        rows = to_tensor(X, "X")
-        if rows.ndim == 0 or rows.shape[-1] != self.n_features_in_:
-            raise ValueError(
-                f"X has shape {tuple(rows.shape)}, but the model was fitted on "
-                f"{self.n_features_in_} columns. Pass (..., {self.n_features_in_})."
-            )
-        answer = rows.dtype if rows.is_floating_point() else mean.dtype
-        dtype = torch.promote_types(torch.promote_types(answer, mean.dtype), torch.float32)
-        if mean.device.type == "mps":
-            answer, dtype = torch.float32 if answer == torch.float64 else answer, torch.float32
-        rows = rows.to(mean.device, dtype)
-        impute = self.missing == "mean"
-        if check:
-            check_finite(rows, "X", self.feature_names_in_, allow_nan=impute, hint=IMPUTE_HINT)
-        return (torch.where(rows.isnan(), mean, rows) if impute else rows), answer
+        result: R = rebuild(kind, self)
+        return result
 
-    def _read_layer_input(self, X: Data) -> tuple[Tensor, torch.dtype]:
-        """As `_read_rows`, but under autocast an overflow is the gradient scaler's to handle."""
-        return self._read_rows(X, check=not (isinstance(X, Tensor) and is_autocast(X.device)))
+    def _hold(self, state: Mapping[str, Any]) -> None:
+        # Values pass through JSON, so that they are the same after `fit` as after `load`.
+        with torch.inference_mode(False), torch.no_grad():
+            tensors = {
+                name: value.detach().clone(memory_format=torch.contiguous_format)
+                for name, value in state.items()
+                if isinstance(value, Tensor)
+            }
+        values = json.loads(json.dumps({k: v for k, v in state.items() if k not in tensors}))
+        others = {k: v for k, v in self._buffers.items() if k not in self._tensor_names}
+        stale = set(self._value_names) - set(values)
+        self.__dict__.update(
+            values,
+            _buffers=others | tensors,
+            _fitted=bool(state),
+            _tensor_names=tuple(tensors),
+            _value_names=tuple(values),
+        )
+        for name in stale:
+            del self.__dict__[name]
 
-    def _feature_names(self) -> list[str]:
-        """What reports call the columns of X."""
-        return self.feature_names_in_ or [f"x{j}" for j in range(self.n_features_in_)]
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        tensors, values = (
+            {name: getattr(self, name) for name in names}
+            for names in (self._tensor_names, self._value_names)
+        )
+        destination[prefix + HEADER] = write_header(self._saved_name, tensors, values)
 
-    def _weights(self) -> "Weights":
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        local_metadata: dict[str, Any],
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        own = {HEADER, *self._tensor_names}
+        if prefix + HEADER not in state_dict:
+            missing_keys.append(prefix + HEADER)
+        else:
+            try:
+                known = entry_names(self._result_class)
+                header = read_header(state_dict[prefix + HEADER], self._saved_name, known)
+                own = {HEADER, *header["shapes"]}
+                absent = [prefix + name for name in own if prefix + name not in state_dict]
+                missing_keys.extend(sorted(absent))
+                if not absent:  # half a fit is of no use, even with strict=False
+                    tensors = {name: state_dict[prefix + name] for name in header["shapes"]}
+                    self._hold(read_entries(header, tensors, *self._placement()))
+            except ValueError as error:
+                error_msgs.append(str(error))
+                return
+        # What a subclass registered, and unexpected keys, are torch's to deal with.
+        rest = {k: v for k, v in state_dict.items() if k.removeprefix(prefix) not in own}
+        lacking: list[str] = []
+        super()._load_from_state_dict(
+            rest, prefix, local_metadata, strict, lacking, unexpected_keys, error_msgs
+        )
+        missing_keys.extend(k for k in lacking if k.removeprefix(prefix) not in self._tensor_names)
+
+    def _weights(self) -> Weights:
         """What `export_weights` writes. A subclass adds its own arrays."""
-        from .._report.tables.weights import Weights
-
-        weights = Weights(self._saved_name)
+        weights, fit = Weights(self._saved_name), self._held(ScoreResult)
         weights.info["missing"] = self.missing
-        weights.add_axis("feature", self._feature_names())
-        weights.add("x_mean", self.x_mean_, "feature")
-        weights.add("x_scale", self.x_scale_, "feature")
+        weights.add_axis("feature", fit.feature_names)
+        weights.add_axis("component", range(1, fit.n_components_ + 1))
+        weights.take(self, "x_mean x_scale", "feature")
+        weights.take(self, "x_rotations", "feature", "component")
         return weights
+
+    def transform(self, X: Data, n_components: int | None = None) -> Tensor:
+        """The scores (..., components) of X (..., p), or only the first `n_components`.
+
+        Examples:
+            >>> from torch_ddspls import DDSPLS, datasets
+            >>> X, Y = datasets.make_latent(50, 120, random_state=0)
+            >>> DDSPLS([0.5, 0.5]).fit(X, Y).transform(X).shape
+            torch.Size([50, 2])
+        """
+        fit = self._held(ScoreResult)
+        rows, dtype = fit.read(X)
+        return fit.project(rows, n_components).to(dtype)
 
     def export_weights(self, path: PathLike) -> None:
         """Write the fit's arrays and names for other programs, atomically.
@@ -161,16 +252,14 @@ class Model(FittedState):
         Examples:
             >>> import tempfile
             >>> import numpy as np
-            >>> from torch_ddspls import DDSPLS
-            >>> from torch_ddspls.datasets import make_latent
-            >>> model = DDSPLS([0.5]).fit(*make_latent(50, 120, random_state=0))
+            >>> from torch_ddspls import DDSPLS, datasets
+            >>> model = DDSPLS([0.5]).fit(*datasets.make_latent(50, 120, random_state=0))
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     model.export_weights(f"{folder}/weights.npz")
             ...     with np.load(f"{folder}/weights.npz") as weights:
             ...         weights["coef"].shape, weights["target_names"].tolist()
             ((3, 120), ['y0', 'y1', 'y2'])
         """
-        self._require_fit()
         self._weights().write(path)
 
     def save(self, path: PathLike) -> None:
@@ -178,9 +267,8 @@ class Model(FittedState):
 
         Examples:
             >>> import tempfile
-            >>> from torch_ddspls import DDSPLS
-            >>> from torch_ddspls.datasets import make_latent
-            >>> model = DDSPLS([0.5]).fit(*make_latent(50, 120, random_state=0))
+            >>> from torch_ddspls import DDSPLS, datasets
+            >>> model = DDSPLS([0.5]).fit(*datasets.make_latent(50, 120, random_state=0))
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     model.save(f"{folder}/model.pt")
             ...     DDSPLS.load(f"{folder}/model.pt").coef_.equal(model.coef_)

@@ -5,24 +5,22 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._inputs.arrays import Data, to_tensor, working_dtype
-from .._inputs.checks import (
-    check_finite,
-    check_rows,
-    check_weight_values,
-    read_training_data,
-)
-from .._inputs.options import DEFAULT_MEMORY, check_integer
+from .._inputs.arrays import Data
+from .._inputs.checks import Wording
+from .._inputs.differentiable import read_differentiable
+from .._inputs.options import DEFAULT_MEMORY, check_integer, read_thresholds
 from .._inputs.resampling import MIN_UNITS, draw_indices, make_generator, read_resamples
-from .._numerics.deflation import Deflation, fit_components
-from .._numerics.moments import column_moments, common_shape, safe_divide, weighted_moments
-from .._results.components import ComponentFit
-from .._runtime.modes import fitting, full_precision, values_are_readable
+from .._inputs.training import read_training_data
+from .._numerics.deflation import Deflation
+from .._numerics.moments import column_moments, safe_divide, weighted_moments
+from .._results.components import ComponentFit, component_fit
+from .._runtime.modes import fitting, full_precision
+from .fit import add_components, start_fit
 from .kernels.budget import plan
 from .kernels.ensemble import Ensemble
 from .search import floor
 
-_HINT = 'Remove or fill the value; only the modules have the "missing" option.'
+_WORDING = Wording('Remove or fill the value; only the modules have the "missing" option.')
 
 
 @dataclass(frozen=True)
@@ -50,61 +48,12 @@ class BootstrapScores:
     built: Tensor
 
 
-def read_thresholds(values: Data, name: str, batched: bool = False) -> Tensor:
-    """A sequence of thresholds (R,), or (..., R) if `batched`, with its graph if it has one."""
-    thresholds = to_tensor(values, name)
-    if thresholds.ndim == 0 or (thresholds.ndim > 1 and not batched):
-        raise ValueError(
-            f"{name} must be a sequence of thresholds, such as [0.5, 0.3]; "
-            f"got shape {tuple(thresholds.shape)}."
-        )
-    if values_are_readable(thresholds):
-        bad = thresholds.detach()[~(thresholds.isfinite() & (thresholds >= 0))]
-        if len(bad):
-            raise ValueError(f"{name} must be finite, and cannot be negative; got {float(bad[0])}.")
-    return thresholds
-
-
-def _read_problem(
+def _read(
     X: Data, Y: Data, lambdas: Data, sample_weight: Data
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-    """X (..., n, p), Y (..., n, q), thresholds and weights, checked but still differentiable."""
-    X = to_tensor(X, "X")
-    X = X.to(working_dtype(X, X.device))
-    if X.ndim < 2 or X.shape[-2] < 2 or X.shape[-1] < 1:
-        raise ValueError(f"X must have shape (..., rows ≥ 2, columns ≥ 1); got {tuple(X.shape)}.")
-    Y = to_tensor(Y, "Y").to(X)
-    if Y.ndim == 1:
-        Y = Y[..., None]
-    if Y.ndim < 2 or Y.shape[-1] < 1:
-        raise ValueError(f"Y must have shape (..., rows, columns ≥ 1); got {tuple(Y.shape)}.")
-    if Y.shape == X.shape[:-1] and Y.shape[-2] != X.shape[-2]:
-        raise ValueError("A batch of single responses needs its last axis: pass Y[..., None].")
-    check_rows("Y", Y.shape[-2], X.shape[-2])
-    check_finite(X, "X", hint=_HINT)
-    check_finite(Y, "Y", hint=_HINT)
-    thresholds = read_thresholds(lambdas, "lambdas", batched=True).to(X)
-    batches = {"X": X.shape[:-2], "Y": Y.shape[:-2], "lambdas": thresholds.shape[:-1]}
-    weights = None
-    if sample_weight is not None:
-        weights = torch.atleast_1d(to_tensor(sample_weight, "sample_weight").to(X))
-        check_rows("sample_weight", weights.shape[-1], X.shape[-2])
-        check_weight_values(weights)
-        batches["sample_weight"] = weights.shape[:-1]
-    try:
-        common_shape(*batches.values())
-    except ValueError as error:
-        found = ", ".join(f"{name} {tuple(shape)}" for name, shape in batches.items())
-        raise ValueError(f"The batch dimensions do not broadcast: {found}.") from error
-    return X, Y, thresholds, weights
-
-
-def start_fit(X: Tensor, Y: Tensor, weights: Tensor | None) -> tuple[Deflation, Tensor]:
-    """The state of all rows before any component, and their weights (ones by default)."""
-    # The sweep picks columns, so each is made contiguous.
-    x, y = (column_moments(block.T.contiguous().T, weights) for block in (X, Y))
-    weights = X.new_ones(len(X)) if weights is None else weights
-    return Deflation.start(x, y, weights), weights
+    thresholds = read_thresholds(lambdas, "lambdas", batched=True)
+    X, Y, weights = read_differentiable(X, Y, sample_weight, _WORDING, lambdas=thresholds)
+    return X, Y, thresholds.to(X), weights
 
 
 def fit_ddspls(X: Data, Y: Data, lambdas: Data, sample_weight: Data = None) -> ComponentFit:
@@ -128,11 +77,11 @@ def fit_ddspls(X: Data, Y: Data, lambdas: Data, sample_weight: Data = None) -> C
         >>> lambdas.grad.shape
         torch.Size([2])
     """
-    X, Y, thresholds, weights = _read_problem(X, Y, lambdas, sample_weight)
+    X, Y, thresholds, weights = _read(X, Y, lambdas, sample_weight)
     with full_precision(X.device):
         x, y = column_moments(X, weights), column_moments(Y, weights)
-        weights = X.new_ones(X.shape[-2]) if weights is None else weights
-        return fit_components(x, y, weights, thresholds)
+        state = Deflation.start(x, y, weights, thresholds.shape[:-1])
+        return component_fit(add_components(state, thresholds[..., None, None].unbind(-3)))
 
 
 def oob_loss(
@@ -157,7 +106,7 @@ def oob_loss(
         >>> round(float(oob_loss(X, Y, [0.5, 0.5], resamples)), 1)
         0.4
     """
-    X, Y, thresholds, weights = _read_problem(X, Y, lambdas, sample_weight)
+    X, Y, thresholds, weights = _read(X, Y, lambdas, sample_weight)
     n = X.shape[-2]
     counts = read_resamples(resamples, n, weights).to(X)
     with full_precision(X.device):
@@ -170,8 +119,7 @@ def oob_loss(
             inside, outside = inside * weights, outside * weights
         x, y = (weighted_moments(whole.block, inside) for whole in (whole_x, whole_y))
         state = Deflation.start(x, y, inside, (*thresholds.shape[:-1], 1))
-        for threshold in thresholds.unbind(-1):
-            state = state.add(threshold[..., None, None, None])
+        state = add_components(state, thresholds[..., None, None, None].unbind(-4))
         centred, fitted = state.centred_y(whole_y), state.y_loadings_in(whole_y).mT @ state.scores
         total = (centred.square().sum(-2) * outside).sum(-1)
         remaining = ((centred - fitted).square().sum(-2) * outside).sum(-1)
@@ -217,8 +165,8 @@ def bootstrap_scores(
     shape = (len(X), X.shape[1], Y.shape[1])
     budget = plan(shape, len(counts), len(grid), len(path) + 1, max_memory, X)
     with fitting(X.device):
-        start, weights = start_fit(X, Y, data.weights)
-        statistics = Ensemble(start, weights, counts, budget, False).sweep(path, grid.tolist())
+        ensemble = Ensemble(start_fit(X, Y, data.weights), data.row_weights, counts, budget, False)
+        statistics = ensemble.sweep(path, grid.tolist())
     r2, r2_component, q2, q2_component, _, built = statistics[..., order.argsort()]
     return BootstrapScores(r2, r2_component, q2, q2_component, built > 0)
 
@@ -241,10 +189,9 @@ def noise_floor(
     """
     data = read_training_data(X, Y, sample_weight)
     with fitting(data.x.values.device):
-        state, weights = start_fit(data.x.values, data.y.values, data.weights)
-        for threshold in read_thresholds(previous_lambdas, "previous_lambdas").tolist():
-            state = state.add(threshold)
-        result = floor.noise_floor(state, weights, data.x.values.shape[1])
+        path = read_thresholds(previous_lambdas, "previous_lambdas").tolist()
+        state = add_components(start_fit(data.x.values, data.y.values, data.weights), path)
+        result = floor.noise_floor(state, data.row_weights, data.x.values.shape[1])
     return result.clone()
 
 

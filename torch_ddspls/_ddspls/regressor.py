@@ -2,13 +2,15 @@
 
 from typing import Any
 
-from .._base.latent import LatentRegressor
+from torch import Tensor
+
 from .._inputs.arrays import Data
-from .._inputs.checks import TrainingData
+from .._results.latent import LatentResult
+from .._results.scoring import r2_score
 from .model import SparseModel
 
 
-class DDSPLS(SparseModel, LatentRegressor):
+class DDSPLS(SparseModel):
     """Data-driven sparse PLS: regression that selects variables in X and Y, and tunes itself.
 
     Each component soft-thresholds the correlations of X and Y. The thresholds and the number
@@ -95,9 +97,30 @@ class DDSPLS(SparseModel, LatentRegressor):
             >>> DDSPLS(random_state=0).fit(X, Y, groups=subjects).coef_.shape
             torch.Size([3, 120])
         """
-
-        def read() -> tuple[TrainingData, None]:
-            return self._read_training_data(X, Y, sample_weight), None
-
-        self._commit(**self._fit_state(read, groups, resamples, process_group)[0])
+        shared = {"resamples": resamples, "process_group": process_group}
+        self._fit(X, Y, sample_weight, groups, **shared, target="values")
         return self
+
+    def predict(self, X: Data, n_components: int | None = None) -> Tensor:
+        """Predictions (..., q) for X (..., p), from all components or the first `n_components`.
+
+        After a fit on 1-D y the shape is (...,).
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(50, 120, random_state=0)
+            >>> DDSPLS([0.5, 0.5]).fit(X, Y).predict(X, n_components=1).shape
+            torch.Size([50, 3])
+        """
+        return self._held(LatentResult).predict(X, n_components)
+
+    def score(self, X: Data, Y: Data, *, sample_weight: Data = None) -> float:
+        """R² of the predictions for X (n, p) against Y (n, q), averaged over responses.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(400, 120, random_state=0)
+            >>> round(DDSPLS([0.5, 0.5]).fit(X[:200], Y[:200]).score(X[200:], Y[200:]), 1)
+            0.6
+        """
+        return r2_score(self._held(LatentResult), self.predict(X), Y, sample_weight)

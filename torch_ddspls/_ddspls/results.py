@@ -1,10 +1,13 @@
-"""The record of a search: what each threshold scored, and which was chosen."""
+"""What a ddsPLS fit found: the model, what each threshold scored, and which was chosen."""
 
+import copy
 from dataclasses import dataclass, fields
 from typing import Any
 
-import torch
 from torch import Tensor
+
+from .._results.latent import LatentResult
+from .._results.saved import part
 
 
 @dataclass(frozen=True)
@@ -25,9 +28,8 @@ class TuningCurve:
         chosen: The index of the threshold that the search went on with, or None.
 
     Examples:
-        >>> from torch_ddspls import DDSPLS
-        >>> from torch_ddspls.datasets import make_latent
-        >>> model = DDSPLS(random_state=0).fit(*make_latent(200, 120, random_state=0))
+        >>> from torch_ddspls import DDSPLS, datasets
+        >>> model = DDSPLS(random_state=0).fit(*datasets.make_latent(200, 120, random_state=0))
         >>> curve = model.tuning_.curves[0]
         >>> bool(curve.lambdas[curve.chosen] == model.lambdas_[0])
         True
@@ -68,9 +70,8 @@ class Tuning:
         n_resamples: The number of resamples.
 
     Examples:
-        >>> from torch_ddspls import DDSPLS
-        >>> from torch_ddspls.datasets import make_latent
-        >>> model = DDSPLS(random_state=0).fit(*make_latent(200, 120, random_state=0))
+        >>> from torch_ddspls import DDSPLS, datasets
+        >>> model = DDSPLS(random_state=0).fit(*datasets.make_latent(200, 120, random_state=0))
         >>> model.tuning_.rule, model.n_components_, len(model.tuning_.curves)
         ('gap', 2, 3)
     """
@@ -93,9 +94,8 @@ class Stability:
         coef_mean, coef_sd: (q, p), the regression coefficients in raw units.
 
     Examples:
-        >>> from torch_ddspls import DDSPLS
-        >>> from torch_ddspls.datasets import make_latent
-        >>> model = DDSPLS(random_state=0).fit(*make_latent(200, 120, random_state=0))
+        >>> from torch_ddspls import DDSPLS, datasets
+        >>> model = DDSPLS(random_state=0).fit(*datasets.make_latent(200, 120, random_state=0))
         >>> (model.stability_.y_frequency > 0.5).tolist()
         [True, True, False]
     """
@@ -108,19 +108,31 @@ class Stability:
     coef_sd: Tensor
 
 
-def unpack_tuning(table: Tensor, notes: dict[str, Any]) -> Tuning:
-    """Rebuild the record from its saved form: all curves side by side, and the rest as JSON."""
-    curves = []
-    parts = table.split([note["length"] for note in notes["curves"]], 1) if notes["curves"] else ()
-    for part, note in zip(parts, notes["curves"], strict=True):
-        rows: dict[str, Any] = dict(zip(ROWS, part, strict=True))
-        rows["admissible"] = rows["admissible"].to(torch.bool)
-        curves.append(TuningCurve(**rows, floor=note["floor"], chosen=note["chosen"]))
-    return Tuning(
-        criterion=notes["criterion"],
-        rule=notes["rule"],
-        q2_by_rule=dict(notes["q2_by_rule"]),
-        curves=tuple(curves),
-        stop_reason=notes["stop_reason"],
-        n_resamples=notes["n_resamples"],
-    )
+@dataclass(frozen=True, kw_only=True)
+class Choice:
+    """The thresholds of a fit, and the record of the search if there was one."""
+
+    lambdas_: Tensor  # (R,)
+    q2_: Tensor | None
+    tuning_notes: dict[str, Any] | None
+    curves: Tensor | None = None  # (len(ROWS), all thresholds tried)
+    stability: Stability | None = part(Stability, "_{}".format)
+
+    @property
+    def tuning(self) -> Tuning | None:
+        """The record of the search, which is saved as one table of curves and JSON notes."""
+        if self.tuning_notes is None or self.curves is None:
+            return None
+        notes, start, curves = copy.deepcopy(self.tuning_notes), 0, []
+        for note in notes.pop("curves"):
+            table = self.curves[:, start : (start := start + note.pop("length"))]
+            rows: dict[str, Any] = dict(zip(ROWS, table, strict=True))
+            curves.append(TuningCurve(**rows | {"admissible": rows["admissible"] > 0}, **note))
+        return Tuning(**notes, curves=tuple(curves))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SparseResult(Choice, LatentResult):
+    """What `DDSPLS` and `DDSPLSClassifier` hold. They document the public fields."""
+
+    priors_: Tensor | None = None  # (K,)

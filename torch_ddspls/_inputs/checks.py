@@ -1,7 +1,8 @@
-"""The checks that training data pass before any numerics see them."""
+"""One table or one vector of weights, checked before any numerics see it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,21 +16,21 @@ DROP_HINT = 'Remove the row or correct the value: the "missing" option only fill
 
 
 @dataclass(frozen=True)
-class Block:
+class Wording:
+    """What errors advise for a bad value in X and in Y, and what they call Y."""
+
+    x_hint: str = IMPUTE_HINT
+    y_hint: str = DROP_HINT
+    y: str = "Y"
+
+
+@dataclass(frozen=True)
+class Matrix:
     """A checked table. `values` (n, columns) may share the user's memory: never write to it."""
 
     values: Tensor
     names: list[str] | None
     was_1d: bool
-
-
-@dataclass(frozen=True)
-class TrainingData:
-    """X, Y and the row weights (n,) or None, on one device and in one precision."""
-
-    x: Block
-    y: Block
-    weights: Tensor | None
 
 
 def check_finite(
@@ -76,7 +77,7 @@ def _warn_of_rounding(values: Tensor, block: str, names: Sequence[str] | None) -
         )
 
 
-def read_block(
+def read_matrix(
     data: Data,
     block: str,
     *,
@@ -85,7 +86,7 @@ def read_block(
     allow_1d: bool = False,
     allow_nan: bool = False,
     hint: str = DROP_HINT,
-) -> Block:
+) -> Matrix:
     """Read a finite, detached table. `device` and `dtype` default to those of the data."""
     values = to_tensor(data, block).detach()
     was_1d = values.ndim == 1
@@ -104,14 +105,12 @@ def read_block(
         _warn_of_rounding(values, block, names)
     values = values.to(target, dtype).contiguous()
     check_finite(values, block, names, allow_nan=allow_nan, hint=hint)
-    return Block(values, names, was_1d)
+    return Matrix(values, names, was_1d)
 
 
-def read_beside(data: Data, block: str, like: Tensor, *, allow_nan: bool = False) -> Block:
+def read_beside(data: Data, block: str, like: Tensor, **checks: Any) -> Matrix:
     """Read a vector or table that has the rows, device and precision of `like` (n, p)."""
-    result = read_block(
-        data, block, device=like.device, dtype=like.dtype, allow_1d=True, allow_nan=allow_nan
-    )
+    result = read_matrix(data, block, device=like.device, dtype=like.dtype, allow_1d=True, **checks)
     check_rows(block, len(result.values), len(like))
     return result
 
@@ -133,15 +132,6 @@ def check_weight_values(weights: Tensor) -> None:
         )
 
 
-def read_rows(X: Data, mean: Tensor) -> Tensor:
-    """New rows (..., p) for a fit with the column means (..., p), with the graph that they have."""
-    rows = to_tensor(X, "X")
-    if rows.ndim == 0 or rows.shape[-1] != mean.shape[-1]:
-        found = rows.shape[-1] if rows.ndim else "no"
-        raise ValueError(f"X has {found} columns; the fit has {mean.shape[-1]}.")
-    return rows.to(mean)
-
-
 def read_weights(sample_weight: Data, like: Tensor) -> Tensor | None:
     """Read optional weights (n,) for the rows of `like` (n, p)."""
     if sample_weight is None:
@@ -152,41 +142,3 @@ def read_weights(sample_weight: Data, like: Tensor) -> Tensor | None:
     check_rows("sample_weight", len(weights), len(like))
     check_weight_values(weights)
     return weights
-
-
-def impute_means(block: Block, weights: Tensor | None = None) -> Block:
-    """Fill the NaN of X with the weighted mean of the rest of their column."""
-    values = block.values
-    absent = values.isnan()
-    if not bool(absent.any()):
-        return block
-    present = (~absent).to(values.dtype) * (1 if weights is None else weights[:, None])
-    total = present.sum(0)
-    if not bool((total > 0).all()):
-        column = int((total <= 0).nonzero()[0])
-        label = block.names[column] if block.names else column
-        raise ValueError(f"Column {label!r} of X has no value to take a mean of. Drop it.")
-    # Averaging offsets from an observed value keeps a constant column exactly constant.
-    origin = values.gather(0, present.argmax(0, keepdim=True))
-    mean = origin + ((values - origin).nan_to_num() * present).sum(0) / total
-    return replace(block, values=torch.where(absent, mean, values))
-
-
-def read_training_data(
-    X: Data,
-    Y: Data,
-    sample_weight: Data = None,
-    *,
-    missing: str = "error",
-    device: torch.device | str | None = None,
-    dtype: torch.dtype | None = None,
-) -> TrainingData:
-    """Read the arguments of a supervised `fit`. Y and the weights follow X's device and dtype."""
-    x = read_block(
-        X, "X", device=device, dtype=dtype, allow_nan=missing == "mean", hint=IMPUTE_HINT
-    )
-    y = read_beside(Y, "Y", x.values)
-    if len(x.values) < 2:
-        raise ValueError("X has 1 row; a fit needs at least 2.")
-    weights = read_weights(sample_weight, x.values)
-    return TrainingData(impute_means(x, weights) if missing == "mean" else x, y, weights)

@@ -41,7 +41,7 @@ def check_whole_groups(numbers: Tensor, units: Tensor, rows: Tensor) -> None:
 
 def assign_folds(
     folds: Data,
-    groups: Data,
+    groups: Tensor | None,
     used: Tensor,
     random_state: int | torch.Generator | None,
     *,
@@ -49,11 +49,11 @@ def assign_folds(
 ) -> Tensor:
     """Fold numbers (n,) from 0, on the CPU. Rows that are not `used` (n,) get −1.
 
-    Groups stay whole. Random folds spread each of the `strata` (n,) evenly.
+    The `groups` (n,) stay whole. Random folds spread each of the `strata` (n,) evenly.
     """
     folds, n, used = read_folds(folds), len(used), used.cpu()
     rows = used.nonzero()[:, 0]
-    whole = None if groups is None else renumber(read_labels(groups, "groups", n).codes[used])
+    whole = None if groups is None else renumber(groups.cpu()[used])
     units = renumber(rows) if whole is None else whole
     if isinstance(folds, str):
         numbers = units

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from .arrays import Data, frame_library
+from .arrays import Data, frame_library, listing
 from .checks import check_rows
 
 _MICROSECONDS = "datetime64[us]"  # finer units would turn into bare integers
@@ -24,11 +25,12 @@ class Labels:
 def _python_value(cell: Any) -> Any:
     if isinstance(cell, np.datetime64):
         cell = cell.astype(_MICROSECONDS)
-    return cell.item() if isinstance(cell, np.generic | Tensor) else cell
+    value = cell.item() if isinstance(cell, np.generic | Tensor) else cell
+    return value if (value == value) is True else None
 
 
-def label_list(labels: Data, name: str) -> list[Any]:
-    """One Python value for each row. A missing label is an error."""
+def label_cells(labels: Data, name: str) -> NDArray[np.object_]:
+    """Labels (n,) or (n, columns) as Python values, with None for those that are missing."""
     is_nested = getattr(labels, "nlevels", 1) > 1  # a MultiIndex, whose labels are tuples
     if isinstance(labels, Tensor):
         labels = labels.tolist()
@@ -39,14 +41,22 @@ def label_list(labels: Data, name: str) -> list[Any]:
         labels = labels.rows() if hasattr(labels, "columns") else labels.to_list()
     elif isinstance(labels, np.ndarray) and labels.dtype.kind == "M":
         labels = labels.astype(_MICROSECONDS)
-    cells = np.asarray(labels, dtype=object)
-    if cells.ndim == 2 and cells.shape[1] == 1:
-        cells = cells[:, 0]
-    if cells.ndim != 1:
+    elif isinstance(labels, np.ma.MaskedArray):
+        labels = labels.tolist()
+    cells = np.array(labels, dtype=object)
+    if cells.ndim not in (1, 2):
         raise ValueError(f"{name} must hold one label for each row; got shape {cells.shape}.")
-    values = [_python_value(cell) for cell in cells]
+    return np.fromiter(map(_python_value, cells.flat), object, cells.size).reshape(cells.shape)
+
+
+def label_list(labels: Data, name: str) -> list[Any]:
+    """One Python value for each row. A missing label is an error."""
+    cells = label_cells(labels, name)
+    if cells.size != len(cells):
+        raise ValueError(f"{name} must hold one label for each row; got shape {cells.shape}.")
+    values: list[Any] = cells.ravel().tolist()
     for row, value in enumerate(values):
-        if value is None or (value == value) is not True:
+        if value is None:
             raise ValueError(f"{name} has a missing label at row {row}. Give every row a label.")
     return values
 
@@ -64,3 +74,57 @@ def read_labels(labels: Data, name: str, n_rows: int | None = None) -> Labels:
     position = {level: index for index, level in enumerate(levels)}
     codes = torch.tensor([position[value] for value in values], dtype=torch.int64, device="cpu")
     return Labels(codes, levels)
+
+
+def _class_names(levels: list[Any]) -> list[Any]:
+    names = [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels]
+    if not all(isinstance(name, int | str) for name in names):
+        raise TypeError(f"y must hold integer or text labels; got {listing(names)}.")
+    return names
+
+
+def read_classes(y: Data) -> Labels:
+    """The labels (n,) of two or more classes."""
+    labels = read_labels(y, "y")
+    if odd := [v for v in labels.levels if isinstance(v, float) and not v.is_integer()]:
+        raise ValueError(
+            f"y must hold class labels, but has continuous values: {listing(odd)}. "
+            "Use DDSPLS for regression."
+        )
+    if len(names := _class_names(labels.levels)) < 2:
+        raise ValueError(f"y needs at least 2 classes; got {len(names)} class: {listing(names)}.")
+    return Labels(labels.codes, names)
+
+
+def read_two_classes(y: Data, allow_missing: bool, hint: str) -> tuple[Tensor, list[Any]]:
+    """The 0/1 coding of y (n,) or (n, q), with NaN for a missing label, and the two labels."""
+    cells = label_cells(y, "y")
+    present = np.reshape([value is not None for value in cells.flat], cells.shape).astype(bool)
+    if not (allow_missing or present.all()):
+        row, *column = np.argwhere(~present)[0].tolist()
+        raise ValueError(f"y has a missing label at row {row}, column {sum(column)}. {hint}")
+    labels = read_labels(cells[present], "y")
+    if len(levels := labels.levels) != 2:
+        remedy = 'Use method "lm" for a continuous y, or DDSPLSClassifier for more classes.'
+        if cells.size > len(cells):
+            remedy = "All its columns must use the same two labels."
+        raise ValueError(
+            f"The binary methods need exactly 2 classes; y has {len(levels)}: {listing(levels)}. "
+            + remedy
+        )
+    codes = np.full(cells.shape, np.nan)
+    codes[present] = labels.codes.numpy()
+    return torch.from_numpy(codes), _class_names(levels)
+
+
+def label_array(device: torch.device, classes: list[Any]) -> Tensor | NDArray[np.str_]:
+    """Labels as a tensor, or as a NumPy array if they are text."""
+    return (
+        np.array(classes) if isinstance(classes[0], str) else torch.tensor(classes, device=device)
+    )
+
+
+def pick_labels(classes: list[Any], codes: Tensor) -> Tensor | NDArray[np.str_]:
+    """The `label_array` of the `classes` at the positions `codes`."""
+    labels = label_array(codes.device, classes)
+    return labels[codes] if isinstance(labels, Tensor) else labels[codes.cpu().numpy()]

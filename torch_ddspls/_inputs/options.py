@@ -6,6 +6,10 @@ from numbers import Integral, Real
 
 import numpy as np
 import torch
+from torch import Tensor
+
+from .._runtime.modes import values_are_readable
+from .arrays import Data, to_tensor
 
 DEFAULT_MEMORY = 2**30  # bytes, of every `max_memory`
 
@@ -63,3 +67,18 @@ def check_random_state(value: object) -> None:
             f"random_state must be None, an integer or a torch.Generator; got {value!r}."
         )
     check_integer("random_state", value, 0, 2**64 - 1)
+
+
+def read_thresholds(values: Data, name: str, batched: bool = False) -> Tensor:
+    """A sequence of thresholds (R,), or (..., R) if `batched`, with its graph if it has one."""
+    thresholds = to_tensor(values, name)
+    if thresholds.ndim == 0 or (thresholds.ndim > 1 and not batched):
+        raise ValueError(
+            f"{name} must be a sequence of thresholds, such as [0.5, 0.3]; "
+            f"got shape {tuple(thresholds.shape)}."
+        )
+    if values_are_readable(thresholds):
+        bad = thresholds.detach()[~(thresholds.isfinite() & (thresholds >= 0))]
+        if len(bad):
+            raise ValueError(f"{name} must be finite, and cannot be negative; got {float(bad[0])}.")
+    return thresholds

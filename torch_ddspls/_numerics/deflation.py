@@ -1,4 +1,4 @@
-"""Sparse PLS components, one at a time: the one fit behind full data, resamples and folds.
+"""PLS components, one at a time: the one deflation behind full data, resamples and folds.
 
 X is neither deflated nor copied for each row of weights. Its deflated score is the plain score
 made orthogonal to the earlier ones. Its deflated cross-covariance is the plain one with the
@@ -13,8 +13,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._results.components import ComponentFit
-from .leading import leading_pair
 from .moments import Moments, common_shape, degrees_of_freedom, safe_divide, times
 
 
@@ -37,14 +35,6 @@ def score_survives(remaining: Tensor, removed: Tensor, length: Tensor | float = 
     return remaining > torch.finfo(remaining.dtype).eps * removed.clamp_min(length)
 
 
-def soft_threshold(matrix: Tensor, threshold: Tensor | float) -> Tensor:
-    """sign(M)·max(|M| − λ, 0), with exact zeros where the difference is only rounding."""
-    values = matrix.detach()
-    return (matrix - values.sign() * threshold) * (
-        values.abs() > threshold + entry_noise(matrix.dtype)
-    )
-
-
 @dataclass(frozen=True)
 class Deflation:
     """Standardized X and Y after R components, under each row of weights."""
@@ -61,9 +51,12 @@ class Deflation:
     y_weights: tuple[Tensor, ...] = ()  # each (..., 1, q)
 
     @staticmethod
-    def start(x: Moments, y: Moments, weights: Tensor, batch: tuple[int, ...] = ()) -> "Deflation":
-        """The state before any component, from the moments under weights (..., n)."""
+    def start(
+        x: Moments, y: Moments, weights: Tensor | None, batch: tuple[int, ...] = ()
+    ) -> "Deflation":
+        """The state before any component, from the moments under weights (..., n), or under 1."""
         n, q = y.block.values.shape[-2:]
+        weights = x.centre.new_ones(n) if weights is None else weights
         batch = common_shape(x.centre.shape[:-1], y.centre.shape[:-1], batch)
         w = (weights / degrees_of_freedom(weights))[..., None, :]
         residual = (y.block.values.mT.contiguous() - y.centre[..., None]) * y.inverse[..., None]
@@ -87,6 +80,11 @@ class Deflation:
         """(..., R, p)."""
         return self._with_x(self.duals)
 
+    @property
+    def built(self) -> Tensor:
+        """(..., R), False for an empty component."""
+        return self.mixing.diagonal(0, -2, -1) > 0
+
     def centred_y(self, whole: Moments) -> Tensor:
         """Y (..., q, n) less each weighting's mean, in the standard deviations of `whole`."""
         values = self.y.block.values.mT.contiguous()
@@ -95,14 +93,6 @@ class Deflation:
     def y_loadings_in(self, whole: Moments) -> Tensor:
         """The Y loadings (..., R, q) in the standard deviations of `whole`."""
         return self.y_loadings * safe_divide(whole.inverse, self.y.inverse)[..., None, :]
-
-    def add(self, threshold: Tensor | float) -> "Deflation":
-        """Add the component of a threshold, which broadcasts against (..., q, p)."""
-        S = soft_threshold(self.covariance, threshold)
-        v, u = leading_pair(S)
-        state = self.extend(u[..., None, :], S.detach().abs().amax(-1))
-        built = state.mixing[..., -1:, -1:]
-        return replace(state, y_weights=(*self.y_weights, v[..., None, :] * built))
 
     def extend(
         self, u: Tensor, excess: Tensor, keep_weights: bool = True, columns: Tensor | None = None
@@ -143,32 +133,3 @@ class Deflation:
             mixing=torch.cat([torch.nn.functional.pad(self.mixing, (0, 1)), mixed], -2),
             x_weights=(*self.x_weights, u * built) if keep_weights else (),
         )
-
-    def result(self) -> ComponentFit:
-        """The fit so far."""
-        batch, (x, y) = self.scores.shape[:-2], (self.x, self.y)
-        U, V = (
-            torch.cat(rows, -2) if rows else self.w.new_zeros(*batch, 0, block.centre.shape[-1])
-            for rows, block in ((self.x_weights, x), (self.y_weights, y))
-        )
-        return ComponentFit(
-            x_mean=x.mean.expand(*batch, -1),
-            x_scale=x.scale.expand(*batch, -1),
-            y_mean=y.mean.expand(*batch, -1),
-            y_scale=y.scale.expand(*batch, -1),
-            x_weights=U.mT,
-            y_weights=V.mT,
-            x_loadings=self.x_loadings.mT,
-            y_loadings=self.y_loadings.mT,
-            x_rotations=(self.mixing @ U).mT,
-            x_scores=self.scores.mT,
-            built=self.mixing.diagonal(0, -2, -1) > 0,
-        )
-
-
-def fit_components(x: Moments, y: Moments, weights: Tensor, lambdas: Tensor) -> ComponentFit:
-    """Fit one component for each threshold (..., R), given the moments under weights (..., n)."""
-    state = Deflation.start(x, y, weights, lambdas.shape[:-1])
-    for threshold in lambdas.unbind(-1):
-        state = state.add(threshold[..., None, None])
-    return state.result()

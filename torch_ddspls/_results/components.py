@@ -1,12 +1,14 @@
-"""The immutable result of a PLS fit."""
+"""The immutable result of a PLS fit, which `functional` returns."""
 
 from dataclasses import dataclass, fields
 
+import torch
 from torch import Tensor
 from torch.utils import _pytree
 
 from .._inputs.arrays import Data
-from .._inputs.checks import read_rows
+from .._inputs.rows import read_rows
+from .._numerics.deflation import Deflation
 from .._runtime.modes import full_precision
 
 
@@ -26,9 +28,8 @@ class ComponentFit:
         built: (..., R), False for an empty component.
 
     Examples:
-        >>> from torch_ddspls import functional
-        >>> from torch_ddspls.datasets import make_latent
-        >>> X, Y = make_latent(50, 120, random_state=0)
+        >>> from torch_ddspls import datasets, functional
+        >>> X, Y = datasets.make_latent(50, 120, random_state=0)
         >>> fit = functional.fit_ddspls(X, Y, [0.5, 2.0])
         >>> fit.coef.shape, fit.transform(X).shape, fit.built.tolist()
         (torch.Size([3, 120]), torch.Size([50, 2]), [True, False])
@@ -62,39 +63,59 @@ class ComponentFit:
         """Scores (..., m, R) of raw rows (..., m, p).
 
         Examples:
-            >>> from torch_ddspls import functional
-            >>> from torch_ddspls.datasets import make_latent
-            >>> X, Y = make_latent(50, 120, random_state=0)
+            >>> from torch_ddspls import datasets, functional
+            >>> X, Y = datasets.make_latent(50, 120, random_state=0)
             >>> functional.fit_ddspls(X, Y, [0.5, 0.5]).transform(X[:10]).shape
             torch.Size([10, 2])
         """
         with full_precision(self.x_mean.device):
-            centred = read_rows(X, self.x_mean) - self.x_mean[..., None, :]
+            centred = read_rows(X, self.x_mean, check=False)[0] - self.x_mean[..., None, :]
             return centred @ (self.x_rotations / self.x_scale[..., None])
 
     def predict(self, X: Data) -> Tensor:
         """Predictions (..., m, q) for raw rows (..., m, p).
 
         Examples:
-            >>> from torch_ddspls import functional
-            >>> from torch_ddspls.datasets import make_latent
-            >>> X, Y = make_latent(50, 120, random_state=0)
+            >>> from torch_ddspls import datasets, functional
+            >>> X, Y = datasets.make_latent(50, 120, random_state=0)
             >>> functional.fit_ddspls(X, Y, [0.5, 0.5]).predict(X[:10]).shape
             torch.Size([10, 3])
         """
-        return responses(self, self.transform(X))
+        with full_precision(self.x_mean.device):
+            slopes = self.y_loadings * self.y_scale[..., None]
+            return self.y_mean[..., None, :] + self.transform(X) @ slopes.mT
 
 
-# As a pytree, a fit can be returned from `torch.func.vmap` and compiled functions.
-_pytree.register_pytree_node(
-    ComponentFit,
-    lambda fit: ([getattr(fit, field.name) for field in fields(fit)], None),
-    lambda values, _: ComponentFit(*values),
-    serialized_type_name="torch_ddspls.functional.ComponentFit",
-)
+def register_pytree(kind: type[ComponentFit]) -> None:
+    """As a pytree, a fit can be returned from `torch.func.vmap` and compiled functions."""
+    _pytree.register_pytree_node(
+        kind,
+        lambda fit: ([getattr(fit, field.name) for field in fields(fit)], None),
+        lambda values, _: kind(*values),
+        serialized_type_name=f"torch_ddspls.functional.{kind.__name__}",
+    )
 
 
-def responses(fit: ComponentFit, scores: Tensor) -> Tensor:
-    """Raw predictions (..., m, q) from scores (..., m, R)."""
-    with full_precision(scores.device):
-        return fit.y_mean[..., None, :] + scores @ (fit.y_loadings * fit.y_scale[..., None]).mT
+register_pytree(ComponentFit)
+
+
+def component_fit(state: Deflation) -> ComponentFit:
+    """The fit that a deflation has reached."""
+    batch, x, y = state.scores.shape[:-2], state.x, state.y
+    U, V = (
+        torch.cat(rows, -2) if rows else state.w.new_zeros(*batch, 0, block.centre.shape[-1])
+        for rows, block in ((state.x_weights, x), (state.y_weights, y))
+    )
+    return ComponentFit(
+        x_mean=x.mean.expand(*batch, -1),
+        x_scale=x.scale.expand(*batch, -1),
+        y_mean=y.mean.expand(*batch, -1),
+        y_scale=y.scale.expand(*batch, -1),
+        x_weights=U.mT,
+        y_weights=V.mT,
+        x_loadings=state.x_loadings.mT,
+        y_loadings=state.y_loadings.mT,
+        x_rotations=(state.mixing @ U).mT,
+        x_scores=state.scores.mT,
+        built=state.built,
+    )

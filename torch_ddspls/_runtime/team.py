@@ -1,7 +1,8 @@
 """Work shared between `torch.distributed` ranks, where a failure stops all and hangs none."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -10,10 +11,8 @@ from torch import Tensor
 T = TypeVar("T")
 
 
-def digest(tensor: Tensor | None) -> str | None:
+def digest(tensor: Tensor) -> str:
     """A fingerprint of a tensor's shape, precision and values."""
-    if tensor is None:
-        return None
     checksum = hashlib.sha256(tensor.cpu().contiguous().numpy().data).hexdigest()[:12]
     return f"{tuple(tensor.shape)} {tensor.dtype} with checksum {checksum}"
 
@@ -38,41 +37,37 @@ class Team:
         """This rank's consecutive share of the rows."""
         return rows.tensor_split(self.size)[self.rank]
 
-    def gather(self, work: Callable[[], T]) -> list[T]:
-        """Every rank's result of `work`. If it raises on one rank, all of them raise."""
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value."""
         if self.size == 1:
-            return [work()]
-        failure, value = None, None
-        try:
-            value = work()
-        except Exception as error:
-            failure = error
-        message = None if failure is None else f"{type(failure).__name__}: {failure}"
-        results: list[Any] = [None] * self.size
+            return [value]
+        values: list[Any] = [None] * self.size
         with torch.inference_mode(False):
-            torch.distributed.all_gather_object(results, (message, value), self._group)
-        if failure is not None:
-            raise failure
-        for rank, (message, _) in enumerate(results):
-            if message is not None:
+            torch.distributed.all_gather_object(values, value, self._group)
+        return values
+
+    def lead(self, value: T) -> T:
+        """Rank 0's value, for decisions that rounding must not split."""
+        return self.gather(value)[0]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """A block with nothing collective in it. If it raises on one rank, it does on all."""
+        try:
+            yield
+        except Exception as error:
+            self.gather(f"{type(error).__name__}: {error}")
+            raise
+        for rank, message in enumerate(self.gather("")):
+            if message:
                 raise ValueError(f"The fit failed on rank {rank}. {message}")
-        return [value for _, value in results]
 
-    def lead(self, work: Callable[[], T]) -> T:
-        """Rank 0's result of `work`, for decisions that rounding must not split."""
-        return self.gather(lambda: work() if self.rank == 0 else None)[0]  # type: ignore[return-value]
-
-    def agree(self, prepare: Callable[[], T], describe: Callable[[T], Mapping[str, object]]) -> T:
-        """This rank's result of `prepare`, once all ranks have described theirs alike."""
+    def agree(self, facts: Mapping[str, object]) -> None:
+        """Require the same `facts` on all ranks. Tensors are compared by their `digest`."""
         if self.size == 1:
-            return prepare()
-        prepared: list[T] = []
-
-        def work() -> Mapping[str, object]:
-            prepared.append(prepare())
-            return describe(prepared[0])
-
-        first, *others = self.gather(work)
+            return
+        own = {k: digest(v) if isinstance(v, Tensor) else v for k, v in facts.items()}
+        first, *others = self.gather(own)
         for rank, other in enumerate(others, 1):
             for name, value in first.items():
                 if other.get(name) != value:
@@ -80,4 +75,3 @@ class Team:
                         f"Ranks 0 and {rank} differ in {name}: {value} against {other.get(name)}. "
                         "Every rank must hold the same data and options."
                     )
-        return prepared[0]

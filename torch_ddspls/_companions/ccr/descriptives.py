@@ -25,9 +25,8 @@ class Descriptives:
         correlated: (m,) their positions among the v.
 
     Examples:
-        >>> from torch_ddspls import CCR
-        >>> from torch_ddspls.datasets import make_latent
-        >>> X, Y = make_latent(50, 1000, random_state=0)
+        >>> from torch_ddspls import CCR, datasets
+        >>> X, Y = datasets.make_latent(50, 1000, random_state=0)
         >>> found = CCR("lm", 2).fit(X, Y[:, 0]).descriptives_
         >>> found.y_correlation.shape, found.correlation.shape, int(found.n_present[0])
         (torch.Size([1, 1001]), torch.Size([101, 101]), 50)

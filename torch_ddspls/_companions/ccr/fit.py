@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._inputs.arrays import Data
-from ..._inputs.checks import read_rows
+from ..._inputs.rows import read_rows
 from ..._numerics.moments import column_moments, common_shape, safe_divide, safe_rsqrt
 from ..._runtime.modes import full_precision
 from .components import grow, reported
@@ -31,9 +31,8 @@ class CCRFit:
         built: (..., K), False for an empty component.
 
     Examples:
-        >>> from torch_ddspls import functional
-        >>> from torch_ddspls.datasets import make_latent
-        >>> X, Y = make_latent(50, 2, random_state=0)
+        >>> from torch_ddspls import datasets, functional
+        >>> X, Y = datasets.make_latent(50, 2, random_state=0)
         >>> fit = functional.fit_ccr(X, Y[:, 0], 3)
         >>> fit.coef.shape, fit.transform(X).shape, fit.predict(X).shape, fit.built.tolist()
         (torch.Size([2]), torch.Size([50, 3]), torch.Size([50]), [True, True, False])
@@ -85,7 +84,8 @@ class CCRFit:
             torch.Size([50, 2])
         """
         with full_precision(self.x_mean.device):
-            return (read_rows(X, self.x_mean) - self.x_mean[..., None, :]) @ self.loadings
+            rows = read_rows(X, self.x_mean, check=False)[0]
+            return (rows - self.x_mean[..., None, :]) @ self.loadings
 
     def predict(self, X: Data) -> Tensor:
         """The linear predictor (..., m) of raw rows (..., m, p): for binary methods, log-odds.

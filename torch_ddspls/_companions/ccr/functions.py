@@ -5,37 +5,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._inputs.arrays import Data, to_tensor, working_dtype
-from ..._inputs.checks import check_finite, check_rows, check_weight_values
+from ..._inputs.arrays import Data, to_tensor
+from ..._inputs.differentiable import read_differentiable
 from ..._inputs.options import DEFAULT_MEMORY, check_integer
 from ..._inputs.resampling import make_generator
-from ..._numerics.moments import common_shape
+from ..._inputs.training import read_training_data
 from ..._runtime.modes import full_precision
 from ..._runtime.progress import Progress
-from .data import make_folds, plain_folds, read_problem
+from .data import WORDING, make_folds, plain_folds
 from .descriptives import Descriptives, describe
 from .fit import CCRFit, fit_models
-from .options import (
-    Criterion,
-    LogisticOptions,
-    Method,
-    Recipe,
-    StepDown,
-    check_group,
-)
+from .options import Criterion, LogisticOptions, Method, Recipe, StepDown, check_group
 from .results import CCRCurve
 from .search import Search
-
-_HINT = 'Remove or fill the value, or use the CCR module with its "missing" option.'
-
-
-def _read_vectors(data: Data, name: str, X: Tensor) -> Tensor:
-    """(..., n) values that go with X (..., n, p). The default is ones."""
-    if data is None:
-        return X.new_ones(X.shape[-2])
-    values: Tensor = torch.atleast_1d(to_tensor(data, name).to(X))
-    check_rows(f"the last axis of {name}", values.shape[-1], X.shape[-2])
-    return values
 
 
 def _check_classes(y: Tensor, weights: Tensor) -> None:
@@ -79,25 +61,14 @@ def fit_ccr(
     """
     recipe, count = Recipe.read(method, scale, logistic), n_components
     count, budget = check_integer("n_components", count), check_integer("max_memory", max_memory)
-    rows = to_tensor(X, "X")
-    if rows.ndim < 2 or rows.shape[-2] < 2 or not rows.numel():
-        raise ValueError(f"X must be (..., rows ≥ 2, columns ≥ 1); got {tuple(rows.shape)}.")
-    rows, p = rows.to(working_dtype(rows, rows.device)), rows.shape[-1]
-    target = _read_vectors(to_tensor(y, "y"), "y", rows)
-    weights = _read_vectors(sample_weight, "sample_weight", rows)
-    check_finite(rows, "X", hint=_HINT)
-    check_finite(target[..., None], "y", hint=_HINT)
-    check_weight_values(weights)
-    mask = rows.new_ones(p) if support is None else to_tensor(support, "support").to(rows)
+    given = {} if support is None else {"support": to_tensor(support, "support")}
+    column = torch.atleast_1d(to_tensor(y, "y"))[..., None]
+    rows, column, weights = read_differentiable(X, column, sample_weight, WORDING, **given)
+    target, (n, p) = column[..., 0], rows.shape[-2:]
+    weights = rows.new_ones(n) if weights is None else weights
+    mask = given["support"].to(rows) if given else rows.new_ones(p)
     if mask.shape[-1:] != (p,) or not bool(((mask == 0) | (mask == 1)).all()):
         raise ValueError(f"support must hold True or False for each of the {p} columns of X.")
-    shapes = [tuple(v.shape[:-1]) for v in (rows[..., 0], target, weights, mask)]
-    try:
-        common_shape(*shapes)
-    except ValueError as error:
-        raise ValueError(
-            f"The batch dimensions of X, y, sample_weight and support do not broadcast: {shapes}."
-        ) from error
     if recipe.binary:
         _check_classes(target, weights)
     with full_precision(rows.device):
@@ -137,16 +108,16 @@ def cross_validate_ccr(
     check_group("step_down", step_down, StepDown)
     if folds is None:
         raise ValueError("folds cannot be None here. For a single fit, use fit_ccr.")
-    problem = read_problem(X, y, sample_weight, groups, binary=recipe.binary, missing="error")
-    if (q := problem.usable.shape[1]) > 1:
+    data = read_training_data(X, y, sample_weight, groups, target=recipe.target, wording=WORDING)
+    if (q := data.y.values.shape[1]) > 1:
         raise ValueError(f"y must be one column; got {q}. The CCR module takes several.")
-    rows = problem.usable[:, 0].nonzero()[:, 0]
-    target = problem.y.values[rows, 0]
-    codes = make_folds(plain_folds(folds), problem, rows, target, make_generator(random_state))
+    rows = data.row_weights.nonzero()[:, 0]
+    target = data.y.values[rows, 0]
+    codes = make_folds(plain_folds(folds), data, rows, target, make_generator(random_state))
     search = Search(
-        problem.x.values[rows],
+        data.x.values[rows],
         target,
-        problem.weights[rows],
+        data.row_weights[rows],
         codes,
         recipe,
         recipe.criterion(criterion),
@@ -166,9 +137,9 @@ def describe_variables(X: Data, Y: Data, *, sample_weight: Data = None) -> Descr
         >>> describe_variables(*make_latent(50, 120, random_state=0)).correlation.shape
         torch.Size([123, 123])
     """
-    problem = read_problem(X, Y, sample_weight, None, binary=False, missing="mean")
-    rows, weights = problem.x.values, problem.weights
+    data = read_training_data(X, Y, sample_weight, missing="keep", wording=WORDING)
+    rows, weights = data.x.values, data.row_weights
     columns = torch.arange(rows.shape[1], device=rows.device)
     with full_precision(rows.device):
-        found = describe(rows, problem.y.values, weights, weights > 0, columns)
+        found = describe(rows, data.y.values, weights, weights > 0, columns)
     return replace(found, mean=torch.where(found.n_present > 0, found.mean, torch.nan))

@@ -1,5 +1,6 @@
 """The `CCR` module."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -7,42 +8,32 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..._base.linear import Output
-from ..._inputs.arrays import Data, select_columns
-from ..._inputs.checks import check_rows, read_weights
-from ..._inputs.labels import label_list
-from ..._inputs.options import (
-    DEFAULT_MEMORY,
-    check_count,
-    check_integer,
-    check_random_state,
-)
+from ..._base.linear import LinearModel, Output
+from ..._inputs.arrays import Data
+from ..._inputs.labels import label_array, pick_labels
+from ..._inputs.options import DEFAULT_MEMORY, check_count, check_integer
 from ..._inputs.resampling import make_generator
+from ..._report.tables.summary import Summary
+from ..._report.tables.weights import Weights
+from ..._results.linear import LinearResult
+from ..._results.scoring import accuracy, r2_score
 from ..._runtime.errors import warn
-from ..._runtime.modes import fitting, full_precision
+from ..._runtime.modes import fitting
 from ..._runtime.progress import Progress
-from .data import is_random, label_cells, make_folds, plain_folds, read_problem, validation_rows
+from .data import WORDING, is_random, make_folds, plain_folds, usable_cells, validation_rows
+from .descriptives import Descriptives
 from .estimation import Found, fitted_state
-from .options import (
-    Criterion,
-    LogisticOptions,
-    Method,
-    RandomFolds,
-    Recipe,
-    StepDown,
-    check_group,
-)
-from .results import above_cut
+from .options import Criterion, LogisticOptions, Method, RandomFolds, Recipe, StepDown, check_group
+from .results import CCRResult, above_cut
 from .search import Search
 from .state import CCRState
+from .tables import summarize
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..._report.tables.summary import Summary
 
-
-class CCR(CCRState):
+class CCR(LinearModel):
     """Correlated Component Regression, with cross-validation and step-down selection.
 
     Each component averages the effects that single predictors have once the earlier components
@@ -90,6 +81,15 @@ class CCR(CCRState):
     _saved_name = "CCR"
     _option_classes = (RandomFolds, StepDown, LogisticOptions)
     _missing_choices = ("error", "drop", "mean")
+    _result_class = CCRState
+
+    standardized_coef_: Tensor
+    y_scale_: Tensor
+    loadings_: Tensor
+    standardized_loadings_: Tensor
+    component_weights_: Tensor
+    standardized_component_weights_: Tensor
+    x_scores_: Tensor
 
     def __init__(
         self,
@@ -124,11 +124,46 @@ class CCR(CCRState):
         check_integer("max_components", self.max_components)
         plain_folds(self.folds)
         check_group("step_down", self.step_down, StepDown)
-        check_random_state(self.random_state)
-        check_integer("max_memory", self.max_memory)
 
     def _options(self) -> dict[str, Any]:
         return super()._options() | {"folds": plain_folds(self.folds)}
+
+    @property
+    def classes_(self) -> Tensor | NDArray[np.str_] | None:
+        """The two sorted labels; None for "lm" and "pls". Log-odds are those of the second."""
+        labels = self._held(LinearResult).classes
+        return None if labels is None else label_array(self.coef_.device, labels)
+
+    @property
+    def descriptives_(self) -> Descriptives:
+        """Counts, means, standard deviations and correlations of the training sample."""
+        return self._held(CCRState).descriptives
+
+    def result(self, target: int | str = 0) -> CCRResult:
+        """The statistics, curves, rows and equation of a response, given by position or name.
+
+        Examples:
+            >>> from torch_ddspls import CCR, StepDown, datasets
+            >>> X, Y = datasets.make_latent(50, 30, random_state=0)
+            >>> result = CCR("lm", 2, step_down=StepDown(3, 3)).fit(X, Y).result("y1")
+            >>> result.n_components, result.components, len(result.predictors)
+            (2, slice(2, 4, None), 3)
+        """
+        return self._held(CCRState).result(target)
+
+    def _weights(self) -> Weights:
+        weights, fit = super()._weights(), self._held(CCRState)
+        weights.info.update(method=fit.method, link="logit" if fit.classes else "identity")
+        weights.take(self, "x_support", "feature")
+        weights.take(self, "y_scale", "target")
+        weights.take(self, "standardized_coef", "target", "feature")
+        weights.take(self, "loadings standardized_loadings", "feature", "component")
+        weights.take(
+            self, "component_weights standardized_component_weights", "target", "component"
+        )
+        if fit.predictor_counts.shape[-1]:
+            weights.add("predictor_counts", fit.predictor_counts.sum(-1), "target", "feature")
+        return weights
 
     def fit(
         self,
@@ -157,43 +192,38 @@ class CCR(CCRState):
             >>> model.classes_.tolist(), model.result().validation.statistics["auc"] > 0.9
             (['down', 'up'], True)
         """
-        self._check_options()
         recipe = Recipe.read(self.method, self.scale, self.logistic)
+        missing = "error" if self.missing == "error" else "keep"
+        data = self._read(
+            X, Y, sample_weight, groups, target=recipe.target, missing=missing, wording=WORDING
+        )
         plan, automatic = plain_folds(self.folds), self.n_components is None
-        count = int(self.n_components or self.max_components)
-        problem = read_problem(
-            X,
-            Y,
-            sample_weight,
-            groups,
-            binary=recipe.binary,
-            missing=self.missing,
-            device=self.device,
-            dtype=self.dtype,
+        count, usable = (
+            int(self.n_components or self.max_components),
+            usable_cells(data, self.missing),
         )
         draws = isinstance(plan, int | RandomFolds) or is_random(validation)
         generator = make_generator(self.random_state if draws else 0)
-        aside = validation_rows(validation, problem, generator)
+        aside = validation_rows(validation, data, usable.any(1), generator)
         start, progress = generator.get_state(), Progress(self.progress, "CCR", unit="fit")
 
         def find(column: int, rows: Tensor) -> Found:
-            x, y, weights = problem.x.values, problem.y.values[rows, column], problem.weights[rows]
+            x, y, weights = data.x.values, data.y.values[rows, column], data.row_weights[rows]
             # Each response draws the folds that it would draw alone.
-            folds = make_folds(plan, problem, rows, y, generator.set_state(start))
+            folds = make_folds(plan, data, rows, y, generator.set_state(start))
             criterion, x = recipe.criterion(self.criterion), x if len(rows) == len(x) else x[rows]
             search = Search(x, y, weights, folds, recipe, criterion, int(self.max_memory), progress)
             return folds, *search.run(count, automatic, self.step_down)
 
-        with fitting(problem.x.values.device), progress:
-            state = fitted_state(problem, aside, find)
-        for column, record in enumerate(state["_records"]):
-            name = problem.y.names[column] if problem.y.names else f"y{column}"
+        with fitting(data.x.values.device), progress:
+            state = fitted_state(data, usable, aside, find, self.method)
+        for name, record in zip(state.target_names, state.records, strict=True):
             if not (built := record["n_components"]):
                 warn(f"No component was built for {name!r}, so its prediction is a constant.")
             elif built < count and not automatic and self.step_down is None:
                 warn(f"The data allow only {built} of {count} components for {name!r}.")
-        width = state["n_components_"] if automatic else count * len(state["_records"])
-        self._commit(**state, _method=self.method, _n_score_columns=width)
+        width = state.n_components_ if automatic else count * len(state.records)
+        self._commit(replace(state, n_score_columns=width))
         return self
 
     def predict(self, X: Data, *, cut_point: float = 0.5) -> Tensor | NDArray[np.str_]:
@@ -207,12 +237,12 @@ class CCR(CCRState):
             >>> model.predict([[0], [2.6]]).tolist(), model.predict([[2.6]], cut_point=0.9).tolist()
             (['a', 'b'], ['a'])
         """
-        rows, dtype = self._read_rows(X)
-        predictor, classes = self._predict_rows(rows), self.classes_
-        if classes is None:
+        fit = self._held(LinearResult)
+        rows, dtype = fit.read(X)
+        predictor = fit.like_y(fit.linear_predictor(rows))
+        if fit.classes is None:
             return predictor.to(dtype)
-        codes = above_cut(predictor, cut_point).long()
-        return classes[codes if isinstance(classes, Tensor) else codes.cpu().numpy()]
+        return pick_labels(fit.classes, above_cut(predictor, cut_point).long())
 
     def predict_proba(self, X: Data) -> Tensor:
         """Probabilities (..., 2) of `classes_` for X (..., p); with q > 1 responses, (..., q, 2).
@@ -222,12 +252,11 @@ class CCR(CCRState):
             >>> model.predict_proba([[2.5]]).round(decimals=3).tolist()
             [[0.5, 0.5]]
         """
-        rows, dtype = self._read_rows(X)
-        if self._classes is None:
-            raise ValueError(
-                f'predict_proba needs "lda" or "logistic"; the fit is {self._method!r}.'
-            )
-        log_odds = self._linear_predictor(rows).squeeze(-1)
+        fit = self._held(CCRState)
+        rows, dtype = fit.read(X)
+        if fit.classes is None:
+            raise ValueError(f'predict_proba needs "lda" or "logistic"; the fit is {fit.method!r}.')
+        log_odds = fit.linear_predictor(rows).squeeze(-1)
         return torch.stack([-log_odds, log_odds], -1).sigmoid().to(dtype)
 
     def score(self, X: Data, Y: Data, *, sample_weight: Data = None) -> float:
@@ -237,21 +266,12 @@ class CCR(CCRState):
             >>> CCR("lm", 1, folds=None).fit([[0], [1]], [0, 1]).score([[2], [4]], [2, 5]) > 0.7
             True
         """
-        predicted = self.predict(X)
-        if self._classes is None:
-            with full_precision(device := self.coef_.device):
-                return self._r2(torch.as_tensor(predicted, device=device), Y, sample_weight)
-        guesses = np.array(predicted.tolist(), dtype=object).reshape(-1, len(self.coef_))
-        columns = np.atleast_2d(label_cells(select_columns(Y, self.target_names_in_, "y"), "y").T)
-        if len(columns) != len(self.coef_):
-            raise ValueError(f"y has {len(columns)} columns; the model has {len(self.coef_)}.")
-        check_rows("y", columns.shape[1], len(guesses))
-        observed = np.array([label_list(column, "y") for column in columns], dtype=object)
-        hits = torch.from_numpy((guesses == observed.T).mean(1))
-        weights = read_weights(sample_weight, hits)
-        return float(hits.mean() if weights is None else hits @ weights / weights.sum())
+        fit, predicted = self._held(LinearResult), self.predict(X)
+        if fit.classes is None and isinstance(predicted, Tensor):
+            return r2_score(fit, predicted, Y, sample_weight)
+        return accuracy(predicted, Y, sample_weight, fit.target_names_in_, len(fit.coef_))
 
-    def summary(self, *, cut_point: float = 0.5) -> "Summary":
+    def summary(self, *, cut_point: float = 0.5) -> Summary:
         """All tables of the fit. `cut_point` sets that of the classification table.
 
         Examples:
@@ -260,10 +280,7 @@ class CCR(CCRState):
             >>> CCR("lm", 2).fit(X, Y[:, 0], validation=10).summary()["fit"]["sample"]
             ['training', 'cross-validation', 'validation']
         """
-        from .tables import summarize
-
-        self._require_fit()
-        return summarize(self, cut_point)
+        return summarize(self._held(CCRState), cut_point)
 
     def plot(self, kind: str = "overview", ax: Any = None, **options: Any) -> "Figure":
         """Draw a figure, on `ax` if given, and return it.
@@ -284,4 +301,4 @@ class CCR(CCRState):
         from ..._report.drawing.canvas import draw
         from .plots import KINDS
 
-        return draw(KINDS, self, kind, ax, options)
+        return draw(KINDS, self._held(CCRState), kind, ax, options)

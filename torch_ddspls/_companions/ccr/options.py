@@ -151,6 +151,11 @@ class Recipe:
         """Whether y has two classes."""
         return self.method in ("lda", "logistic")
 
+    @property
+    def target(self) -> Literal["values", "two classes"]:
+        """What y holds."""
+        return "two classes" if self.binary else "values"
+
     def criterion(self, given: Criterion | None) -> Criterion:
         """The statistic that cross-validation chooses by."""
         allowed: tuple[Criterion, ...] = ("accuracy", "auc") if self.binary else ("r2", "nmse")

@@ -33,9 +33,8 @@ class CCRCurve:
             model of the round's best size. None for components.
 
     Examples:
-        >>> from torch_ddspls import CCR, RandomFolds
-        >>> from torch_ddspls.datasets import make_latent
-        >>> X, Y = make_latent(50, 120, random_state=0)
+        >>> from torch_ddspls import CCR, RandomFolds, datasets
+        >>> X, Y = datasets.make_latent(50, 120, random_state=0)
         >>> model = CCR("lm", 3, folds=RandomFolds(5, rounds=2)).fit(X, Y[:, 0])
         >>> curve = model.result().component_curve
         >>> curve.statistics["r2"].shape, curve.mean["r2"].shape, curve.selected
@@ -102,9 +101,8 @@ class CCRRows:
         binary: Whether the method is "lda" or "logistic".
 
     Examples:
-        >>> from torch_ddspls import CCR
-        >>> from torch_ddspls.datasets import make_latent
-        >>> X, Y = make_latent(50, 120, random_state=0)
+        >>> from torch_ddspls import CCR, datasets
+        >>> X, Y = datasets.make_latent(50, 120, random_state=0)
         >>> rows = CCR("lm", 2).fit(X, Y[:, 0], validation=10).result().validation
         >>> rows.residuals.shape, sorted(rows.statistics)
         (torch.Size([10]), ['nmse', 'r2'])

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..._inputs.checks import Block, impute_means
+from ..._inputs.checks import Matrix
+from ..._inputs.training import impute_means
 from ..._numerics.moments import Moments, as_counts, column_moments, degrees_of_freedom, times
 
 
@@ -14,7 +15,7 @@ def fill_missing(X: Tensor, weights: Tensor, fallback: Tensor | float = 0.0) -> 
     absent = X.isnan()
     unseen = (absent | (weights <= 0)[:, None]).all(0)
     known = torch.where(absent & unseen, fallback, X)
-    return impute_means(Block(known, None, False), weights).values
+    return impute_means(Matrix(known, None, False), weights).values
 
 
 @dataclass(frozen=True)

@@ -30,14 +30,14 @@ def samples(result: CCRResult) -> dict[str, CCRRows]:
     return {name: rows for name, rows in both.items() if rows is not None}
 
 
-def retained(model: CCRState, column: int) -> Tensor:
+def retained(fit: CCRState, column: int) -> Tensor:
     """The positions of a response's predictors, strongest first."""
-    strength = model.standardized_coef_[column].abs()
+    strength = fit.standardized_coef_[column].abs()
     return strength.argsort(descending=True, stable=True)[: int((strength > 0).sum())]
 
 
-def _named(model: CCRState, index: Tensor) -> list[str]:
-    names = model._feature_names()
+def _named(fit: CCRState, index: Tensor) -> list[str]:
+    names = fit.feature_names
     return [names[j] for j in index.tolist()]
 
 
@@ -48,16 +48,16 @@ def _averaged(statistics: dict[str, Tensor]) -> Columns:
     return means | {f"{name}_se": errors.get(name) for name in statistics}
 
 
-def _models(model: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
+def _models(fit: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
     yield {
         "n_components": [result.n_components],
         "n_predictors": [len(result.predictors)],
-        "intercept": model.intercept_[column, None],
+        "intercept": fit.intercept_[column, None],
         "equation": [result.equation],
     }
 
 
-def _fit(model: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
+def _fit(fit: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
     for name, rows in samples(result).items():
         size, values = [len(rows.index)], {k: [v] for k, v in rows.statistics.items()}
         yield {"sample": [name], "n_rows": size, **values, **{f"{k}_se": None for k in values}}
@@ -72,57 +72,57 @@ def _curve(curve: CCRCurve | None, key: str) -> Iterator[Columns]:
         yield {key: curve.sizes, **_averaged(curve.statistics), "selected": selected}
 
 
-def _components(model: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
+def _components(fit: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
     return _curve(result.component_curve, "n_components")
 
 
-def _step_down(model: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
+def _step_down(fit: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
     for block in _curve(result.step_down_curve, "n_predictors"):
         yield {key: None if values is None else values.flip(0) for key, values in block.items()}
 
 
-def _rounds(model: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
+def _rounds(fit: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
     if (curve := result.step_down_curve) and (cv := result.cv_statistics):
         sizes = curve.best_per_round
         yield {"round": range(1, len(sizes) + 1), "n_predictors": sizes, **cv}
 
 
-def _counts(model: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
+def _counts(fit: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
     if (curve := result.step_down_curve) and (counts := curve.predictor_counts) is not None:
         totals, order = counts.sum(1).sort(descending=True, stable=True)
         order = order[totals > 0]
         rounds = {f"round_{r + 1}": values for r, values in enumerate(counts[order].T)}
-        yield {"feature": _named(model, order), "total": totals[totals > 0], **rounds}
+        yield {"feature": _named(fit, order), "total": totals[totals > 0], **rounds}
 
 
-def _coefficients(model: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
-    order = retained(model, column)
+def _coefficients(fit: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
+    order = retained(fit, column)
     yield {
-        "feature": _named(model, order),
-        "coef": model.coef_[column, order],
-        "standardized_coef": model.standardized_coef_[column, order],
+        "feature": _named(fit, order),
+        "coef": fit.coef_[column, order],
+        "standardized_coef": fit.standardized_coef_[column, order],
     }
 
 
-def _component_weights(model: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
+def _component_weights(fit: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
     yield {
         "component": range(1, result.n_components + 1),
-        "weight": model.component_weights_[column, result.components],
-        "standardized_weight": model.standardized_component_weights_[column, result.components],
+        "weight": fit.component_weights_[column, result.components],
+        "standardized_weight": fit.standardized_component_weights_[column, result.components],
     }
 
 
 def _loadings(attribute: str) -> Builder:
-    def build(model: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
-        order = retained(model, column)
-        loadings = getattr(model, attribute)[order, result.components].T
+    def build(fit: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
+        order = retained(fit, column)
+        loadings = getattr(fit, attribute)[order, result.components].T
         numbered = {f"component_{k + 1}": values for k, values in enumerate(loadings)}
-        yield {"feature": _named(model, order), **numbered}
+        yield {"feature": _named(fit, order), **numbered}
 
     return build
 
 
-def _predictions(model: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
+def _predictions(fit: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
     for name, rows in samples(result).items():
         yield {
             "sample": [name] * len(rows.index),
@@ -136,14 +136,14 @@ def _predictions(model: CCRState, column: int, result: CCRResult) -> Iterator[Co
 
 
 def _classification(cut_point: float) -> Builder:
-    def build(model: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
-        for name, rows in samples(result).items() if model._classes else ():
+    def build(fit: CCRState, column: int, result: CCRResult) -> Iterator[Columns]:
+        for name, rows in samples(result).items() if fit.classes else ():
             counts = rows.classification_table(cut_point)
             right = torch.cat([counts.diagonal(), counts.trace()[None]])
             counts = torch.cat([counts, counts.sum(0, keepdim=True)])
             yield {
                 "sample": [name] * 3,
-                "observed": [*map(str, model._classes or ()), "(all)"],
+                "observed": [*map(str, fit.classes or ()), "(all)"],
                 "predicted_0": counts[:, 0],
                 "predicted_1": counts[:, 1],
                 "total": counts.sum(1),
@@ -153,11 +153,11 @@ def _classification(cut_point: float) -> Builder:
     return build
 
 
-def _table(model: CCRState, results: list[CCRResult], title: str, build: Builder) -> Table | None:
+def _table(fit: CCRState, results: list[CCRResult], title: str, build: Builder) -> Table | None:
     """The blocks of all responses, one below the other."""
     blocks = []
     for column, result in enumerate(results):
-        for block in build(model, column, result):
+        for block in build(fit, column, result):
             size = len(next(iter(block.values())))
             blocks.append({"target": [result.target] * size, **jsonable(block)})
     columns: Columns = {}
@@ -166,7 +166,7 @@ def _table(model: CCRState, results: list[CCRResult], title: str, build: Builder
         columns[key] = cells if any(b.get(key) is not None for b in blocks) else None
     if not columns:
         return None
-    headers = {f"predicted_{k}": f"predicted {c}" for k, c in enumerate(model._classes or ())}
+    headers = {f"predicted_{k}": f"predicted {c}" for k, c in enumerate(fit.classes or ())}
     return Table(
         title,
         columns,
@@ -177,8 +177,8 @@ def _table(model: CCRState, results: list[CCRResult], title: str, build: Builder
     )
 
 
-def _descriptive_tables(model: CCRState) -> dict[str, Table]:
-    found, names = model.descriptives_, model._target_names() + model._feature_names()
+def _descriptive_tables(fit: CCRState) -> dict[str, Table]:
+    found, names = fit.descriptives, fit.target_names + fit.feature_names
     columns = {
         "variable": names,
         "n_rows": [found.n_rows] * len(names),
@@ -197,10 +197,10 @@ def _descriptive_tables(model: CCRState) -> dict[str, Table]:
     }
 
 
-def summarize(model: CCRState, cut_point: float) -> Summary:
+def summarize(fit: CCRState, cut_point: float) -> Summary:
     """The tables that apply to this fit."""
     cut_point = check_number("cut_point", cut_point, 0, 1)
-    results = [model.result(column) for column in range(len(model.coef_))]
+    results = [fit.result(column) for column in range(len(fit.coef_))]
     builders: dict[str, tuple[str, Builder]] = {
         "models": ("Models", _models),
         "fit": ("Fit", _fit),
@@ -215,22 +215,22 @@ def summarize(model: CCRState, cut_point: float) -> Summary:
         "standardized_loadings": ("Standardized loadings", _loadings("standardized_loadings_")),
         "predictions": ("Predictions and residuals", _predictions),
     }
-    tables = {key: _table(model, results, *entry) for key, entry in builders.items()}
+    tables = {key: _table(fit, results, *entry) for key, entry in builders.items()}
     curve, folds = results[0].component_curve, results[0].folds
     facts = {
-        "method": model._method,
-        "n_samples": model._roles.shape[1],
-        "n_features": model.n_features_in_,
+        "method": fit.method,
+        "n_samples": fit.roles.shape[1],
+        "n_features": fit.n_features_in_,
         "n_targets": len(results),
-        "n_components": model.n_components_,
-        "n_selected_features": int(model.x_support_.sum()),
-        "classes": model._classes,
+        "n_components": fit.n_components_,
+        "n_selected_features": int(fit.x_support_.sum()),
+        "classes": fit.classes,
         "n_folds": None if folds is None else int(folds.max()) + 1,
         "rounds": None if folds is None else len(folds),
         "criterion": None if curve is None else curve.criterion,
     }
     notes = [result.equation for result in results if len(result.predictors) <= _EQUATION_TERMS]
-    if not model._classes:
+    if not fit.classes:
         notes.append("R² is the squared correlation of y and its prediction.")
     for result in results:
         # Squaring hides the negative correlation that held-out rows have with a useless model.
@@ -246,4 +246,4 @@ def summarize(model: CCRState, cut_point: float) -> Summary:
         )
     present = {key: table for key, table in tables.items() if table is not None}
     title = "Correlated Component Regression"
-    return Summary(title, facts, present | _descriptive_tables(model), notes=notes)
+    return Summary(title, facts, present | _descriptive_tables(fit), notes=notes)

@@ -1,34 +1,26 @@
 """What the modules `SCGLR` and `PanelGLMM` share."""
 
-from dataclasses import fields
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from ..._base.layers import make_linear
 from ..._base.linear import LinearModel, Output
-from ..._inputs.arrays import Data, select_columns
-from ..._inputs.checks import read_beside, read_weights
+from ..._inputs.arrays import Data
+from ..._inputs.checks import read_weights
+from ..._inputs.rows import read_observed
+from ..._report.tables.weights import Weights
 from .families import LOGIT, FamilyOption, check_family, deviance_explained
-from .problem import Problem, check_responses, read_sizes
-from .result import GeneralizedFit, flat_rows
-
-if TYPE_CHECKING:
-    from ..._report.tables.weights import Weights
-
-F = TypeVar("F", bound=GeneralizedFit)
-
-
-def _attribute(name: str) -> str:
-    """What a module calls a field of its fit."""
-    return name if name.startswith("_") else name + ("_in_" if name.endswith("_names") else "_")
+from .problem import check_responses, read_sizes
+from .result import flat_rows
+from .state import GeneralizedState
 
 
 class GeneralizedModel(LinearModel):
     """A module that holds a `GeneralizedFit`. `SCGLR` documents the attributes."""
 
-    _fit_class: ClassVar[type[GeneralizedFit]]
+    _result_class: ClassVar[type[GeneralizedState]]
 
     family: FamilyOption
     families_: list[str]
@@ -39,7 +31,6 @@ class GeneralizedModel(LinearModel):
     x_loadings_: Tensor
     y_loadings_: Tensor
     x_scores_: Tensor
-    x_support_: Tensor
     x_correlations_: Tensor
     y_correlations_: Tensor
     x_explained_variance_ratio_: Tensor
@@ -55,26 +46,11 @@ class GeneralizedModel(LinearModel):
         super()._check_options()
         check_family(self.family)
 
-    def _keep(self, fit: GeneralizedFit, problem: Problem, **extra: Any) -> None:
-        self._commit(
-            **{_attribute(field.name): getattr(fit, field.name) for field in fields(fit)},
-            **extra,
-            n_features_in_=len(fit.x_mean),
-            n_components_=fit.x_rotations.shape[1],
-            _y_was_1d=problem.data.y.was_1d,
-            intercept_=fit.intercept,
-            x_weights_=fit.x_rotations,
-            x_support_=(fit.coef != 0).any(0),
-        )
-
-    def _held(self, kind: type[F]) -> F:
-        """The fit, on the module's present device and in its present precision."""
-        self._require_fit()
-        return kind(**{name: getattr(self, _attribute(name)) for name in kind.__match_args__})
-
-    def _predict(self, rows: Tensor, **data: Data) -> Tensor:
-        """Predictions for checked rows, with the keywords of `predict`."""
-        return self._like_y(self._held(self._fit_class)._predict(rows, **data))
+    def _predict(self, X: Data, as_layer: bool = False, **data: Data) -> Tensor:
+        """Predictions for X, with the keywords of `predict`."""
+        state = self._held(self._result_class)
+        rows, dtype = state.read(X, as_layer=as_layer)
+        return state.like_y(state.fit._predict(rows, **data)).to(dtype)
 
     def forward(self, X: Data, **data: Data) -> Tensor:
         """Predictions (..., q) or scores (..., components) of X (..., p), as `output` says.
@@ -82,58 +58,42 @@ class GeneralizedModel(LinearModel):
         For predictions, the keywords are those of `predict`: covariates, groups and so on.
 
         Examples:
-            >>> from torch_ddspls import SCGLR
-            >>> from torch_ddspls.datasets import make_latent
-            >>> X, Y = make_latent(50, 120, random_state=0)
+            >>> from torch_ddspls import SCGLR, datasets
+            >>> X, Y = datasets.make_latent(50, 120, random_state=0)
             >>> SCGLR(2, "poisson").fit(X, Y.exp().round())(X.view(5, 10, 120)).shape
             torch.Size([5, 10, 3])
         """
-        rows, dtype = self._read_layer_input(X)
-        if self.output == "scores":
-            return self._project(rows).to(dtype)
-        return self._predict(rows, **data).to(dtype)
+        return super().forward(X) if self.output == "scores" else self._predict(X, True, **data)
 
     def _score(
         self, eta: Tensor, Y: Data, exposure: Data, trials: Data, sample_weight: Data
     ) -> float:
         """The mean deviance explained by linear predictors (..., q), or (...,) for 1-D y."""
-        shaped = eta[..., None] if self._y_was_1d else eta
+        shaped = eta[..., None] if self._held(self._result_class).y_was_1d else eta
         Y, exposure, trials, sample_weight = (
             flat_rows(values, shaped) for values in (Y, exposure, trials, sample_weight)
         )
         families, eta = self.families_, shaped.detach().reshape(-1, len(self.families_))
         eta = eta.to(torch.promote_types(eta.dtype, torch.float32))
-        y = read_beside(select_columns(Y, self.target_names_in_, "Y"), "Y", eta).values
-        if y.shape != eta.shape:
-            raise ValueError(f"Y has {y.shape[1]} columns, but the model predicts {len(families)}.")
+        y = read_observed(Y, self.target_names_in_, eta)
         size = read_sizes(exposure, trials, families, self.target_names_in_, y)
         weights = read_weights(sample_weight, y)
         check_responses(y, size, families, self.target_names_in_, trials)
         weights = torch.ones_like(y[:, 0]) if weights is None else weights
         return float(deviance_explained(y, size, weights, eta, families).mean())
 
-    def _covariate_names(self) -> list[str]:
-        return self.covariate_names_in_ or [f"a{j}" for j in range(len(self.covariate_mean_))]
-
-    def _weights(self) -> "Weights":
+    def _weights(self) -> Weights:
         weights = super()._weights()
         links = dict.fromkeys(LOGIT, "logit") | {"gaussian": "identity", "poisson": "log"}
         weights.info.update(families=self.families_, links=[links[f] for f in self.families_])
-        weights.add_axis("covariate", self._covariate_names())
+        weights.add_axis("covariate", self._held(self._result_class).covariate_names)
         weights.add_axis("group", self.group_levels_)
-        for axis in ("target", "component"):  # in CSV, a row for each covariate and group
-            weights.names[axis] = weights.names.pop(axis)
-        for name, *axes in (
-            ("x_weights", "feature", "component"),
-            ("x_loadings", "feature", "component"),
-            ("y_loadings", "target", "component"),
-            ("covariate_coef", "target", "covariate"),
-            ("covariate_mean", "covariate"),
-            ("group_effects", "target", "group"),
-            ("group_variance", "target"),
-            ("dispersion", "target"),
-        ):
-            weights.add(name, getattr(self, f"{name}_"), *axes)
+        weights.take(self, "x_weights x_loadings", "feature", "component")
+        weights.take(self, "y_loadings", "target", "component")
+        weights.take(self, "covariate_coef", "target", "covariate")
+        weights.take(self, "covariate_mean", "covariate")
+        weights.take(self, "group_effects", "target", "group")
+        weights.take(self, "group_variance dispersion", "target")
         return weights
 
     def to_linear(self, output: Output | None = None, *, keep_zeros: bool = False) -> nn.Linear:
@@ -148,9 +108,8 @@ class GeneralizedModel(LinearModel):
             keep_zeros: Hold zero weights at zero in training.
 
         Examples:
-            >>> from torch_ddspls import SCGLR
-            >>> from torch_ddspls.datasets import make_latent
-            >>> X, Y = make_latent(50, 120, random_state=0)
+            >>> from torch_ddspls import SCGLR, datasets
+            >>> X, Y = datasets.make_latent(50, 120, random_state=0)
             >>> SCGLR(2).fit(X[:, :118], Y, covariates=X[:, 118:]).to_linear()
             Linear(in_features=120, out_features=3, bias=True)
         """

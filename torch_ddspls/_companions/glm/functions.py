@@ -5,8 +5,8 @@ from typing import Literal
 import torch
 
 from ..._inputs.arrays import Data
-from ..._inputs.checks import read_training_data
 from ..._inputs.options import check_integer
+from ..._inputs.training import read_training_data
 from .families import FamilyOption
 from .fit import SCGLRFit, fit_problem
 from .panel_fit import PanelFit, fit_panel, read_panel_options
@@ -48,8 +48,8 @@ def fit_scglr(
     """
     count = check_integer("n_components", n_components, 0)
     settings = read_settings(tradeoff, locality, tau, tol, max_iter)
-    data = read_training_data(X, Y, sample_weight)
-    problem = read_problem(data, family, covariates, groups, exposure, trials)
+    data = read_training_data(X, Y, sample_weight, groups)
+    problem = read_problem(data, family, covariates, exposure, trials)
     return fit_problem(problem, settings, count, read_starts(starts, problem.x), progress)
 
 
@@ -89,8 +89,8 @@ def cross_validate_scglr(
     count = check_integer("max_components", max_components)
     grid = read_grid(tradeoff, locality, tau, tol, max_iter)
     splitting = Splitting(folds, holdout, loss, random_state)
-    data = read_training_data(X, Y, sample_weight)
-    problem = read_problem(data, family, covariates, groups, exposure, trials)
+    data = read_training_data(X, Y, sample_weight, groups)
+    problem = read_problem(data, family, covariates, exposure, trials)
     return cross_validate(problem, grid, count, splitting, progress)
 
 
@@ -129,6 +129,6 @@ def fit_panel_glmm(
     """
     options = read_panel_options(n_components, penalty, rho)
     settings = read_settings(tradeoff, locality, tau, tol, max_iter)
-    data = read_training_data(X, Y, sample_weight)
-    problem = read_problem(data, family, covariates, groups, exposure, trials)
+    data = read_training_data(X, Y, sample_weight, groups)
+    problem = read_problem(data, family, covariates, exposure, trials)
     return fit_panel(problem, dates, options, settings, read_starts(starts, problem.x), progress)

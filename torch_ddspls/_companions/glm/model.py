@@ -9,20 +9,19 @@ from ..._base.linear import Output
 from ..._inputs.arrays import Data
 from ..._inputs.folds import read_folds
 from ..._inputs.options import check_count, check_integer
+from ..._report.tables.summary import Summary
 from ..._runtime.errors import warn
 from .base import GeneralizedModel
 from .families import FamilyOption
-from .fit import SCGLRFit, fit_problem
+from .fit import fit_problem
 from .problem import read_problem
 from .space import Settings, read_starts
+from .state import SCGLRState, linear_part
+from .tables import scglr_summary
 from .validation import Candidates, SCGLRValidation, Splitting, cross_validate, read_grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from ..._report.tables.summary import Summary
-
-_CURVES = ("settings", "loss", "criterion", "folds")
 
 
 def _plain(option: Any) -> Any:
@@ -55,12 +54,7 @@ class SCGLR(GeneralizedModel):
             does not suit yes/no responses, where even the true model scores as the mean does.
         tol: The change of the weights, linear predictors and variances at which iteration ends.
         max_iter: The most iterations for each component.
-        output: What `forward` returns: "predictions" or "scores".
-        missing: "error", or "mean" to fill NaN in X with the training means.
-        random_state: A seed or a generator for the folds; None follows `torch.manual_seed`.
-        progress: Show a bar always, never, or (None) once a fit has run for two seconds.
-        device: Where to compute; None for where X is.
-        dtype: `torch.float32` or `torch.float64`; None for that of X.
+        output, missing, random_state, progress, device, dtype: As in `DDSPLS`.
 
     Attributes:
         n_components_, tradeoff_, locality_, tau_: What was fitted.
@@ -93,17 +87,11 @@ class SCGLR(GeneralizedModel):
     """
 
     _saved_name = "SCGLR"
-    _fit_class = SCGLRFit
+    _result_class = SCGLRState
 
     tradeoff_: float
     locality_: float
     tau_: float
-    _stages: Tensor
-    _cv_choice: dict[str, Any] | None
-    _cv_settings: Tensor
-    _cv_loss: Tensor
-    _cv_criterion: Tensor
-    _cv_folds: Tensor
 
     def __init__(
         self,
@@ -160,11 +148,7 @@ class SCGLR(GeneralizedModel):
     @property
     def cross_validation_(self) -> SCGLRValidation | None:
         """The losses of the cross-validation; None if there was none."""
-        self._require_fit()
-        if self._cv_choice is None:
-            return None
-        curves = {name: getattr(self, f"_cv_{name}") for name in _CURVES}
-        return SCGLRValidation(**curves, **self._cv_choice)
+        return self._held(SCGLRState).cross_validation
 
     def fit(
         self,
@@ -201,25 +185,28 @@ class SCGLR(GeneralizedModel):
             >>> model.fit(X, Y, groups=sites).n_components_
             2
         """
-        self._check_options()
-        grid, count, splitting = self._plan()
-        data = self._read_training_data(X, Y, sample_weight)
-        problem = read_problem(data, self.family, covariates, groups, exposure, trials)
+        data, (grid, count, splitting) = self._read(X, Y, sample_weight, groups), self._plan()
+        problem = read_problem(data, self.family, covariates, exposure, trials)
         first, settings = read_starts(starts, problem.x), grid[0]
-        record: dict[str, Any] = {"_cv_choice": None}
-        given = self.n_components is not None
+        given, found = self.n_components is not None, None
         if not given or len(grid) > 1:
             found = cross_validate(
                 problem, grid, count, splitting, self.progress, fixed_count=given, starts=first
             )
             settings, count = grid[found.best], count if given else found.n_components
-            record = {f"_cv_{name}": getattr(found, name) for name in _CURVES}
-            record["_cv_choice"] = {k: v for k, v in vars(found).items() if k not in _CURVES}
             if not count and not given:
                 warn("No component lowered the cross-validated loss, so the model ignores X.")
         fit = fit_problem(problem, settings, count, first, self.progress)
-        record.update(tradeoff_=settings.tradeoff, locality_=settings.locality, tau_=settings.tau)
-        self._keep(fit, problem, **record)
+        state = SCGLRState(
+            **vars(linear_part(fit, data.y.was_1d)),
+            fit=fit,
+            x_weights_=fit.x_rotations,
+            tradeoff_=settings.tradeoff,
+            locality_=settings.locality,
+            tau_=settings.tau,
+            cv_choice=None,
+        )
+        self._commit(state if found is None else state.validated(found))
         return self
 
     def predict(
@@ -251,10 +238,10 @@ class SCGLR(GeneralizedModel):
             >>> model.predict(X[:2], groups=[0, 99]).shape
             torch.Size([2, 3])
         """
-        rows, dtype = self._read_rows(X)
-        fit = self._held(SCGLRFit)._first(n_components)
+        state = self._held(SCGLRState)
+        (rows, dtype), fit = state.read(X), state.fit._first(n_components)
         data = {"covariates": covariates, "groups": groups}
-        return self._like_y(fit._predict(rows, exposure, trials, link, marginal, **data)).to(dtype)
+        return state.like_y(fit._predict(rows, exposure, trials, link, marginal, **data)).to(dtype)
 
     def score(
         self,
@@ -280,7 +267,7 @@ class SCGLR(GeneralizedModel):
         eta = self.predict(X, covariates=covariates, groups=groups, link=True)
         return self._score(eta, Y, exposure, trials, sample_weight)
 
-    def summary(self) -> "Summary":
+    def summary(self) -> Summary:
         """Tables of the components, responses, variables, covariates, groups and validation.
 
         Examples:
@@ -288,10 +275,7 @@ class SCGLR(GeneralizedModel):
             >>> SCGLR(2).fit(*make_latent(50, 120, random_state=0)).summary()["responses"]["name"]
             ['y0', 'y1', 'y2']
         """
-        from .tables import scglr_summary
-
-        self._require_fit()
-        return scglr_summary(self)
+        return scglr_summary(self._held(SCGLRState))
 
     def plot(self, kind: str = "overview", ax: Any = None, **options: Any) -> "Figure":
         """Draw on `ax` or on a new figure, and return the figure without showing it.
@@ -314,4 +298,4 @@ class SCGLR(GeneralizedModel):
         from ..._report.drawing.canvas import draw
         from .plots import SCGLR_KINDS
 
-        return draw(SCGLR_KINDS, self, kind, ax, options)
+        return draw(SCGLR_KINDS, self._held(SCGLRState), kind, ax, options)

@@ -7,17 +7,17 @@ from torch import Tensor
 
 from ..._base.linear import Output
 from ..._inputs.arrays import Data
+from ..._report.tables.summary import Summary
+from ..._report.tables.weights import Weights
 from .base import GeneralizedModel
-from .dates import Calendar
-from .panel_fit import PanelFit, PanelOptions, fit_panel, read_panel_options
+from .panel_fit import PanelOptions, fit_panel, read_panel_options
 from .problem import read_problem
 from .space import Settings, read_settings, read_starts
+from .state import PanelState, linear_part
+from .tables import panel_summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from ..._report.tables.summary import Summary
-    from ..._report.tables.weights import Weights
 
 
 class PanelGLMM(GeneralizedModel):
@@ -59,15 +59,12 @@ class PanelGLMM(GeneralizedModel):
     """
 
     _saved_name = "PanelGLMM"
-    _fit_class = PanelFit
+    _result_class = PanelState
 
     time_effects_: Tensor
     time_variance_: Tensor
     rho_: Tensor
     penalty_: float | None
-    _calendar: Calendar
-    _history: Tensor
-    _time_uncertainty: Tensor
 
     def __init__(
         self,
@@ -114,21 +111,18 @@ class PanelGLMM(GeneralizedModel):
     @property
     def date_levels_(self) -> list[Any]:
         """The R dates of `time_effects_`, as numbers or ISO text."""
-        return self._held(PanelFit).date_levels
+        return self._held(PanelState).fit.date_levels
 
     @property
     def history_(self) -> dict[str, Tensor]:
         """The parameters (n_iter_,) after each iteration, by name."""
-        return self._held(PanelFit).history
+        return self._held(PanelState).fit.history
 
-    def _weights(self) -> "Weights":
+    def _weights(self) -> Weights:
         weights = super()._weights()
         weights.add_axis("date", self.date_levels_)
-        for axis in ("target", "component"):  # in CSV, a row for each date
-            weights.names[axis] = weights.names.pop(axis)
-        weights.add("time_effects", self.time_effects_, "target", "date")
-        weights.add("time_variance", self.time_variance_, "target")
-        weights.add("rho", self.rho_, "target")
+        weights.take(self, "time_effects", "target", "date")
+        weights.take(self, "time_variance rho", "target")
         weights.info["penalty"] = self.penalty_
         return weights
 
@@ -163,11 +157,13 @@ class PanelGLMM(GeneralizedModel):
             >>> model.date_levels_[:2]
             ['2024-01', '2024-02']
         """
-        self._check_options()
-        data = self._read_training_data(X, Y, sample_weight)
-        problem = read_problem(data, self.family, covariates, groups, exposure, trials)
-        first = read_starts(starts, problem.x)
-        self._keep(fit_panel(problem, dates, *self._plan(), first, self.progress), problem)
+        data = self._read(X, Y, sample_weight, groups)
+        problem = read_problem(data, self.family, covariates, exposure, trials)
+        fit = fit_panel(
+            problem, dates, *self._plan(), read_starts(starts, problem.x), self.progress
+        )
+        linear = linear_part(fit, data.y.was_1d)
+        self._commit(PanelState(**vars(linear), fit=fit, x_weights_=fit.x_rotations))
         return self
 
     def predict(
@@ -199,10 +195,9 @@ class PanelGLMM(GeneralizedModel):
             >>> model.predict(X[:2], groups=[3, 3], dates=[2010, 2011]).shape
             torch.Size([2])
         """
-        rows, dtype = self._read_rows(X)
         data = {"groups": groups, "dates": dates, "covariates": covariates}
         sizes = {"exposure": exposure, "trials": trials}
-        return self._predict(rows, **data, **sizes, link=link, marginal=marginal).to(dtype)
+        return self._predict(X, **data, **sizes, link=link, marginal=marginal)
 
     def score(
         self,
@@ -228,7 +223,7 @@ class PanelGLMM(GeneralizedModel):
         eta = self.predict(X, groups=groups, dates=dates, covariates=covariates, link=True)
         return self._score(eta, Y, exposure, trials, sample_weight)
 
-    def summary(self) -> "Summary":
+    def summary(self) -> Summary:
         """The variances, and tables of the components, variables, covariates and effects.
 
         Examples:
@@ -239,10 +234,7 @@ class PanelGLMM(GeneralizedModel):
             >>> len(model.summary()["dates"])
             10
         """
-        from .tables import panel_summary
-
-        self._require_fit()
-        return panel_summary(self)
+        return panel_summary(self._held(PanelState))
 
     def plot(self, kind: str = "overview", ax: Any = None, **options: Any) -> "Figure":
         """Draw on `ax` or on a new figure, and return the figure without showing it.
@@ -264,4 +256,4 @@ class PanelGLMM(GeneralizedModel):
         from ..._report.drawing.canvas import draw
         from .plots import PANEL_KINDS
 
-        return draw(PANEL_KINDS, self, kind, ax, options)
+        return draw(PANEL_KINDS, self._held(PanelState), kind, ax, options)

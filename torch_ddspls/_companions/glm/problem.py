@@ -7,8 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from ..._inputs.arrays import Data, column_names, select_columns, to_tensor
-from ..._inputs.checks import TrainingData, read_beside
-from ..._inputs.labels import label_list, read_labels
+from ..._inputs.checks import read_beside
+from ..._inputs.labels import label_list
+from ..._inputs.training import TrainingData
 from ..._numerics.moments import as_counts
 from .families import FamilyOption, among, read_families
 
@@ -118,12 +119,7 @@ def find_groups(groups: Data, levels: Sequence[Any]) -> list[int]:
 
 
 def read_problem(
-    data: TrainingData,
-    family: FamilyOption,
-    covariates: Data,
-    groups: Data,
-    exposure: Data,
-    trials: Data,
+    data: TrainingData, family: FamilyOption, covariates: Data, exposure: Data, trials: Data
 ) -> Problem:
     """Check everything that goes with X and Y."""
     x, y = data.x.values, data.y.values
@@ -132,7 +128,7 @@ def read_problem(
     check_responses(y, size, families, data.y.names, trials)
     extra = None if covariates is None else read_beside(covariates, "covariates", x)
     weights = x.new_ones(len(x)) if data.weights is None else as_counts(data.weights)
-    labels = None if groups is None else read_labels(groups, "groups", len(x))
+    labels = data.groups
     if labels is not None and len(labels.levels) < 2:
         raise ValueError(
             f"groups has the one label {labels.levels[0]!r}; a variance between groups needs 2."

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._inputs.arrays import Data, select_columns, to_tensor
-from ..._inputs.checks import check_finite, check_rows
+from ..._inputs.arrays import Data, to_tensor
+from ..._inputs.checks import DROP_HINT, check_rows
 from ..._inputs.options import check_flag
+from ..._inputs.rows import read_rows
 from ..._numerics.moments import safe_divide
 from ..._runtime.errors import warn
 from ..._runtime.modes import full_precision
@@ -26,23 +27,6 @@ def flat_rows(values: Data, rows: Tensor) -> Data:
     if rows.ndim > 1 or values is None or isinstance(values, list | tuple):
         return values
     return values if getattr(values, "shape", ()) else [values]
-
-
-def _read_columns(data: Data, block: str, names: list[str] | None, like: Tensor) -> Tensor:
-    """A finite (..., len(like)), with the graph that it has."""
-    values = to_tensor(
-        data if isinstance(data, Tensor) else select_columns(data, names, block), block
-    )
-    if len(like) == 1 and block == "covariates":
-        values = values.reshape(-1, 1) if values.ndim < 2 else values
-    if values.ndim == 0 or values.shape[-1] != len(like):
-        raise ValueError(
-            f"{block} has shape {tuple(values.shape)}, but the model was fitted on "
-            f"{len(like)} columns. Pass (..., {len(like)})."
-        )
-    values = values.to(like)
-    check_finite(values, block, names)
-    return values
 
 
 @dataclass(frozen=True)
@@ -81,7 +65,7 @@ class GeneralizedFit:
             return self.y_mean - self.coef @ self.x_mean - self.covariate_coef @ self.covariate_mean
 
     def _rows(self, X: Data) -> Tensor:
-        return _read_columns(X, "X", self.feature_names, self.x_mean)
+        return read_rows(X, self.x_mean, self.feature_names, hint=DROP_HINT)[0]
 
     def transform(self, X: Data) -> Tensor:
         """The components (..., H) of X (..., p).
@@ -112,7 +96,11 @@ class GeneralizedFit:
             eta = centred @ self.coef.to(rows.dtype).T + self.y_mean
             if count:
                 mean, given = self.covariate_mean.to(rows.dtype), flat_rows(covariates, rows)
-                extra = _read_columns(given, "covariates", self.covariate_names, mean)
+                if count == 1 and not hasattr(given, "columns"):  # a vector is one column
+                    given = to_tensor(given, "covariates")
+                    given = given.reshape(-1, 1) if given.ndim < 2 else given
+                names = self.covariate_names
+                extra = read_rows(given, mean, names, block="covariates", hint=DROP_HINT)[0]
                 check_rows("covariates", len(extra := extra.reshape(-1, count)), len(eta))
                 eta = eta + (extra - mean) @ self.covariate_coef.to(rows.dtype).T
         if groups is None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._inputs.arrays import Data
-from ..._inputs.checks import read_block
+from ..._inputs.checks import read_matrix
 from ..._inputs.options import check_integer, check_number
 from ..._numerics.leading import largest_entry_sign, leading_pair, normalize
 from ..._numerics.moments import column_moments
@@ -52,7 +52,7 @@ def read_starts(starts: Data, like: Tensor) -> Tensor | None:
     """A user's starting weights (p, any number), for X like `like` (n, p)."""
     if starts is None:
         return None
-    block = read_block(starts, "starts", device=like.device, dtype=like.dtype, allow_1d=True)
+    block = read_matrix(starts, "starts", device=like.device, dtype=like.dtype, allow_1d=True)
     if len(block.values) != like.shape[1]:
         raise ValueError(
             f"starts has {len(block.values)} rows, but X has {like.shape[1]} columns. "

@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 
 from ..._inputs.arrays import Data
-from ..._inputs.checks import read_block, read_rows, read_weights
+from ..._inputs.checks import Wording, read_matrix, read_weights
 from ..._inputs.options import check_choice, check_count, check_random_state
 from ..._inputs.resampling import make_generator
+from ..._inputs.rows import read_rows
+from ..._inputs.training import read_training_data
 from ..._numerics.leading import largest_entry_sign
 from ..._numerics.moments import column_moments, safe_divide
+from ..._results.linear import ScoreResult
 from ..._runtime.errors import warn
 from ..._runtime.modes import full_precision
 from ..._runtime.progress import Progress
@@ -55,7 +58,18 @@ class ICAFit:
             torch.Size([500, 2])
         """
         with full_precision(self.x_mean.device):
-            return (read_rows(X, self.x_mean) - self.x_mean) @ self.x_rotations
+            return (read_rows(X, self.x_mean, check=False)[0] - self.x_mean) @ self.x_rotations
+
+
+@dataclass(frozen=True, kw_only=True)
+class ICAResult(ScoreResult):
+    """What a `FastICA` holds. No training signals: with `mixing_` they would give back X."""
+
+    pve_: Tensor
+    mixing_: Tensor
+    n_iter_: int
+    converged_: bool
+    facts: dict[str, str | int]  # of the fit, which the module's options may no longer describe
 
 
 def _percentages(unit_mixing: Tensor, sd: Tensor) -> Tensor:
@@ -69,7 +83,7 @@ def read_start(w_init: Data, n_components: int | None) -> tuple[int | None, Tens
     count = check_count(n_components)
     if w_init is None:
         return count, None
-    start = read_block(w_init, "w_init", hint=_HINT).values
+    start = read_matrix(w_init, "w_init", hint=_HINT).values
     count = count or len(start)
     if start.shape != (count, count):
         raise ValueError(
@@ -89,8 +103,6 @@ def separate(
     progress: bool | None,
 ) -> ICAFit:
     """FastICA of a checked X (n, p)."""
-    if len(X) < 2:
-        raise ValueError("X has 1 row; a fit needs at least 2.")
     white = whiten(X, weights)
     rank = len(white.backward)
     if rank == 0:
@@ -151,8 +163,9 @@ def fit_ica(
     asked, start = read_start(w_init, n_components)
     check_random_state(random_state)
     check_choice("progress", progress, (None, True, False))
-    X = read_block(X, "X", hint='Correct the value, or use FastICA(missing="mean").').values
-    weights = read_weights(sample_weight, X)
+    wording = Wording('Correct the value, or use FastICA(missing="mean").')
+    data = read_training_data(X, None, sample_weight, target="none", wording=wording)
+    X, weights = data.x.values, data.weights
     with torch.no_grad(), full_precision(X.device):
         return separate(X, weights, asked, start, settings, random_state, progress)
 
@@ -177,8 +190,8 @@ def percent_variance_explained(
         >>> percent_variance_explained(sources, [[3, 0], [0, 1]]).round().tolist()
         [90.0, 10.0]
     """
-    S = read_block(sources, "sources", allow_1d=True, hint=_HINT).values
-    A = read_block(mixing, "mixing", device=S.device, dtype=S.dtype, hint=_HINT).values
+    S = read_matrix(sources, "sources", allow_1d=True, hint=_HINT).values
+    A = read_matrix(mixing, "mixing", device=S.device, dtype=S.dtype, hint=_HINT).values
     if len(A) != S.shape[1]:
         raise ValueError(
             f"mixing must have one row for each of the {S.shape[1]} sources; got shape "
@@ -188,7 +201,7 @@ def percent_variance_explained(
         if X is None:
             X = S @ A
         else:
-            X = read_block(X, "X", device=S.device, dtype=S.dtype, hint=_HINT).values
+            X = read_matrix(X, "X", device=S.device, dtype=S.dtype, hint=_HINT).values
         if X.shape != (len(S), A.shape[1]):
             raise ValueError(
                 f"X must have the shape of sources @ mixing, ({len(S)}, {A.shape[1]}); "

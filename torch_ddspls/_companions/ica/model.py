@@ -5,24 +5,21 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 from torch import Tensor, nn
 
-from ..._base.linear import ScoreModel
-from ..._inputs.arrays import Data, to_tensor
-from ..._inputs.checks import IMPUTE_HINT, impute_means, read_block, read_weights
-from ..._inputs.options import check_random_state
-from ..._report.tables.latent import FACT_HEADERS
-from ..._report.tables.summary import Summary, Table
-from ..._report.values import host
-from ..._runtime.modes import fitting, full_precision
-from .functions import read_start, separate
+from ..._base.layers import score_layer
+from ..._base.model import Model
+from ..._inputs.arrays import Data
+from ..._report.tables.summary import Summary
+from ..._report.tables.weights import Weights
+from ..._runtime.modes import fitting
+from .functions import ICAResult, read_start, separate
 from .iteration import Algorithm, Contrast, Settings
+from .summary import summarize
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..._report.tables.weights import Weights
 
-
-class FastICA(ScoreModel):
+class FastICA(Model):
     """Independent component analysis, with signals ranked by the variance that they explain.
 
     The model is X = `x_mean_` + S @ `mixing_`, for independent signals S of variance 1.
@@ -38,11 +35,7 @@ class FastICA(ScoreModel):
             1e-10 in float64 and 1e-6 in float32.
         max_iter: The most steps; with "deflation", for each signal.
         w_init: (k, k), the start: each row mixes the whitened principal components. None draws it.
-        missing: "error", or "mean" to fill NaN in X with the training means.
-        random_state: A seed or a generator; None follows `torch.manual_seed`.
-        progress: Show a bar always, never, or (None) once a fit has run for two seconds.
-        device: Where to compute; None for where X is.
-        dtype: `torch.float32` or `torch.float64`; None for that of X.
+        missing, random_state, progress, device, dtype: As in `DDSPLS`.
 
     Attributes:
         n_components_: k.
@@ -65,12 +58,12 @@ class FastICA(ScoreModel):
     """
 
     _saved_name = "FastICA"
+    _result_class = ICAResult
 
     pve_: Tensor
     mixing_: Tensor
     n_iter_: int
     converged_: bool
-    _facts: dict[str, Any]  # of the fit, which reports must not take from the options
 
     def __init__(
         self,
@@ -108,7 +101,6 @@ class FastICA(ScoreModel):
         super()._check_options()
         self._settings()
         read_start(self.w_init, self.n_components)
-        check_random_state(self.random_state)
 
     def fit(self, X: Data, Y: Data = None, *, sample_weight: Data = None) -> "FastICA":
         """Find the signals, and return the module. If this fails, an earlier fit stays whole.
@@ -123,21 +115,16 @@ class FastICA(ScoreModel):
             >>> FastICA(random_state=0).fit(X).mixing_.shape
             torch.Size([3, 3])
         """
-        self._check_options()
-        impute = self.missing == "mean"
-        x = read_block(
-            X, "X", device=self.device, dtype=self.dtype, allow_nan=impute, hint=IMPUTE_HINT
-        )
-        weights = read_weights(sample_weight, x.values)
-        values = (impute_means(x, weights) if impute else x).values
+        data = self._read(X, None, sample_weight, target="none")
+        values, weights = data.x.values, data.weights
         asked, start = read_start(self.w_init, self.n_components)
         with fitting(values.device):
             fit = separate(
                 values, weights, asked, start, self._settings(), self.random_state, self.progress
             )
-        self._commit(  # no training signals: with `mixing_` they would give back the rows of X
+        result = ICAResult(
             n_features_in_=values.shape[1],
-            feature_names_in_=x.names,
+            feature_names_in_=data.x.names,
             n_components_=len(fit.pve),
             x_mean_=fit.x_mean,
             x_scale_=torch.ones_like(fit.x_mean),
@@ -146,8 +133,9 @@ class FastICA(ScoreModel):
             pve_=fit.pve,
             n_iter_=fit.n_iter,
             converged_=fit.converged,
-            _facts={"algorithm": self.algorithm, "fun": self.fun, "n_samples": len(values)},
+            facts={"algorithm": self.algorithm, "fun": self.fun, "n_samples": len(values)},
         )
+        self._commit(result)
         return self
 
     def forward(self, X: Data) -> Tensor:
@@ -158,8 +146,9 @@ class FastICA(ScoreModel):
             >>> FastICA(random_state=0).fit(X)(X.view(5, 100, 3)).shape
             torch.Size([5, 100, 3])
         """
-        rows, dtype = self._read_layer_input(X)
-        return self._project(rows).to(dtype)
+        fit = self._held(ICAResult)
+        rows, dtype = fit.read(X, as_layer=True)
+        return fit.project(rows).to(dtype)
 
     def fit_transform(self, X: Data, Y: Data = None, *, sample_weight: Data = None) -> Tensor:
         """Fit on X (n, p), and return its signals (n, k).
@@ -180,14 +169,7 @@ class FastICA(ScoreModel):
             >>> torch.allclose(model.inverse_transform(model.transform(X)), X, atol=1e-5)
             True
         """
-        mean, signals = self.x_mean_, to_tensor(T, "T")
-        if signals.ndim == 0 or signals.shape[-1] > self.n_components_:
-            raise ValueError(
-                f"T has shape {tuple(signals.shape)}, but there are {self.n_components_} signals."
-            )
-        with full_precision(mean.device):
-            mixtures = signals.to(mean) @ self.mixing_[: signals.shape[-1]] + mean
-        return mixtures.to(signals.dtype) if signals.is_floating_point() else mixtures
+        return self._held(ICAResult).reconstruct(T, self.mixing_.T, "signals")
 
     def to_linear(self, *, keep_zeros: bool = False) -> nn.Linear:
         """A trainable `nn.Linear` from raw X (..., p) to its signals (..., k). It does not impute.
@@ -200,9 +182,9 @@ class FastICA(ScoreModel):
             >>> FastICA(random_state=0).fit(X).to_linear()
             Linear(in_features=3, out_features=3, bias=True)
         """
-        return self._score_layer(keep_zeros)
+        return score_layer(self._held(ICAResult), keep_zeros)
 
-    def _weights(self) -> "Weights":
+    def _weights(self) -> Weights:
         weights = super()._weights()
         weights.add("mixing", self.mixing_, "component", "feature")
         weights.add("pve", self.pve_, "component")
@@ -216,35 +198,7 @@ class FastICA(ScoreModel):
             >>> round(FastICA(random_state=0).fit(X).summary()["components"]["cumulative"][-1])
             100
         """
-        pve, mixing, names = host(self.pve_), host(self.mixing_), self._feature_names()
-        facts = {
-            **self._facts,
-            "n_features": self.n_features_in_,
-            "n_components": self.n_components_,
-            "x_percent": pve.sum(),
-            "n_iter": self.n_iter_,
-            "converged": self.converged_,
-        }
-        components = Table(
-            "Signals, by explained variance in %",
-            {
-                "component": range(1, len(pve) + 1),
-                "pve": pve,
-                "cumulative": pve.cumsum(),
-                "strongest": [names[column] for column in mixing.argmax(1)],
-            },
-            headers={"pve": "PVE", "cumulative": "cumulated", "strongest": "strongest in"},
-            formats={"pve": ".2f", "cumulative": ".2f"},
-            max_rows=30,
-        )
-        rows = {f"signal_{r + 1}": row for r, row in enumerate(mixing)}
-        return Summary(
-            "FastICA",
-            facts,
-            {"components": components, "mixing": Table("Mixing", {"name": names, **rows})},
-            notes=[] if self.converged_ else ["The signals may still be mixed: raise max_iter."],
-            headers={**FACT_HEADERS, "fun": "contrast", "n_iter": "iterations"},
-        )
+        return summarize(self._held(ICAResult))
 
     def plot(self, kind: str = "overview", ax: Any = None, **options: Any) -> "Figure":
         """Draw one view of the fit, and return the figure without showing it.
@@ -266,4 +220,4 @@ class FastICA(ScoreModel):
         from ..._report.drawing.canvas import draw
         from .plots import KINDS
 
-        return draw(KINDS, self, kind, ax, options)
+        return draw(KINDS, self._held(ICAResult), kind, ax, options)

@@ -11,14 +11,14 @@ from ..._report.drawing.latent_plots import component_columns
 from ..._report.drawing.lettering import legend, plain
 from ..._report.drawing.marks import GREY, PALETTE, integer_ticks, pick, pick_components, plot_curve
 from ..._report.values import host
-from .model import FastICA
+from .functions import ICAResult
 
 _TRACES = 6  # of each kind, unless the user picks them
 
 
-def pve(model: FastICA, canvas: Canvas) -> None:
+def pve(fit: ICAResult, canvas: Canvas) -> None:
     """The variance that each signal explains, alone and cumulated."""
-    ax, values = canvas.axes(), host(model.pve_)
+    ax, values = canvas.axes(), host(fit.pve_)
     x = np.arange(1, len(values) + 1)
     bars = ax.bar(x, values, color=PALETTE[0])
     line = plot_curve(ax, x, values.cumsum(), color=PALETTE[1], marker="o", ms=4)
@@ -27,13 +27,13 @@ def pve(model: FastICA, canvas: Canvas) -> None:
     ax.set(xlabel="signal", ylabel="PVE, %", title="Explained variance", ylim=(0, 104))
 
 
-def mixing(model: FastICA, canvas: Canvas, *, components: Any = None) -> None:
+def mixing(fit: ICAResult, canvas: Canvas, *, components: Any = None) -> None:
     """How strongly each signal enters each variable."""
-    component_columns(canvas, model.mixing_.T, model._feature_names(), "Mixing weight", components)
+    component_columns(canvas, fit.mixing_.T, fit.feature_names, "Mixing weight", components)
 
 
 def signals(
-    model: FastICA,
+    fit: ICAResult,
     canvas: Canvas,
     *,
     X: Data = None,
@@ -44,10 +44,10 @@ def signals(
     """Side by side: the true `sources` if they are known, the mixtures X, and their signals."""
     if X is None:
         raise ValueError('The model holds no rows, so pass the mixtures: plot("signals", X=X).')
-    rows, names = model._read_rows(X)[0].reshape(-1, model.n_features_in_), model._feature_names()
-    shown = pick_components(components, model.n_components_, _TRACES)
+    rows, names = fit.read(X)[0].reshape(-1, fit.n_features_in_), fit.feature_names
+    shown = pick_components(components, fit.n_components_, _TRACES)
     mixed = pick(range(min(len(names), _TRACES)) if columns is None else columns, names, "columns")
-    S, percent = host(model._project(rows)), host(model.pve_)
+    S, percent = host(fit.project(rows)), host(fit.pve_)
     stacks = [
         (PALETTE[1], [(f"Mixture {plain(names[j])}", host(rows[:, j])) for j in mixed]),
         (PALETTE[0], [(f"Signal {r + 1}, PVE {percent[r]:.2f}%", S[:, r]) for r in shown]),
@@ -70,11 +70,11 @@ def signals(
             ax.set_axis_off()
 
 
-def overview(model: FastICA, canvas: Canvas) -> None:
+def overview(fit: ICAResult, canvas: Canvas) -> None:
     """The explained variance and the mixing weights."""
     left, right = canvas.panels(2, size=(5.0, 3.8))
-    pve(model, Canvas(left))
-    mixing(model, Canvas(right))
+    pve(fit, Canvas(left))
+    mixing(fit, Canvas(right))
 
 
 KINDS: dict[str, Any] = {"overview": overview, "pve": pve, "mixing": mixing, "signals": signals}

@@ -9,13 +9,12 @@ from typing import Literal
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
 from ..._inputs.options import check_choice, check_flag
 from ..._numerics.deflation import Deflation, entry_noise
 from ..._numerics.leading import leading_pair, normalize
 from ..._numerics.moments import Moments, safe_divide
-from ..._results.components import ComponentFit
+from ..._results.components import ComponentFit, component_fit, register_pytree
 
 Mode = Literal["regression", "canonical"]
 
@@ -32,9 +31,8 @@ class PLSFit(ComponentFit):
             deflates Y with them.
 
     Examples:
-        >>> from torch_ddspls import functional
-        >>> from torch_ddspls.datasets import make_latent
-        >>> functional.fit_pls(*make_latent(50, 120, random_state=0), 2).y_scores.shape
+        >>> from torch_ddspls import datasets, functional
+        >>> functional.fit_pls(*datasets.make_latent(50, 120, random_state=0), 2).y_scores.shape
         torch.Size([50, 2])
     """
 
@@ -42,12 +40,7 @@ class PLSFit(ComponentFit):
     y_score_loadings: Tensor
 
 
-_pytree.register_pytree_node(
-    PLSFit,
-    lambda fit: (list(vars(fit).values()), None),
-    lambda values, _: PLSFit(*values),
-    serialized_type_name="torch_ddspls.functional.PLSFit",
-)
+register_pytree(PLSFit)
 
 
 @dataclass(frozen=True)
@@ -103,7 +96,7 @@ class Stage:
     y_weight: Tensor  # (..., 1, q), of the last component
 
     @staticmethod
-    def start(x: Moments, y: Moments, weights: Tensor) -> "Stage":
+    def start(x: Moments, y: Moments, weights: Tensor | None) -> "Stage":
         state = Deflation.start(x, y, weights)
         return Stage(state, state.residual, torch.zeros_like(y.centre[..., None, :]))
 
@@ -128,7 +121,9 @@ class Stage:
         return Stage(state, self.y_rest - loading.mT * score, v)
 
 
-def fit_standardized(x: Moments, y: Moments, weights: Tensor, count: int, method: Method) -> PLSFit:
+def fit_standardized(
+    x: Moments, y: Moments, weights: Tensor | None, count: int, method: Method
+) -> PLSFit:
     """`count` ≥ 1 components under weights (n,), expressed on the standardized blocks."""
     stage = first = Stage.start(x, y, weights)
     y_parts = []
@@ -139,7 +134,7 @@ def fit_standardized(x: Moments, y: Moments, weights: Tensor, count: int, method
     state = replace(stage.state, y_weights=(V.T,))
     if method.canonical:
         state = replace(state, y_loadings=state.duals @ first.y_rest.T)
-    return PLSFit(**vars(state.result()), y_scores=scores, y_score_loadings=loadings)
+    return PLSFit(**vars(component_fit(state)), y_scores=scores, y_score_loadings=loadings)
 
 
 def unscaled(fit: PLSFit) -> PLSFit:

@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
-from ..._inputs.arrays import Data, to_tensor
-from ..._inputs.checks import TrainingData, read_block, read_training_data
+from ..._inputs.arrays import Data
+from ..._inputs.checks import Wording
+from ..._inputs.differentiable import read_differentiable
 from ..._inputs.folds import assign_folds
 from ..._inputs.options import DEFAULT_MEMORY, check_choice, check_integer, check_random_state
+from ..._inputs.training import TrainingData, read_training_data
 from ..._numerics.moments import column_moments
 from ..._runtime.modes import fitting, full_precision
 from .components import (
@@ -20,10 +22,7 @@ from .components import (
 )
 from .validation import Press, Q2Scores, Validator, check_press
 
-
-def _read(X: Data, Y: Data, sample_weight: Data) -> TrainingData:
-    x = read_block(X, "X", hint='Correct the value, or use PLS(missing="mean").')
-    return read_training_data(x.values, Y, sample_weight)
+_WORDING = Wording('Correct the value, or use PLS(missing="mean").')
 
 
 def fit_pls(
@@ -57,18 +56,11 @@ def fit_pls(
         (torch.Size([3, 120]), torch.Size([50, 120]))
     """
     method, count = Method(mode, scale), check_integer("n_components", n_components)
-    data = _read(X, Y, sample_weight)
-
-    def attached(given: Data, checked: Tensor) -> Tensor:  # the checked copy has no graph
-        if not isinstance(given, Tensor | list | tuple):
-            return checked
-        return to_tensor(given, "").to(checked).reshape(checked.shape)
-
-    X, Y = attached(X, data.x.values), attached(Y, data.y.values)
-    weights = None if data.weights is None else attached(sample_weight, data.weights)
+    X, Y, weights = read_differentiable(X, Y, sample_weight, _WORDING)
+    if X.ndim > 2 or Y.ndim > 2 or (weights is not None and weights.ndim > 1):
+        raise ValueError("X and Y must have shape (rows, columns). For batches, use vmap.")
     with full_precision(X.device):
         x, y = column_moments(X, weights), column_moments(Y, weights)
-        weights = X.new_ones(len(X)) if weights is None else weights
         fit = fit_standardized(x, y, weights, count, method)
         return fit if scale else unscaled(fit)
 
@@ -80,7 +72,7 @@ class Sample:
         X, Y = data.x.values, data.y.values
         self.method = method
         self.x, self.y = column_moments(X, data.weights), column_moments(Y, data.weights)
-        self.weights = X.new_ones(len(X)) if data.weights is None else data.weights
+        self.weights = data.row_weights
         self.used = self.weights > 0
 
     def fit(self, count: int, folds: Tensor | None = None) -> PLSFit:
@@ -143,9 +135,9 @@ def cross_validate_pls(
     check_random_state(random_state)
     check_choice("progress", progress, (None, True, False))
     max_memory = check_integer("max_memory", max_memory)
-    data = _read(X, Y, sample_weight)
+    data = read_training_data(X, Y, sample_weight, groups, wording=_WORDING)
     with fitting(data.x.values.device):
         sample = Sample(data, method)
-        numbers = assign_folds(folds, groups, sample.used, random_state)
+        numbers = assign_folds(folds, data.group_codes, sample.used, random_state)
         _, scores = sample.validate(count, numbers, press, max_memory, progress)
     return Q2Scores(*(value.clone() for value in vars(scores).values()))  # ordinary tensors

@@ -1,60 +1,39 @@
 """The `PLS` module."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor
 
-from ..._base.latent import LatentRegressor, latent_state
+from ..._base.latent import LatentModel
 from ..._base.linear import Output
 from ..._inputs.arrays import Data
-from ..._inputs.checks import TrainingData
 from ..._inputs.folds import assign_folds, read_folds
-from ..._inputs.labels import read_labels
 from ..._inputs.options import (
     DEFAULT_MEMORY,
     check_choice,
     check_count,
     check_integer,
     check_number,
-    check_random_state,
 )
+from ..._inputs.training import TrainingData
 from ..._report.tables.summary import Summary
+from ..._report.tables.weights import Weights
+from ..._results.latent import LatentResult, latent_result
+from ..._results.scoring import r2_score
 from ..._runtime.errors import warn
 from ..._runtime.modes import fitting
 from .components import Method, Mode, PLSFit, first_components, unscaled
 from .functions import Sample
+from .results import PLSResult, unscaled_result
 from .summary import summarize
 from .validation import Q2_LIMIT, Press, Q2Scores, check_press
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..._report.tables.weights import Weights
 
-
-def _unscaled_state(standardized: PLSFit, data: TrainingData) -> tuple[PLSFit, dict[str, Any]]:
-    """The fit on blocks that are only centred, and its `latent_state`."""
-    fit = unscaled(standardized)
-    # `latent_state` needs values near 1, and one unit for a whole block changes no ratio.
-    x_unit, y_unit = standardized.x_scale.max(), standardized.y_scale.max()
-    near_one = replace(
-        fit,
-        x_scale=fit.x_scale * x_unit,
-        y_scale=fit.y_scale * y_unit,
-        x_scores=fit.x_scores / x_unit,
-        y_loadings=fit.y_loadings * (x_unit / y_unit),
-    )
-    state = latent_state(near_one, data)
-    for name in ("x_scale", "y_scale", "x_scores", "y_loadings"):
-        state[f"{name}_"] = getattr(fit, name)
-    for name in ("_score_variance", "_residual_variance"):
-        state[name] = state[name] * x_unit.square()
-    return fit, state
-
-
-class PLS(LatentRegressor):
+class PLS(LatentModel):
     """Classical partial least squares, with the number of components chosen by Q².
 
     Q² of component h is 1 − PRESSₕ / RSSₕ₋₁. Components are kept up to the first whose Q² is
@@ -71,13 +50,7 @@ class PLS(LatentRegressor):
         press: "refit" fits the whole model in each fold. "deflated" refits only the last
             component, on blocks that the full sample deflated, and is optimistic.
         min_q2: The Q² that a component must reach.
-        output: What `forward` returns: "predictions" or "scores".
-        missing: "error", or "mean" to fill NaN in X with the training means.
-        random_state: A seed or a generator for random folds; None follows `torch.manual_seed`.
-        max_memory: Bytes of working memory for the folds, beyond a few copies of the data.
-        progress: Show a bar always, never, or (None) once a fit has run for two seconds.
-        device: Where to compute; None for where X is.
-        dtype: `torch.float32` or `torch.float64`; None for that of X.
+        output, missing, random_state, max_memory, progress, device, dtype: As in `DDSPLS`.
 
     Attributes:
         n_components_: R, the number of components in the model.
@@ -105,18 +78,11 @@ class PLS(LatentRegressor):
     """
 
     _saved_name = "PLS"
+    _result_class = PLSResult
 
     y_scores_: Tensor
     y_score_loadings_: Tensor
-    x_support_: Tensor
-    y_support_: Tensor
-    q2_: Tensor | None
     n_significant_: int | None
-    _q2_per_response: Tensor
-    _press: Tensor
-    _rss: Tensor
-    _folds: Tensor
-    _settings: dict[str, Any]  # the options of the fit, which reports must not take from `self`
 
     def __init__(
         self,
@@ -162,8 +128,6 @@ class PLS(LatentRegressor):
         check_integer("max_components", self.max_components)
         read_folds(self.folds)
         check_number("min_q2", self.min_q2, high=1)
-        check_random_state(self.random_state)
-        check_integer("max_memory", self.max_memory)
 
     def _options(self) -> dict[str, Any]:
         return super()._options() | {"folds": read_folds(self.folds)}
@@ -171,20 +135,15 @@ class PLS(LatentRegressor):
     @property
     def cross_validation_(self) -> Q2Scores | None:
         """PRESS, RSS and Q² of all components tried; None without cross-validation."""
-        self._require_fit()
-        if self.q2_ is None:
-            return None
-        return Q2Scores(self.q2_, self._q2_per_response, self._press, self._rss, self._folds)
+        return self._held(PLSResult).cross_validation
 
-    def _components(self, data: TrainingData, groups: Data) -> tuple[PLSFit, Q2Scores | None]:
+    def _components(self, data: TrainingData) -> tuple[PLSFit, Q2Scores | None]:
         """The standardized components to keep, and the scores of those that were tried."""
         sample, fixed = Sample(data, Method(self.mode, self.scale)), self._fixed_count()
         if fixed is not None and self.folds is None:
-            if groups is not None:
-                read_labels(groups, "groups", len(sample.weights))
             return sample.fit(fixed), None
         folds = "loo" if self.folds is None else self.folds
-        numbers = assign_folds(folds, groups, sample.used, self.random_state)
+        numbers = assign_folds(folds, data.group_codes, sample.used, self.random_state)
         count, budget = fixed or int(self.max_components), int(self.max_memory)
         fit, scores = sample.validate(count, numbers, self.press, budget, self.progress)
         if fixed is not None:  # the full sample may have room for more than the folds had
@@ -214,14 +173,11 @@ class PLS(LatentRegressor):
             >>> PLS(folds=5, random_state=0).fit(X, Y, groups=subjects).n_components_
             2
         """
-        self._check_options()
-        data, fixed = self._read_training_data(X, Y, sample_weight), self._fixed_count()
+        data, fixed = self._read(X, Y, sample_weight, groups), self._fixed_count()
         with fitting(data.x.values.device):
-            fit, scores = self._components(data, groups)
-            fit, state = (
-                (fit, latent_state(fit, data)) if self.scale else _unscaled_state(fit, data)
-            )
-        count, selected = len(fit.built), state["coef_"] != 0
+            fit, scores = self._components(data)
+            latent = (latent_result if self.scale else unscaled_result)(fit, data, fixed)
+            fit, count = fit if self.scale else unscaled(fit), len(fit.built)
         if count == 0:
             warn("No component was built, so the model predicts the mean: X and Y do not covary.")
         elif count < (fixed or 0):
@@ -229,43 +185,52 @@ class PLS(LatentRegressor):
                 f"Only {count} of {fixed} components were built: the deflated X and Y have no "
                 "covariance left."
             )
-        state.update(q2_=None, n_significant_=None, _n_score_columns=fixed or count)
-        if scores is not None:
-            state.update(
-                q2_=scores.q2,
-                n_significant_=scores.n_significant(self.min_q2),
-                _q2_per_response=scores.q2_per_response,
-                _press=scores.press,
-                _rss=scores.rss,
-                _folds=scores.folds,
-            )
-        self._commit(
-            **state,
+        result = PLSResult(
+            **vars(latent),
             y_scores_=fit.y_scores,
             y_score_loadings_=fit.y_score_loadings,
-            x_support_=selected.any(0),
-            y_support_=selected.any(1),
-            _settings={
+            q2_=None if scores is None else scores.q2,
+            n_significant_=None if scores is None else scores.n_significant(self.min_q2),
+            settings={
                 "mode": self.mode,
                 "scale": bool(self.scale),
                 "press": self.press,
                 "min_q2": float(self.min_q2),
                 "max_components": None if fixed else int(self.max_components),
             },
+            **{k: v for k, v in vars(scores).items() if k != "q2"} if scores else {},
         )
+        self._commit(result)
         return self
 
-    def _scored_names(self) -> list[str]:
-        """The columns whose errors Q² sums."""
-        is_canonical = self._settings["mode"] == "canonical"
-        return self._feature_names() if is_canonical else self._target_names()
+    def predict(self, X: Data, n_components: int | None = None) -> Tensor:
+        """Predictions (..., q) for X (..., p), from all components or the first `n_components`.
 
-    def _weights(self) -> "Weights":
-        weights = super()._weights()
-        weights.info.update(mode=self._settings["mode"], scale=self._settings["scale"])
-        weights.add("x_support", self.x_support_, "feature")
-        weights.add("y_support", self.y_support_, "target")
-        weights.add("y_score_loadings", self.y_score_loadings_, "target", "component")
+        After a fit on 1-D y the shape is (...,).
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(50, 120, random_state=0)
+            >>> PLS(2).fit(X, Y).predict(X, n_components=1).shape
+            torch.Size([50, 3])
+        """
+        return self._held(LatentResult).predict(X, n_components)
+
+    def score(self, X: Data, Y: Data, *, sample_weight: Data = None) -> float:
+        """R² of the predictions for X (n, p) against Y (n, q), averaged over responses.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(400, 120, random_state=0)
+            >>> round(PLS(2).fit(X[:200], Y[:200]).score(X[200:], Y[200:]), 1)
+            0.6
+        """
+        return r2_score(self._held(LatentResult), self.predict(X), Y, sample_weight)
+
+    def _weights(self) -> Weights:
+        weights, settings = super()._weights(), self._held(PLSResult).settings
+        weights.info.update(mode=settings["mode"], scale=settings["scale"])
+        weights.take(self, "y_score_loadings", "target", "component")
         return weights
 
     def summary(self) -> Summary:
@@ -279,8 +244,7 @@ class PLS(LatentRegressor):
             >>> model.summary()["q2"]["kept"]
             [True, True, False]
         """
-        self._require_fit()
-        return summarize(self)
+        return summarize(self._held(PLSResult))
 
     def plot(self, kind: str = "overview", ax: Any = None, **options: Any) -> "Figure":
         """Draw one view of the fit, and return the figure without showing it.
@@ -303,4 +267,4 @@ class PLS(LatentRegressor):
         from ..._report.drawing.canvas import draw
         from .plots import KINDS
 
-        return draw(KINDS, self, kind, ax, options)
+        return draw(KINDS, self._held(PLSResult), kind, ax, options)

@@ -5,123 +5,115 @@ from typing import Any
 import numpy as np
 
 from ..._inputs.arrays import Data
-from ..._report.drawing import latent_plots
+from ..._report.drawing import latent_plots, marks
 from ..._report.drawing.canvas import Canvas, Painter, notice
 from ..._report.drawing.lettering import legend, plain
-from ..._report.drawing.marks import (
-    GUIDE,
-    MARKERS,
-    PALETTE,
-    colors,
-    integer_ticks,
-    mark_choice,
-    pick,
-    pick_components,
-    plot_curve,
-    plot_points,
-    plot_variables,
-)
+from ..._report.drawing.marks import GUIDE, MARKERS, PALETTE
 from ..._report.values import host
-from .model import PLS
+from .results import PLSResult
 
 _LOWEST = -1.0  # of the Q² axis: a far lower value would squeeze the limit against 0
 _PANELS = 6  # of responses
 
 
-def _why_no_q2(model: PLS) -> str:
-    if not model.n_components_:
+def _why_no_q2(fit: PLSResult) -> str:
+    if not fit.n_components_:
         return latent_plots.NO_COMPONENT
     return "The model was not cross-validated. Set folds, and fit again."
 
 
-def q2(model: PLS, canvas: Canvas, *, responses: Any = None) -> None:
+def q2(fit: PLSResult, canvas: Canvas, *, responses: Any = None) -> None:
     """Q² of each component against the limit, and that of the chosen `responses`."""
-    names, scores = model._scored_names(), model.cross_validation_
-    shown = [] if responses is None else pick(responses, names, "responses")
+    names, scores = fit.scored_names, fit.cross_validation
+    shown = [] if responses is None else marks.pick(responses, names, "responses")
     ax, title = canvas.axes(), "Q² of each component"
     if scores is None or not len(scores.q2):
-        notice(ax, _why_no_q2(model), title)
+        notice(ax, _why_no_q2(fit), title)
         return
     curves = np.column_stack([host(scores.q2), host(scores.q2_per_response)[:, shown]]).T
-    x, limit = np.arange(1, len(scores.q2) + 1), model._settings["min_q2"]
+    x, limit = np.arange(1, len(scores.q2) + 1), fit.settings["min_q2"]
     floor = min(_LOWEST, 2 * limit)
     handles, labels = [], ["Q²" if not shown else "all", *(names[k] for k in shown)]
-    for index, (y, color) in enumerate(zip(curves, colors(len(curves)), strict=True)):
+    for index, (y, color) in enumerate(zip(curves, marks.colors(len(curves)), strict=True)):
         style = {"lw": 1, "ms": 3} if index else {"lw": 2, "ms": 5, "zorder": 3}
         marker = "s" if index else MARKERS[0]
-        handles.append(plot_curve(ax, x, y.clip(floor), color=color, marker=marker, **style))
+        handles.append(marks.plot_curve(ax, x, y.clip(floor), color=color, marker=marker, **style))
     if (low := curves < floor).any():
         below = x[low.any(0)]
         handles += ax.plot(below, np.full(len(below), floor), "kv", ms=8, zorder=4)
         labels.append(f"below {floor:g}")
     handles.append(ax.axhline(limit, linestyle="--", color="black", linewidth=1))
     labels.append(f"limit {limit:g}")
-    if (kept := model.n_components_) <= len(x):
-        handles.append(mark_choice(ax, kept, max(curves[0, kept - 1], floor)))
+    if (kept := fit.n_components_) <= len(x):
+        handles.append(marks.mark_choice(ax, kept, max(curves[0, kept - 1], floor)))
         labels.append("last kept")
-    integer_ticks(ax)
+    marks.integer_ticks(ax)
     legend(ax, handles, labels, outside=len(shown) > 1 and not canvas.is_single)
     ax.set(xlabel="component", ylabel="Q²", title=title)
 
 
-def press(model: PLS, canvas: Canvas) -> None:
+def press(fit: PLSResult, canvas: Canvas) -> None:
     """The squared error on held-out rows and on the training rows."""
-    ax, scores, title = canvas.axes(), model.cross_validation_, "Squared errors"
+    ax, scores, title = canvas.axes(), fit.cross_validation, "Squared errors"
     if scores is None or not len(scores.q2):
-        notice(ax, _why_no_q2(model), title)
+        notice(ax, _why_no_q2(fit), title)
         return
     held, fitted = host(scores.press).sum(1), host(scores.rss).sum(1)
     lines = [
-        plot_curve(ax, range(1, len(fitted)), held, color=PALETTE[0], marker=MARKERS[0], ms=4),
-        plot_curve(ax, range(len(fitted)), fitted, color=PALETTE[1], marker=MARKERS[1], ms=4),
+        marks.plot_curve(
+            ax, range(1, len(fitted)), held, color=PALETTE[0], marker=MARKERS[0], ms=4
+        ),
+        marks.plot_curve(ax, range(len(fitted)), fitted, color=PALETTE[1], marker=MARKERS[1], ms=4),
     ]
     if 0 < fitted.min() < fitted.max() / 100 and held.min() > 0:
         ax.set_yscale("log")
-    integer_ticks(ax)
+    marks.integer_ticks(ax)
     legend(ax, lines, ["PRESS, held out", "RSS, fitted"])
     ax.set(xlabel="components", ylabel="sum of squares", title=title)
 
 
-def xy_scores(model: PLS, canvas: Canvas, *, components: Any = None, color: Data = None) -> None:
+def xy_scores(
+    fit: PLSResult, canvas: Canvas, *, components: Any = None, color: Data = None
+) -> None:
     """The score of Y against that of X, in a panel for each component."""
-    shown = pick_components(components, model.n_components_, 1 if canvas.is_single else 4)
+    shown = marks.pick_components(components, fit.n_components_, 1 if canvas.is_single else 4)
     if not shown:
         notice(canvas.axes(), latent_plots.NO_COMPONENT, "Scores of X and Y")
         return
     for ax, r in zip(canvas.panels(len(shown)), shown, strict=True):
-        plot_points(ax, model.x_scores_[:, r], model.y_scores_[:, r], color)
+        marks.plot_points(ax, fit.x_scores_[:, r], fit.y_scores_[:, r], color)
         ax.set(xlabel="score of X", ylabel="score of Y", title=f"Component {r + 1}")
 
 
-def vip(model: PLS, canvas: Canvas) -> None:
+def vip(fit: PLSResult, canvas: Canvas) -> None:
     """The importance of each variable. Its mean square is 1."""
     ax = canvas.axes((8.0, 3.6))
-    plot_variables(ax, model.vip_, model._feature_names())
+    marks.plot_variables(ax, fit.vip_, fit.feature_names)
     ax.axhline(1, linestyle="--", **GUIDE)
     ax.set(ylabel="VIP", title="Variable importance")
 
 
-def coefficients(model: PLS, canvas: Canvas, *, responses: Any = None) -> None:
+def coefficients(fit: PLSResult, canvas: Canvas, *, responses: Any = None) -> None:
     """The coefficients on the scale of the fit, in a panel for each response."""
-    names = model._target_names()
+    names = fit.target_names
     first = range(min(len(names), 1 if canvas.is_single else _PANELS))
-    shown = pick(first if responses is None else responses, names, "responses")
-    values = host(model.y_loadings_) @ host(model.x_rotations_).T
-    label = "standardized coefficient" if model._settings["scale"] else "coefficient"
+    shown = marks.pick(first if responses is None else responses, names, "responses")
+    values = host(fit.y_loadings_) @ host(fit.x_rotations_).T
+    label = "standardized coefficient" if fit.settings["scale"] else "coefficient"
     panels = canvas.panels(len(shown), columns=1 + (len(shown) > 3), size=(6.4, 2.8))
     for ax, k in zip(panels, shown, strict=True):
-        plot_variables(ax, values[k], model._feature_names())
+        marks.plot_variables(ax, values[k], fit.feature_names)
         rest = f" (response {k + 1} of {len(names)})" if len(shown) < len(names) else ""
         ax.set(ylabel=label, title=plain(names[k]) + rest)
 
 
-def overview(model: PLS, canvas: Canvas) -> None:
+def overview(fit: PLSResult, canvas: Canvas) -> None:
     """Q², the explained variance, the scores and the predictions."""
-    first = vip if model.q2_ is None else q2
+    first = vip if fit.q2_ is None else q2
     rest = (latent_plots.explained_variance, latent_plots.scores, latent_plots.predictions)
     painters: list[Painter] = [first, *rest]
     for ax, painter in zip(canvas.panels(4, size=(5.0, 3.8)), painters, strict=True):
-        painter(model, Canvas(ax))
+        painter(fit, Canvas(ax))
 
 
 KINDS: dict[str, Any] = {

@@ -1,6 +1,6 @@
 """The summary of a `PLS` fit."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,17 +13,15 @@ from ..._report.tables.latent import (
 )
 from ..._report.tables.summary import Summary, Table
 from ..._report.values import host
-
-if TYPE_CHECKING:
-    from .model import PLS
+from .results import PLSResult
 
 _HEADERS = {"q2": "Q²", "press": "PRESS", "rss": "RSS", "q2_total": "Q² against the mean"}
 _FORMATS = {"q2": ".4f", "q2_total": ".4f"}
 
 
-def _q2_tables(model: "PLS") -> dict[str, Table]:
+def _q2_tables(fit: PLSResult) -> dict[str, Table]:
     """One row for each component, and one for each component and scored column."""
-    scores, names = model.cross_validation_, model._scored_names()
+    scores, names = fit.cross_validation, fit.scored_names
     q2, each = np.zeros(0), np.zeros((0, len(names)))
     press, rss = each, np.zeros((1, len(names)))
     if scores is not None:
@@ -36,7 +34,7 @@ def _q2_tables(model: "PLS") -> dict[str, Table]:
         "rss": rss[1:].sum(1),
         "q2": q2,
         "q2_total": 1 - press.sum(1) / rss[0].sum(),
-        "kept": numbers <= model.n_components_,
+        "kept": numbers <= fit.n_components_,
     }
     columns = {
         "component": numbers.repeat(len(names)),
@@ -45,7 +43,7 @@ def _q2_tables(model: "PLS") -> dict[str, Table]:
         "rss": rss[1:].ravel(),
         "q2": each.ravel(),
     }
-    noun = "variable" if model._settings["mode"] == "canonical" else "response"
+    noun = "variable" if fit.settings["mode"] == "canonical" else "response"
     look: dict[str, Any] = {"headers": _HEADERS, "formats": _FORMATS}
     return {
         "q2": Table("Cross-validation", totals, max_rows=30, **look),
@@ -53,14 +51,14 @@ def _q2_tables(model: "PLS") -> dict[str, Table]:
     }
 
 
-def _notes(model: "PLS") -> list[str]:
-    settings, passed = model._settings, model.n_significant_
-    if not model.n_components_:
+def _notes(fit: PLSResult) -> list[str]:
+    settings, passed = fit.settings, fit.n_significant_
+    if not fit.n_components_:
         return ["X and Y do not covary, so the model predicts the mean."]
-    if model.q2_ is None or passed is None:
+    if fit.q2_ is None or passed is None:
         return ["The number of components was fixed. Set folds to cross-validate them."]
     limit = f"{settings['min_q2']:g}"
-    if passed < len(model.q2_):
+    if passed < len(fit.q2_):
         notes = [f"Component {passed + 1} is the first whose Q² is below {limit}."]
     else:
         notes = [f"Every component that was tried has a Q² of at least {limit}."]
@@ -77,24 +75,24 @@ def _notes(model: "PLS") -> list[str]:
     return notes
 
 
-def summarize(model: "PLS") -> Summary:
+def summarize(fit: PLSResult) -> Summary:
     """The facts, tables and notes of a fitted model."""
-    settings, scores = model._settings, model.cross_validation_
+    settings, scores = fit.settings, fit.cross_validation
     facts = {
         "mode": settings["mode"],
         "scale": settings["scale"],
-        **fit_facts(model),
+        **fit_facts(fit),
         "n_folds": None if scores is None else int(scores.folds.max()) + 1,
         "press": None if scores is None else settings["press"],
-        "n_significant": model.n_significant_,
+        "n_significant": fit.n_significant_,
     }
     tables = {
-        **_q2_tables(model),
-        "explained_variance": variance_table(model),
-        "responses": response_table(model),
-        "variables": variable_table(model),
+        **_q2_tables(fit),
+        "explained_variance": variance_table(fit),
+        "responses": response_table(fit),
+        "variables": variable_table(fit),
     }
     headers = {"scale": "scaled", "n_folds": "folds", "n_significant": "significant components"}
     return Summary(
-        "PLS", facts, tables, notes=_notes(model), headers={**FACT_HEADERS, **_HEADERS, **headers}
+        "PLS", facts, tables, notes=_notes(fit), headers={**FACT_HEADERS, **_HEADERS, **headers}
     )

@@ -52,9 +52,8 @@ class Q2Scores:
         """The number of components before the first whose Q² is below `min_q2`.
 
         Examples:
-            >>> from torch_ddspls import functional
-            >>> from torch_ddspls.datasets import make_latent
-            >>> X, Y = make_latent(100, 120, random_state=0)
+            >>> from torch_ddspls import datasets, functional
+            >>> X, Y = datasets.make_latent(100, 120, random_state=0)
             >>> functional.cross_validate_pls(X, Y).n_significant()
             2
         """

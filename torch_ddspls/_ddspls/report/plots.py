@@ -18,9 +18,8 @@ from ..._report.drawing.canvas import Canvas, Painter, notice
 from ..._report.drawing.lettering import label_points, legend
 from ..._report.drawing.marks import GREY, GUIDE, PALETTE
 from ..._report.values import host
-from ..model import SparseModel
-from ..results import Tuning, TuningCurve
-from .summary import class_labels, confusion
+from ..results import SparseResult, Tuning, TuningCurve
+from .summary import confusion
 
 #: The title and the vertical label for each statistic of a curve.
 _STATISTICS = {
@@ -98,8 +97,8 @@ def _against_count(ax: Axes, tuning: Tuning, kept: int, shown: list[int], statis
 
 
 def _curves(name: str) -> Painter:
-    def painter(model: SparseModel, canvas: Canvas, *, components: Any = None) -> None:
-        tuning = model.tuning_
+    def painter(fit: SparseResult, canvas: Canvas, *, components: Any = None) -> None:
+        tuning = fit.tuning
         if tuning is None:
             raise ValueError(
                 f"The {name!r} plot shows the search for thresholds, but this model was fitted "
@@ -116,7 +115,7 @@ def _curves(name: str) -> Painter:
         grids = {tuple(tuning.curves[r].lambdas.tolist()) for r in shown}
         is_point = len(grids) == 1 and len(grids.pop()) == 1
         plot = _against_count if is_point else _against_lambda
-        entries = plot(ax, tuning, model.n_components_, shown, statistic)
+        entries = plot(ax, tuning, fit.n_components_, shown, statistic)
         entries["± se" if statistic == "proportion" else "± sd"] = Patch(
             color=GREY, alpha=0.3, lw=0
         )
@@ -130,17 +129,17 @@ def _curves(name: str) -> Painter:
     return painter
 
 
-def x_weights(model: SparseModel, canvas: Canvas, *, components: Any = None) -> None:
+def x_weights(fit: SparseResult, canvas: Canvas, *, components: Any = None) -> None:
     """The weights of X, with their standard deviation over resamples."""
-    stability, names = model.stability_, model._feature_names()
+    stability, names = fit.stability, fit.feature_names
     spread = stability and stability.x_weights_sd
     latent_plots.component_columns(
-        canvas, model.x_weights_, names, "X weight", components, spread=spread
+        canvas, fit.x_weights_, names, "X weight", components, spread=spread
     )
 
 
-def _frequency_against_vip(model: SparseModel, ax: Axes, frequency: Any) -> None:
-    vip, frequency, support = host(model.vip_), host(frequency), host(model.x_support_)
+def _frequency_against_vip(fit: SparseResult, ax: Axes, frequency: Any) -> None:
+    vip, frequency, support = host(fit.vip_), host(frequency), host(fit.x_support_)
     others = ~support & (frequency > 0)
     style = marks.point_style(int(support.sum()))
     label = f"selected ({support.sum():,})"
@@ -149,31 +148,31 @@ def _frequency_against_vip(model: SparseModel, ax: Axes, frequency: Any) -> None
         label = f"only in resamples ({others.sum():,})"
         ax.scatter(frequency[others], vip[others], c=PALETTE[1], marker="s", label=label, **style)
     top = np.argsort(-vip, kind="stable")[: min(5, support.sum())]
-    names = model._feature_names()
+    names = fit.feature_names
     label_points(ax, frequency[top], vip[top], [names[j] for j in top], away=[(-1, 0)] * len(top))
     ax.axhline(1, linestyle="--", label="VIP = 1", **GUIDE)
     legend(ax, below=True)
     ax.set(xlabel="selection frequency", ylabel="VIP", title="Selection", xlim=(-0.04, 1.04))
 
 
-def selection(model: SparseModel, canvas: Canvas) -> None:
+def selection(fit: SparseResult, canvas: Canvas) -> None:
     """Each variable's VIP, and the share of resamples that select it."""
-    stability, names = model.stability_, model._feature_names()
-    if not model.n_components_:
+    stability, names = fit.stability, fit.feature_names
+    if not fit.n_components_:
         notice(canvas.axes(), "No variable is selected.", "Selection")
         return
     if canvas.is_single and stability is not None and len(names) > marks.NAMED_VARIABLES:
-        _frequency_against_vip(model, canvas.axes(), stability.x_frequency)
+        _frequency_against_vip(fit, canvas.axes(), stability.x_frequency)
         return
     count = 1 if canvas.is_single or stability is None else 2
     panels = canvas.panels(count, columns=1, size=(8.0, 3.0))
-    marks.plot_variables(panels[0], model.vip_, names)
+    marks.plot_variables(panels[0], fit.vip_, names)
     panels[0].axhline(1, linestyle="--", **GUIDE)
-    title = f"{int(model.x_support_.sum()):,} of {len(names):,} variables selected"
+    title = f"{int(fit.x_support_.sum()):,} of {len(names):,} variables selected"
     panels[0].set(ylabel="VIP", title=title)
     if stability is None:
         return
-    frequency, support = host(stability.x_frequency), host(model.x_support_)
+    frequency, support = host(stability.x_frequency), host(fit.x_support_)
     if count == 1:  # a few bars have room for their frequency
         bars: Any = panels[0].containers[0]
         panels[0].bar_label(bars, [f"{f:.0%}" for f in frequency], size=7)
@@ -185,27 +184,25 @@ def selection(model: SparseModel, canvas: Canvas) -> None:
     panels[1].set(ylabel="share of resamples", title="Selection frequency", ylim=(0, 1.05))
 
 
-def class_predictions(
-    model: SparseModel, canvas: Canvas, *, X: Data = None, Y: Data = None
-) -> None:
+def class_predictions(fit: SparseResult, canvas: Canvas, *, X: Data = None, Y: Data = None) -> None:
     """Predicted against observed classes, of the training rows or of new rows X with labels Y."""
     if latent_plots.is_training(X, Y):
-        counts, rows = confusion(model), "Training"
+        counts, rows = confusion(fit), "Training"
     else:
-        codes = {label: code for code, label in enumerate(class_labels(model) or ())}
+        codes = {label: code for code, label in enumerate(fit.classes or ())}
         labels = label_list(Y, "Y")
-        logits = model._linear_predictor(model._read_rows(X)[0]).reshape(-1, len(codes))
+        logits = fit.linear_predictor(fit.read(X)[0]).reshape(-1, len(codes))
         check_rows("Y", len(labels), len(logits))
         if unknown := [label for label in dict.fromkeys(labels) if label not in codes]:
             raise ValueError(f"Y has classes that the model was not fitted on: {listing(unknown)}.")
-        counts, rows = confusion(model, [codes[label] for label in labels], logits), "New"
+        counts, rows = confusion(fit, [codes[label] for label in labels], logits), "New"
     ax = canvas.axes((5.6, 4.6))
-    marks.plot_confusion(ax, counts, model._target_names())
+    marks.plot_confusion(ax, counts, fit.target_names)
     ax.set_title(f"{rows} rows: {counts.trace() / counts.sum():.0%} correct")
 
 
 def class_scores(
-    model: SparseModel,
+    fit: SparseResult,
     canvas: Canvas,
     *,
     components: Any = None,
@@ -215,26 +212,26 @@ def class_scores(
 ) -> None:
     """The scores, with the training rows coloured by their class unless `color` says otherwise."""
     if color is None and X is None:
-        color = np.array(class_labels(model), object)[host(model._y_observed).argmax(1)]
-    latent_plots.scores(model, canvas, components=components, color=color, biplot=biplot, X=X)
+        color = np.array(fit.classes, object)[host(fit.y_observed).argmax(1)]
+    latent_plots.scores(fit, canvas, components=components, color=color, biplot=biplot, X=X)
 
 
-def overview(model: SparseModel, canvas: Canvas) -> None:
+def overview(fit: SparseResult, canvas: Canvas) -> None:
     """The main panels on one page."""
-    tuning = model.tuning_
+    tuning = fit.tuning
     if tuning is None:
         first = ["explained_variance", "outliers"]
     else:
         first = ["criterion", "q2" if tuning.rule == "gap" else "r2"]
     names = [*first, "predictions", "scores", "x_weights", "selection"]
     for name, ax in zip(names, canvas.panels(6, columns=3, size=(4.4, 4.1)), strict=True):
-        kinds(model)[name](model, Canvas(ax))
+        kinds(fit)[name](fit, Canvas(ax))
 
 
-def kinds(model: SparseModel) -> dict[str, Painter]:
+def kinds(fit: SparseResult) -> dict[str, Painter]:
     """The painter of each kind of plot."""
     curves = {name: _curves(name) for name in ("criterion", *_STATISTICS) if name != "gap"}
     own: dict[str, Painter] = {"x_weights": x_weights, "selection": selection}
-    if class_labels(model) is not None:
+    if fit.classes is not None:
         own.update(predictions=class_predictions, scores=class_scores)
     return {"overview": overview, **curves, **latent_plots.KINDS, **own}

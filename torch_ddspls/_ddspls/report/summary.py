@@ -1,6 +1,6 @@
 """The summary of a ddsPLS fit."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,10 +8,7 @@ from numpy.typing import NDArray
 from ..._report.tables import latent
 from ..._report.tables.summary import Summary, Table
 from ..._report.values import counted, host
-from ..results import Tuning
-
-if TYPE_CHECKING:
-    from ..model import SparseModel
+from ..results import SparseResult, Tuning
 
 _STATISTICS = {"r2": "R²", "r2_component": "R²_r", "q2": "Q²", "q2_component": "Q²_r"}
 #: Unused Q² is worth a hint above this amount, and above this share of the model's own Q².
@@ -19,19 +16,14 @@ _STATISTICS = {"r2": "R²", "r2_component": "R²_r", "q2": "Q²", "q2_component"
 _UNUSED, _UNUSED_SHARE = 0.02, 0.15
 
 
-def class_labels(model: "SparseModel") -> list[Any] | None:
-    """The classes of a classifier; None for a regression."""
-    return getattr(model, "_classes", None)
-
-
-def confusion(model: "SparseModel", observed: Any = None, logits: Any = None) -> NDArray[Any]:
+def confusion(fit: SparseResult, observed: Any = None, logits: Any = None) -> NDArray[Any]:
     """Counts (K, K) of observed by predicted classes; by default, of the training rows."""
     if logits is None:
-        observed = host(model._y_observed).argmax(1)
+        observed = host(fit.y_observed).argmax(1)
         # The rows that the scores stand for have the same scores, and so the same logits.
-        slopes = host(model.coef_).astype(float) * host(model.x_scale_) @ host(model.x_loadings_)
-        logits = host(model.x_scores_) @ slopes.T + host(model.y_mean_)
-    counts = np.zeros((len(model.coef_),) * 2, int)
+        slopes = host(fit.coef_).astype(float) * host(fit.x_scale_) @ host(fit.x_loadings_)
+        logits = host(fit.x_scores_) @ slopes.T + host(fit.y_mean_)
+    counts = np.zeros((len(fit.coef_),) * 2, int)
     np.add.at(counts, (observed, host(logits).argmax(1)), 1)
     return counts
 
@@ -45,11 +37,11 @@ def _confusion_table(counts: NDArray[Any], names: list[str]) -> Table:
     )
 
 
-def _component_table(model: "SparseModel", tuning: Tuning | None) -> Table:
-    count = model.n_components_
+def _component_table(fit: SparseResult, tuning: Tuning | None) -> Table:
+    count = fit.n_components_
     columns: dict[str, Any] = dict.fromkeys([*_STATISTICS, "q2_sd"])
     if tuning is None:
-        explained = latent.percentages(model)[1].mean(0) / 100
+        explained = latent.percentages(fit)[1].mean(0) / 100
         columns.update(r2=explained.cumsum(), r2_component=explained)
         source = "R² on the training rows"
     else:
@@ -60,10 +52,10 @@ def _component_table(model: "SparseModel", tuning: Tuning | None) -> Table:
         f"Components, with {source}",
         {
             "component": range(1, count + 1),
-            "lambda": model.lambdas_,
+            "lambda": fit.lambdas_,
             **columns,
-            "n_features": np.count_nonzero(host(model.x_weights_), axis=0),
-            "n_targets": np.count_nonzero(host(model.y_loadings_), axis=0),
+            "n_features": np.count_nonzero(host(fit.x_weights_), axis=0),
+            "n_targets": np.count_nonzero(host(fit.y_loadings_), axis=0),
         },
         headers={"lambda": "λ", **_STATISTICS, "q2_sd": "sd of Q²", **latent.FACT_HEADERS},
         formats=dict.fromkeys(["lambda", *columns], ".3f"),
@@ -87,23 +79,23 @@ def _hint(tuning: Tuning, count: int) -> str | None:
     )
 
 
-def _notes(model: "SparseModel", tuning: Tuning | None) -> list[str]:
+def _notes(fit: SparseResult, tuning: Tuning | None) -> list[str]:
     notes = []
-    if not model.n_components_:
-        guess = "the mean" if class_labels(model) is None else "the most frequent class"
+    if not fit.n_components_:
+        guess = "the mean" if fit.classes is None else "the most frequent class"
         notes.append(f"The model has no component, so it predicts {guess}.")
     if tuning is None:
         return [*notes, "The thresholds were given, so there is no Q² and no selection frequency."]
     notes.append(f"Why the search stopped: {tuning.stop_reason}")
-    return [*notes, *filter(None, [_hint(tuning, model.n_components_)])]
+    return [*notes, *filter(None, [_hint(tuning, fit.n_components_)])]
 
 
-def summarize(model: "SparseModel") -> Summary:
-    """What `SparseModel.summary` returns."""
-    tuning, stability = model.tuning_, model.stability_
-    facts = latent.fit_facts(model) | {
-        "n_selected_features": model.x_support_.sum(),
-        "n_selected_targets": model.y_support_.sum(),
+def summarize(fit: SparseResult, title: str) -> Summary:
+    """The facts, tables and notes of a fit."""
+    tuning, stability = fit.tuning, fit.stability
+    facts = latent.fit_facts(fit) | {
+        "n_selected_features": fit.x_support_.sum(),
+        "n_selected_targets": fit.y_support_.sum(),
         "criterion": tuning and tuning.criterion,
         "rule": tuning and tuning.rule,
         "q2_by_rule": tuning and tuning.q2_by_rule,
@@ -111,13 +103,13 @@ def summarize(model: "SparseModel") -> Summary:
         "stop_reason": tuning and tuning.stop_reason,
     }
     tables = {
-        "components": _component_table(model, tuning),
-        "explained_variance": latent.variance_table(model),
+        "components": _component_table(fit, tuning),
+        "explained_variance": latent.variance_table(fit),
         "responses": latent.response_table(
-            model, selected=model.y_support_, frequency=stability and stability.y_frequency
+            fit, selected=fit.y_support_, frequency=stability and stability.y_frequency
         ),
         "variables": latent.variable_table(
-            model, model.x_support_, frequency=stability and stability.x_frequency
+            fit, fit.x_support_, frequency=stability and stability.x_frequency
         ),
     }
     headers = latent.FACT_HEADERS | {
@@ -126,17 +118,17 @@ def summarize(model: "SparseModel") -> Summary:
         "q2_by_rule": "Q² by rule",
         "n_resamples": "resamples",
     }
-    if class_labels(model) is not None:
-        counts = confusion(model)
+    if fit.classes is not None:
+        counts = confusion(fit)
         facts["training_accuracy"] = counts.trace() / counts.sum()
-        tables["confusion"] = _confusion_table(counts, model._target_names())
+        tables["confusion"] = _confusion_table(counts, fit.target_names)
         headers.update(n_targets="classes", n_selected_targets="selected classes")
     is_auto = tuning is not None and tuning.criterion == "auto"
     return Summary(
-        model._saved_name,
+        title,
         facts,
         tables,
-        notes=_notes(model, tuning),
+        notes=_notes(fit, tuning),
         headers=headers,
         formats={"x_percent": ".2f", "y_percent": ".2f", "q2_by_rule": ".3f"},
         hidden=["stop_reason", "n_resamples", *(() if is_auto else ("rule", "q2_by_rule"))],

@@ -1,20 +1,20 @@
 """The bootstrap search: joins the full-data fit, the resamples and the selection rules."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._numerics.deflation import Deflation, component_noise
-from ..._results.components import ComponentFit
+from ..._results.components import ComponentFit, component_fit
 from ..._runtime.progress import Progress
 from ..._runtime.team import Team
+from ..fit import add_components
 from ..kernels.budget import Budget, plan
 from ..kernels.ensemble import Ensemble, Path
 from ..kernels.sweep import STATISTICS
-from ..results import ROWS
+from ..results import ROWS, Choice, Stability
 from .floor import noise_floor
 from .rules import Rules, Trial, select
 
@@ -57,7 +57,8 @@ class Tuner:
         def budget(components: int) -> Budget:
             return plan((n, p, q), max(1, len(self._own)), size, components, max_memory, weights)
 
-        self._deep = team.agree(lambda: budget(depth), lambda _: {})
+        with team.together():
+            self._deep = budget(depth)
         shallow = budget(min(depth, _SHALLOW))
         self._use(shallow if shallow.resamples > self._deep.resamples else self._deep)
 
@@ -70,13 +71,14 @@ class Tuner:
         done, state = self._full
         if path[: len(done)] != done:
             done, state = (), self._start
-        for threshold in path[len(done) :]:
-            state = state.add(threshold)
+        state = add_components(state, path[len(done) :])
         self._full = (path, state)
         return state
 
     def builds(self, path: Path) -> bool:
-        return self._team.lead(lambda: bool(self._state(path).mixing[-1, -1]))
+        with self._team.together():
+            built = bool(self._state(path).built[-1])
+        return self._team.lead(built)
 
     def _limits(self, path: Path, with_floor: bool) -> list[float]:
         """The largest correlation left after `path`, and the floor."""
@@ -98,7 +100,9 @@ class Tuner:
     def _evaluate(self, path: Path, kind: str) -> Trial:
         if len(path) >= _SHALLOW and self._budget is not self._deep:
             self._use(self._deep)
-        largest, floor = self._team.lead(lambda: self._limits(path, kind != "dense"))
+        with self._team.together():
+            limits = self._limits(path, kind != "dense")
+        largest, floor = self._team.lead(limits)
         if self._values is None:
             assert isinstance(self._grid.values, int)
             self._values = np.linspace(0, largest, self._grid.values)
@@ -113,19 +117,17 @@ class Tuner:
         statistics = np.zeros((len(STATISTICS), self._n_resamples, 0))
         if len(new):
             self._progress.restart(f"Component {len(path) + 1}", len(self._own))
-            shares = self._team.gather(
-                lambda: self._ensemble.sweep(path, new.tolist(), self._progress).cpu().numpy()
-            )
-            statistics = np.concatenate(shares, 1, dtype=np.float64)
+            with self._team.together():
+                own = self._ensemble.sweep(path, new.tolist(), self._progress).cpu().numpy()
+            statistics = np.concatenate(self._team.gather(own), 1, dtype=np.float64)
         if known is not None:
             statistics = np.concatenate([statistics, known.statistics], 2)
         return Trial(lambdas, statistics, floor)
 
-    def _stability(self, path: Path, fit: ComponentFit) -> dict[str, Tensor]:
-        def own_sums() -> list[Tensor]:
+    def _stability(self, path: Path, fit: ComponentFit) -> Stability:
+        with self._team.together():
             sums = self._ensemble.stability_sums(path, fit)
-            return sums if self._team.size == 1 else [total.cpu() for total in sums]
-
+        own_sums = sums if self._team.size == 1 else [total.cpu() for total in sums]
         count, like = self._n_resamples, self._weights
         x, y, weights, weights_square, coef, coef_square = (
             torch.stack(parts).sum(0).to(like.device) / count
@@ -136,26 +138,26 @@ class Tuner:
             return ((square - mean.square()).clamp_min(0) * (count / max(1, count - 1))).sqrt()
 
         units = fit.y_scale[:, None] / fit.x_scale
-        return {
-            "_x_frequency": x,
-            "_y_frequency": y,
-            "_x_weights_mean": fit.x_weights + weights.T,
-            "_x_weights_sd": sd(weights, weights_square).T,
-            "_coef_mean": (fit.y_loadings @ fit.x_rotations.T + coef) * units,
-            "_coef_sd": sd(coef, coef_square) * units,
-        }
+        return Stability(
+            x_frequency=x,
+            y_frequency=y,
+            x_weights_mean=fit.x_weights + weights.T,
+            x_weights_sd=sd(weights, weights_square).T,
+            coef_mean=(fit.y_loadings @ fit.x_rotations.T + coef) * units,
+            coef_sd=sd(coef, coef_square) * units,
+        )
 
-    def run(self) -> tuple[ComponentFit, dict[str, Any]]:
-        """The tuned fit on all rows, and the module state that records the search."""
+    def run(self) -> tuple[ComponentFit, Choice]:
+        """The tuned fit on all rows, and the record of the search."""
         search, q2_by_rule = select(self, self._rules)
-        fit, like = self._state(search.path).result(), self._weights
+        fit, like = component_fit(self._state(search.path)), self._weights
         table = np.concatenate([np.zeros((len(ROWS), 0)), *search.tables], 1)
         curves = zip(search.tables, search.floors, search.chosen, strict=True)
-        return fit, {
-            "lambdas_": like.new_tensor(search.path),
-            "q2_": like.new_tensor(search.q2),
-            "_curves": torch.from_numpy(table).to(like.dtype).to(like.device),
-            "_tuning_notes": {
+        return fit, Choice(
+            lambdas_=like.new_tensor(search.path),
+            q2_=like.new_tensor(search.q2),
+            curves=torch.from_numpy(table).to(like.dtype).to(like.device),
+            tuning_notes={
                 "criterion": self._rules.criterion,
                 "rule": search.rule,
                 "q2_by_rule": q2_by_rule,
@@ -166,5 +168,5 @@ class Tuner:
                     for rows, floor, chosen in curves
                 ],
             },
-            **self._stability(search.path, fit),
-        }
+            stability=self._stability(search.path, fit),
+        )

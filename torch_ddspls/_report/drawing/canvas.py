@@ -1,24 +1,7 @@
 """Figures and axes for `model.plot(kind, ax=None, **options)`.
 
-A family writes one painter for each kind, with keyword-only options, and hands them to `draw`:
-
-    def q2(model: PLS, canvas: Canvas, *, limit: bool = True) -> None:
-        ax = canvas.axes()                        # or canvas.panels(count), for several
-        ...
-
-    def overview(model: PLS, canvas: Canvas) -> None:
-        left, right = canvas.panels(2)
-        q2(model, Canvas(left))
-        scores(model, Canvas(right))
-
-    KINDS = {"overview": overview, "q2": q2}
-
-    class PLS:
-        def plot(self, kind: str = "overview", ax: Any = None, **options: Any) -> "Figure":
-            from .canvas import draw     # here, since these load matplotlib
-            from ..plots import KINDS
-
-            return draw(KINDS, self, kind, ax, options)
+A family writes a painter `(result, canvas, *, options)` for each kind, and hands them to `draw`.
+An overview gives each of its panels to another painter, as a `Canvas` of its own.
 
 A painter checks its options before it asks for axes. Where a fit has nothing to show, such as no
 component, it calls `notice`; where the request makes no sense, it raises.
@@ -36,7 +19,6 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..._base.state import FittedState
 from ..._inputs.options import check_choice
 from .lettering import add_fallback_fonts
 
@@ -105,11 +87,10 @@ class Canvas:
 
 
 def draw(
-    kinds: Mapping[str, Painter], model: FittedState, kind: str, ax: Any, options: Mapping[str, Any]
+    kinds: Mapping[str, Painter], fit: object, kind: str, ax: Any, options: Mapping[str, Any]
 ) -> Figure:
-    """Run `kinds[kind](model, canvas, **options)`, and return the figure without showing it."""
+    """Run `kinds[kind](fit, canvas, **options)`, and return the figure without showing it."""
     check_choice("kind", kind, tuple(kinds))
-    model._require_fit()
     parameters = inspect.signature(kinds[kind]).parameters.values()
     known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
     is_open = any(p.kind is p.VAR_KEYWORD for p in parameters)
@@ -119,7 +100,7 @@ def draw(
     canvas = Canvas(ax)
     try:
         with matplotlib.rc_context(_STYLE):
-            kinds[kind](model, canvas, **options)
+            kinds[kind](fit, canvas, **options)
     except BaseException:
         canvas.discard()
         raise

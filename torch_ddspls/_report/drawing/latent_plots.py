@@ -1,6 +1,4 @@
-"""The painters that any `LatentModel` shares. A family starts from them:
-
-    KINDS = {"overview": overview, **latent_plots.KINDS, "q2": q2}
+"""The painters that any `LatentResult` shares.
 
 Given one `Axes`, each of them keeps to that panel, so they also serve in an overview.
 """
@@ -12,31 +10,16 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
-from ..._base.latent import LatentModel
-from ..._inputs.arrays import Data, frame_library, select_columns
-from ..._inputs.checks import read_beside
+from ..._inputs.arrays import Data, frame_library
 from ..._inputs.options import check_flag
+from ..._inputs.rows import read_observed
+from ..._results.latent import LatentResult
 from ..tables.latent import percentages
 from ..values import host, one_line
+from . import marks
 from .canvas import Canvas, notice
 from .lettering import label_points, legend, plain
-from .marks import (
-    GREY,
-    GUIDE,
-    MARKERS,
-    NAMED_VARIABLES,
-    PALETTE,
-    integer_ticks,
-    is_scale,
-    pick,
-    pick_components,
-    plot_arrows,
-    plot_curve,
-    plot_points,
-    plot_variables,
-    point_style,
-    series_style,
-)
+from .marks import GREY, GUIDE, MARKERS, NAMED_VARIABLES, PALETTE
 
 Array = NDArray[Any]
 
@@ -54,18 +37,15 @@ def is_training(X: Data, Y: Data) -> bool:
     return X is None
 
 
-def _fitted_and_observed(model: LatentModel, X: Data, Y: Data) -> tuple[Array, Array, Array]:
+def _fitted_and_observed(fit: LatentResult, X: Data, Y: Data) -> tuple[Array, Array, Array]:
     """Both (n, q), and the R² (q,) of each response."""
     if is_training(X, Y):
-        standardized = host(model.x_scores_) @ host(model.y_loadings_).T
-        fitted = standardized * host(model.y_scale_) + host(model.y_mean_)
-        return fitted, host(model._y_observed), percentages(model)[1].sum(1) / 100
-    q = len(model.coef_)
-    predicted = model._linear_predictor(model._read_rows(X)[0]).reshape(-1, q)
-    block = read_beside(select_columns(Y, model.target_names_in_, "Y"), "Y", predicted)
-    fitted, observed = host(predicted).astype(float), host(block.values).astype(float)
-    if observed.shape[1] != q:
-        raise ValueError(f"Y has {observed.shape[1]} columns, but the model predicts {q}.")
+        standardized = host(fit.x_scores_) @ host(fit.y_loadings_).T
+        fitted = standardized * host(fit.y_scale_) + host(fit.y_mean_)
+        return fitted, host(fit.y_observed), percentages(fit)[1].sum(1) / 100
+    predicted = fit.linear_predictor(fit.read(X)[0]).reshape(-1, len(fit.coef_))
+    given = read_observed(Y, fit.target_names_in_, predicted)
+    fitted, observed = host(predicted).astype(float), host(given).astype(float)
     variance = np.where(np.ptp(observed, axis=0) > 0, observed.var(0), np.nan)
     return fitted, observed, 1 - np.square(observed - fitted).mean(0) / variance
 
@@ -78,24 +58,25 @@ def _diagonal(ax: Axes) -> None:
 
 
 def predictions(
-    model: LatentModel, canvas: Canvas, *, responses: Any = None, X: Data = None, Y: Data = None
+    fit: LatentResult, canvas: Canvas, *, responses: Any = None, X: Data = None, Y: Data = None
 ) -> None:
     """Fitted against observed values, of the training rows or of new rows X and Y."""
-    names = model._target_names()
-    fitted, observed, r2 = _fitted_and_observed(model, X, Y)
-    word, style = "fitted" if X is None else "predicted", point_style(len(fitted))
+    names = fit.target_names
+    fitted, observed, r2 = _fitted_and_observed(fit, X, Y)
+    word, style = "fitted" if X is None else "predicted", marks.point_style(len(fitted))
     is_cut = responses is None and len(names) > (_OVERLAID if canvas.is_single else _PANELS)
-    shown = pick(range(len(names)) if responses is None else responses, names, "responses")
+    shown = marks.pick(range(len(names)) if responses is None else responses, names, "responses")
     if is_cut:
-        ranked = np.argsort(-percentages(model)[1].sum(1), kind="stable").tolist()
+        ranked = np.argsort(-percentages(fit)[1].sum(1), kind="stable").tolist()
         shown = ranked[: _OVERLAID if canvas.is_single else _PANELS - 1]
     scores = ["" if np.isnan(value) else f", R² {value:.2f}" for value in r2.round(2) + 0.0]
 
     if canvas.is_single and len(shown) > 1:
-        ax, scale = canvas.axes(), host(model.y_scale_)
-        x, y = ((values - host(model.y_mean_)) / scale for values in (observed, fitted))
+        ax, scale = canvas.axes(), host(fit.y_scale_)
+        x, y = ((values - host(fit.y_mean_)) / scale for values in (observed, fitted))
         handles = [
-            ax.scatter(x[:, k], y[:, k], **series_style(i), **style) for i, k in enumerate(shown)
+            ax.scatter(x[:, k], y[:, k], **marks.series_style(i), **style)
+            for i, k in enumerate(shown)
         ]
         _diagonal(ax)
         legend(ax, handles, [one_line(names[k], 20) + scores[k] for k in shown], fontsize="x-small")
@@ -108,7 +89,7 @@ def predictions(
         _diagonal(ax)
         ax.set(xlabel="observed", ylabel=word, title=plain(names[k]) + scores[k])
     if is_cut:  # the best alone would flatter the model
-        plot_variables(panels[-1], np.nan_to_num(r2), names, noun="response", n_labels=0)
+        marks.plot_variables(panels[-1], np.nan_to_num(r2), names, noun="response", n_labels=0)
         panels[-1].set(ylabel="R²", title=f"All {len(names)} responses")
 
 
@@ -125,7 +106,7 @@ def component_columns(
     """A panel for each chosen column of `values` (variables, R), with ± `spread` of that shape."""
     values, title = host(values), f"{quantity}s"
     total = values.shape[1]
-    shown = pick_components(components, total, _OVERLAID - canvas.is_single)
+    shown = marks.pick_components(components, total, _OVERLAID - canvas.is_single)
     if not shown:
         notice(canvas.axes(), NO_COMPONENT, title)
         return
@@ -133,7 +114,9 @@ def component_columns(
         title += f", {len(shown)} of {total} components"
     used = np.flatnonzero(values[:, shown].any(1))
     spread = None if spread is None else host(spread)
-    if 0 < len(used) <= NAMED_VARIABLES < len(names) and not is_scale(names):  # all can be named
+    if 0 < len(used) <= NAMED_VARIABLES < len(names) and not marks.is_scale(
+        names
+    ):  # all can be named
         noun += f" (the other {len(names) - len(used):,} are zero)"
         values, names = values[used], [names[j] for j in used]
         spread = None if spread is None else spread[used]
@@ -147,38 +130,38 @@ def component_columns(
     ):
         sd = None if spread is None or len(group) > 1 else spread[:, group]
         series = [f"component {r + 1}" for r in group]
-        plot_variables(ax, values[:, group], names, spread=sd, noun=noun, series=series)
+        marks.plot_variables(ax, values[:, group], names, spread=sd, noun=noun, series=series)
         heading = title if len(group) > 1 else f"Component {group[0] + 1} of {total}"
         ax.set(title=heading, ylabel=quantity + ("" if sd is None else " ± sd"))
 
 
-def x_weights(model: LatentModel, canvas: Canvas, *, components: Any = None) -> None:
+def x_weights(fit: LatentResult, canvas: Canvas, *, components: Any = None) -> None:
     """The weight of each variable in each component."""
-    component_columns(canvas, model.x_weights_, model._feature_names(), "X weight", components)
+    component_columns(canvas, fit.x_weights_, fit.feature_names, "X weight", components)
 
 
-def x_loadings(model: LatentModel, canvas: Canvas, *, components: Any = None) -> None:
+def x_loadings(fit: LatentResult, canvas: Canvas, *, components: Any = None) -> None:
     """The loading of each variable on each component."""
-    component_columns(canvas, model.x_loadings_, model._feature_names(), "X loading", components)
+    component_columns(canvas, fit.x_loadings_, fit.feature_names, "X loading", components)
 
 
-def y_weights(model: LatentModel, canvas: Canvas, *, components: Any = None) -> None:
+def y_weights(fit: LatentResult, canvas: Canvas, *, components: Any = None) -> None:
     """The weight of each response in each component."""
-    names = model._target_names()
-    component_columns(canvas, model.y_weights_, names, "Y weight", components, noun="response")
+    names = fit.target_names
+    component_columns(canvas, fit.y_weights_, names, "Y weight", components, noun="response")
 
 
-def y_loadings(model: LatentModel, canvas: Canvas, *, components: Any = None) -> None:
+def y_loadings(fit: LatentResult, canvas: Canvas, *, components: Any = None) -> None:
     """The loading of each response on each component."""
-    names = model._target_names()
-    component_columns(canvas, model.y_loadings_, names, "Y loading", components, noun="response")
+    names = fit.target_names
+    component_columns(canvas, fit.y_loadings_, names, "Y loading", components, noun="response")
 
 
-def _biplot(model: LatentModel, ax: Axes, pair: list[int]) -> None:
-    sd = np.sqrt(host(model._score_variance)[pair])
+def _biplot(fit: LatentResult, ax: Axes, pair: list[int]) -> None:
+    sd = np.sqrt(host(fit.score_variance)[pair])
     blocks = (
-        (model.y_loadings_, model._target_names(), PALETTE[3]),
-        (model.x_loadings_, model._feature_names(), "#333333"),
+        (fit.y_loadings_, fit.target_names, PALETTE[3]),
+        (fit.x_loadings_, fit.feature_names, "#333333"),
     )
     # A loading times the sd of its scores is the covariance with the standardized component.
     longest = max(np.hypot(*(host(loadings)[:, pair] * sd).T).max() for loadings, _, _ in blocks)
@@ -187,11 +170,11 @@ def _biplot(model: LatentModel, ax: Axes, pair: list[int]) -> None:
         top = np.unique(np.argsort(-np.abs(tips), axis=0, kind="stable")[:_ARROWS])
         top = top[tips[top].any(1)]
         x, y = (tips[top] * 2.2 * sd / longest).T  # in units of the scores
-        plot_arrows(ax, x, y, [names[j] for j in top], color=color)
+        marks.plot_arrows(ax, x, y, [names[j] for j in top], color=color)
 
 
 def scores(
-    model: LatentModel,
+    fit: LatentResult,
     canvas: Canvas,
     *,
     components: Any = None,
@@ -200,8 +183,8 @@ def scores(
     X: Data = None,
 ) -> None:
     """The rows on two components; on a single one, against their number."""
-    count, biplot = model.n_components_, check_flag("biplot", biplot)
-    pair = pick_components(components, count, 2)
+    count, biplot = fit.n_components_, check_flag("biplot", biplot)
+    pair = marks.pick_components(components, count, 2)
     if len(pair) > 2 or len(set(pair)) < len(pair):
         raise ValueError(f"components must be one or two different numbers; got {components!r}.")
     if not pair:
@@ -209,37 +192,39 @@ def scores(
         return
     if biplot and len(pair) == 1:
         raise ValueError(f"A biplot needs two components; got 1 of the model's {count}.")
-    T = host(model.x_scores_ if X is None else model.transform(X, count)).reshape(-1, count)
-    x, y = percentages(model)
+    T = host(fit.x_scores_ if X is None else fit.project(fit.read(X)[0], count)).reshape(-1, count)
+    x, y = percentages(fit)
     labels = [f"component {r + 1} ({x[r]:.1f}% of X, {y[:, r].mean():.1f}% of Y)" for r in pair]
     ax = canvas.axes((6.4, 5.0))
     ax.axhline(0, **GUIDE)
     if len(pair) == 1:
-        plot_points(ax, np.arange(len(T)), T[:, pair[0]], color)
-        integer_ticks(ax)
+        marks.plot_points(ax, np.arange(len(T)), T[:, pair[0]], color)
+        marks.integer_ticks(ax)
         ax.set(xlabel="row", ylabel=labels[0], title="Scores")
         return
     ax.axvline(0, **GUIDE)
-    plot_points(ax, T[:, pair[0]], T[:, pair[1]], color)
+    marks.plot_points(ax, T[:, pair[0]], T[:, pair[1]], color)
     if biplot:
-        _biplot(model, ax, pair)
+        _biplot(fit, ax, pair)
     title = "Scores, and the largest loadings" if biplot else "Scores"
     ax.set(xlabel=labels[0], ylabel=labels[1], title=title)
 
 
-def outliers(model: LatentModel, canvas: Canvas, *, X: Data = None) -> None:
+def outliers(fit: LatentResult, canvas: Canvas, *, X: Data = None) -> None:
     """The two outlier distances of the training rows, and of new rows X."""
-    training = np.stack([host(model._score_distance), host(model._residual_distance)])  # (2, n)
+    training = np.stack([host(fit.score_distance), host(fit.residual_distance)])  # (2, n)
     new = None
     if X is not None:
-        distances = model.outlier_distances(X)
+        distances = fit.outlier_distances(X)
         new = np.stack([host(distances.score).ravel(), host(distances.residual).ravel()])
     rows, limits = training if new is None else new, np.quantile(training, _QUANTILE, axis=1)
     ax = canvas.axes()
     color = PALETTE[0] if new is None else GREY
-    ax.scatter(*training, color=color, label="training rows", **point_style(training.shape[1]))
+    ax.scatter(
+        *training, color=color, label="training rows", **marks.point_style(training.shape[1])
+    )
     if new is not None:
-        style = point_style(new.shape[1])
+        style = marks.point_style(new.shape[1])
         ax.scatter(*new, color=PALETTE[3], marker="^", label="new rows", **style)
     ax.axvline(limits[0], linestyle="--", label=f"{_QUANTILE:.0%} of training rows", **GUIDE)
     ax.axhline(limits[1], linestyle="--", **GUIDE)
@@ -258,17 +243,19 @@ def outliers(model: LatentModel, canvas: Canvas, *, X: Data = None) -> None:
     ax.set(xlabel="score distance", ylabel="residual distance", title="Outlier distances")
 
 
-def explained_variance(model: LatentModel, canvas: Canvas) -> None:
+def explained_variance(fit: LatentResult, canvas: Canvas) -> None:
     """The cumulated variance of X and Y that the components explain."""
-    ax, (x, y) = canvas.axes(), percentages(model)
+    ax, (x, y) = canvas.axes(), percentages(fit)
     if not len(x):
         notice(ax, NO_COMPONENT, "Explained variance")
         return
     lines: list[Line2D] = []
     for values, color, marker in zip((y.mean(0), x), PALETTE, MARKERS, strict=False):
         totals = np.append(0, values.cumsum())
-        lines.append(plot_curve(ax, range(len(totals)), totals, color=color, marker=marker, ms=4))
-    integer_ticks(ax)
+        lines.append(
+            marks.plot_curve(ax, range(len(totals)), totals, color=color, marker=marker, ms=4)
+        )
+    marks.integer_ticks(ax)
     legend(ax, lines, ["Y", "X"])
     ax.set(xlabel="components", ylabel="cumulated, %", title="Explained variance", ylim=(0, 102))
 

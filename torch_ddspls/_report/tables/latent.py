@@ -1,12 +1,6 @@
-"""The facts and tables that the summary of any `LatentModel` holds.
+"""The facts and tables that the summary of any `LatentResult` holds.
 
-    Summary(title, fit_facts(model), {
-        "explained_variance": variance_table(model),
-        "responses": response_table(model),
-        "variables": variable_table(model),
-    }, headers=FACT_HEADERS)
-
-Further keyword arguments of the last two are columns, in the order of the data: (q,) and (p,).
+Further keyword arguments of a table are columns, in the order of the data.
 """
 
 from typing import Any
@@ -14,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base.latent import LatentModel
+from ..._results.latent import LatentResult
 from ..values import host
 from .summary import Table
 
@@ -28,28 +22,28 @@ FACT_HEADERS = {
 }
 
 
-def percentages(model: LatentModel) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def percentages(fit: LatentResult) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """The percent of X (R,) and of each response (q, R) that each component explains."""
-    x, y = model.x_explained_variance_ratio_, model.y_explained_variance_ratio_
+    x, y = fit.x_explained_variance_ratio_, fit.y_explained_variance_ratio_
     return 100 * host(x).astype(float), 100 * host(y).astype(float)
 
 
-def fit_facts(model: LatentModel) -> dict[str, Any]:
+def fit_facts(fit: LatentResult) -> dict[str, Any]:
     """The size of the fit, and the variance that it explains in total."""
-    x, y = percentages(model)
+    x, y = percentages(fit)
     return {
-        "n_samples": len(model.x_scores_),
-        "n_features": model.n_features_in_,
+        "n_samples": len(fit.x_scores_),
+        "n_features": fit.n_features_in_,
         "n_targets": len(y),
-        "n_components": model.n_components_,
+        "n_components": fit.n_components_,
         "x_percent": x.sum(),
         "y_percent": y.mean(0).sum(),
     }
 
 
-def variance_table(model: LatentModel) -> Table:
+def variance_table(fit: LatentResult) -> Table:
     """The variance of standardized X and Y that each component explains, alone and cumulated."""
-    x, y = percentages(model)
+    x, y = percentages(fit)
     columns = {
         "x_percent": x,
         "x_cumulative": x.cumsum(),
@@ -70,15 +64,15 @@ def _ranked(names: list[str], order: NDArray[Any], columns: dict[str, Any]) -> d
     return {"name": [names[index] for index in order], "column": order, **rest}
 
 
-def response_table(model: LatentModel, **extra: Any) -> Table:
+def response_table(fit: LatentResult, **extra: Any) -> Table:
     """The explained variance of each response, the best explained first."""
-    y = percentages(model)[1]
+    y = percentages(fit)[1]
     each = {f"percent_{r + 1}": values for r, values in enumerate(y.T)}
     cumulated = {f"cumulative_{r + 1}": values for r, values in enumerate(y.cumsum(1).T)}
     columns = {**extra, "percent": y.sum(1), **each, **cumulated}
     return Table(
         "Responses, by explained variance in %",
-        _ranked(model._target_names(), np.argsort(-y.sum(1), kind="stable"), columns),
+        _ranked(fit.target_names, np.argsort(-y.sum(1), kind="stable"), columns),
         headers={
             "percent": "total",
             **{key: f"comp {r + 1}" for r, key in enumerate(each)},
@@ -89,15 +83,15 @@ def response_table(model: LatentModel, **extra: Any) -> Table:
     )
 
 
-def variable_table(model: LatentModel, support: Any = None, **extra: Any) -> Table:
+def variable_table(fit: LatentResult, support: Any = None, **extra: Any) -> Table:
     """The variables, or only those of the boolean `support` (p,), by descending VIP."""
-    order = np.argsort(-host(model.vip_), kind="stable")
+    order = np.argsort(-host(fit.vip_), kind="stable")
     return Table(
         "Variables, by VIP" if support is None else "Selected variables, by VIP",
         _ranked(
-            model._feature_names(),
+            fit.feature_names,
             order if support is None else order[host(support)[order]],
-            {"vip": model.vip_, **extra},
+            {"vip": fit.vip_, **extra},
         ),
         headers={"vip": "VIP"},
         formats={"vip": ".3f", "frequency": ".2f"},

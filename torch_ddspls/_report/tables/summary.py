@@ -1,15 +1,5 @@
 """`Summary` and `Table`: what `model.summary()` returns.
 
-A family builds one from its fit:
-
-    table = Table(
-        "Components",
-        {"component": range(1, R + 1), "q2": model.q2_},    # tensors, arrays or lists
-        headers={"q2": "Q²"},                               # for display; default: the key
-        formats={"q2": ".3f"},                              # for display; default: ".4g"
-    )
-    return Summary("PLS", {"n_components": R}, {"components": table}, notes=["A sentence."])
-
 Keys are public and stay for good: write them in snake_case, and give None for what a fit lacks.
 Put the most important rows first, since a display shows only the first `max_rows`.
 """

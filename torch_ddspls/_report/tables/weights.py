@@ -1,16 +1,8 @@
 """Named arrays over named axes, and their `.npz`, `.json` and `.csv` files.
 
-`Model.export_weights` writes what the `_weights` hook returns. The base classes declare the axes
-"feature", "component" and "target" and add their own arrays. A family adds to those:
-
-    def _weights(self) -> "Weights":
-        weights = super()._weights()
-        weights.add_axis("group", self._group_names)
-        weights.add("random_effects", self.random_effects_, "target", "group")
-        weights.info["link"] = "log"
-        return weights
-
-Call an array as its attribute, less the underscore. Names are part of the file format.
+`Model.export_weights` writes what its `_weights` hook returns. The base classes declare the axes
+"feature", "component" and "target", and a family adds its own axes and arrays. An array is called
+as its attribute, less the underscore. Names are part of the file format.
 """
 
 import io
@@ -24,7 +16,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base.files import PathLike, atomic_write
+from ..._runtime.writing import PathLike, atomic_write
 from ..values import host, jsonable
 
 FORMAT = "torch_ddspls.weights"
@@ -64,6 +56,14 @@ class Weights:
     def add_axis(self, axis: str, labels: Iterable[object]) -> None:
         """Declare an axis. In CSV, an array runs down the one of its axes declared first."""
         self.names[axis] = [str(label) for label in labels]
+        for last in ("target", "component"):  # these come after all others
+            if last in self.names:
+                self.names[last] = self.names.pop(last)
+
+    def take(self, holder: object, names: str, *axes: str) -> None:
+        """Add the attributes of `holder` that the words of `names` stand for."""
+        for name in names.split():
+            self.add(name, getattr(holder, f"{name}_"), *axes)
 
     def add(self, name: str, values: Any, *axes: str) -> None:
         """Add or replace an array of numbers or booleans; without axes, a single one."""

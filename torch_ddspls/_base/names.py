@@ -1,0 +1,50 @@
+"""The names under which pickles find our classes.
+
+A pickle holds a class's module and name. Each public class gives its public module, so its file
+can move. Pickles of format 1 hold the private modules of that release instead.
+"""
+
+import importlib
+import sys
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+#: The modules of format 1 that held a class which users keep, by their folder.
+_FORMAT_1 = {
+    "_core": "errors latent layers result",
+    "_report": "summary",
+    "_ddspls": "classifier curves estimators functions regressor",
+    "_pls": "components model validation",
+    "_ccr": "descriptives fit model options results",
+    "_ica": "functions model",
+    "_scglr": "fit model panel panel_fit validation",
+}
+_HOMES = {"estimators": [".sklearn"], "layers": ["._base.layers"]}
+
+
+def publish(module: str) -> None:
+    """Make the classes in the `__all__` of a public module belong to it."""
+    names = vars(sys.modules[module])
+    for value in map(names.get, names["__all__"]):
+        if isinstance(value, type):
+            value.__module__ = module
+
+
+class _FormerModules(MetaPathFinder, Loader):
+    """Asked last, so it stands in only for the modules that are gone."""
+
+    def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
+        package, folder, file, *_ = *name.split(".", 2), "", ""
+        is_former = folder in _FORMAT_1 and file in ("", *_FORMAT_1[folder].split())
+        is_ours = package == "torch_ddspls"
+        return ModuleSpec(name, self, is_package=not file) if is_ours and is_former else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        for home in _HOMES.get(module.__name__.rpartition(".")[2], ["", ".functional"]):
+            names: dict[str, Any] = vars(importlib.import_module(f"torch_ddspls{home}"))
+            vars(module).update({k: v for k, v in names.items() if isinstance(v, type)})
+
+
+sys.meta_path.append(_FormerModules())

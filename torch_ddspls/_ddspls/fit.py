@@ -1,0 +1,41 @@
+"""ddsPLS at given thresholds: threshold, leading pair, deflate. See docs/method.md.
+
+Everything is differentiable, and leading dimensions are separate fits.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from torch import Tensor
+
+from .._numerics.deflation import Deflation, entry_noise
+from .._numerics.leading import leading_pair
+from .._numerics.moments import column_moments
+
+
+def start_fit(X: Tensor, Y: Tensor, weights: Tensor | None) -> Deflation:
+    """Standardize X (n, p) and Y (n, q), under weights (n,)."""
+    # A search picks columns, so each is made contiguous.
+    x, y = (column_moments(block.T.contiguous().T, weights) for block in (X, Y))
+    return Deflation.start(x, y, weights)
+
+
+def soft_threshold(matrix: Tensor, threshold: Tensor | float) -> Tensor:
+    """sign(M)·max(|M| − λ, 0), with exact zeros where the difference is only rounding."""
+    values = matrix.detach()
+    passes = values.abs() > threshold + entry_noise(matrix.dtype)
+    return (matrix - values.sign() * threshold) * passes
+
+
+def add_components(state: Deflation, thresholds: Iterable[Tensor | float]) -> Deflation:
+    """One more component for each threshold, which broadcasts against (..., q, p)."""
+    for threshold in thresholds:
+        # 1. Shrink M, the covariances of the deflated Y and X.
+        S = soft_threshold(state.covariance, threshold)
+        # 2. The weights of Y and X are the leading singular vectors of what is left.
+        v, u = leading_pair(S)
+        # 3. and 4. Take the score t = Xu out of X, and out of each response with an entry in S.
+        state = state.extend(u[..., None, :], S.detach().abs().amax(-1))
+        v = v[..., None, :] * state.built[..., -1:, None]
+        state = replace(state, y_weights=(*state.y_weights, v))
+    return state

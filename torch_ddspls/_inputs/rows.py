@@ -1,0 +1,63 @@
+"""The one reader of new rows, and of the responses that their predictions are scored against."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .arrays import Data, select_columns, to_tensor
+from .checks import IMPUTE_HINT, check_finite, check_rows, read_beside
+from .labels import label_cells, label_list
+
+
+def read_rows(
+    X: Data,
+    mean: Tensor,
+    names: Sequence[str] | None = None,
+    *,
+    block: str = "X",
+    missing: str = "error",
+    check: bool = True,
+    promote: bool = False,
+    hint: str = IMPUTE_HINT,
+) -> tuple[Tensor, torch.dtype]:
+    """Rows (..., p) with their graph, for a fit with the `mean` (..., p); and the answer's dtype.
+
+    Args:
+        missing: "mean" fills NaN.
+        check: Refuse what is not finite, with the advice `hint`.
+        promote: Compute in the precision of the rows where that is above the fit's.
+    """
+    rows = to_tensor(X if isinstance(X, Tensor) else select_columns(X, names, block), block)
+    if rows.shape[-1:] != ((p := mean.shape[-1]),):
+        raise ValueError(
+            f"{block} has {rows.shape[-1] if rows.ndim else 0} columns; the fit has {p}. Pass "
+            f"(..., {p}) to a model fitted on {p} columns; got shape {tuple(rows.shape)}."
+        )
+    answer = rows.dtype if rows.is_floating_point() else mean.dtype
+    if mean.device.type == "mps" and answer == torch.float64:
+        answer = torch.float32
+    rows = rows.to(mean.device, torch.promote_types(answer, mean.dtype) if promote else mean.dtype)
+    if check:
+        check_finite(rows, block, names, allow_nan=missing == "mean", hint=hint)
+    return (torch.where(rows.isnan(), mean, rows) if missing == "mean" else rows), answer
+
+
+def read_observed(Y: Data, names: Sequence[str] | None, predicted: Tensor) -> Tensor:
+    """The responses that go with `predicted` (n, q), in its shape and precision."""
+    observed = read_beside(select_columns(Y, names, "Y"), "Y", predicted).values
+    if (found := observed.shape[1]) != predicted.shape[1]:
+        raise ValueError(f"Y has {found} columns, but the model predicts {predicted.shape[1]}.")
+    return observed
+
+
+def read_hits(y: Data, names: Sequence[str] | None, predicted: Data, q: int = 1) -> Tensor:
+    """For each row, the share (n,) of its q labels y that equal the `predicted` ones."""
+    guesses = np.array(predicted.tolist(), dtype=object).reshape(-1, q)
+    columns = np.atleast_2d(label_cells(select_columns(y, names, "y"), "y").T)
+    if len(columns) != q:
+        raise ValueError(f"y has {len(columns)} columns; the model has {q}.")
+    check_rows("y", columns.shape[1], len(guesses))
+    observed = np.array([label_list(column, "y") for column in columns], dtype=object)
+    return torch.from_numpy((guesses == observed.T).mean(1))

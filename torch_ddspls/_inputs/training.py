@@ -1,0 +1,92 @@
+"""The one reader of training data, for every model and function."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from .arrays import Data, column_names
+from .checks import Matrix, Wording, read_beside, read_matrix, read_weights
+from .labels import Labels, read_classes, read_labels, read_two_classes
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """The checked arguments of a fit, on one device and in one precision."""
+
+    x: Matrix
+    y: Matrix  # classes are coded as 0 and 1; without a response, it has no column
+    weights: Tensor | None  # (n,)
+    groups: Labels | None
+    classes: list[Any] | None
+
+    @property
+    def group_codes(self) -> Tensor | None:
+        """The number (n,) of each row's group, on the CPU."""
+        return None if self.groups is None else self.groups.codes
+
+    @property
+    def row_weights(self) -> Tensor:
+        """The weights (n,), which are 1 where none were given."""
+        X = self.x.values
+        return X.new_ones(len(X)) if self.weights is None else self.weights
+
+
+def impute_means(block: Matrix, weights: Tensor | None = None) -> Matrix:
+    """Fill the NaN of X with the weighted mean of the rest of their column."""
+    values = block.values
+    absent = values.isnan()
+    if not bool(absent.any()):
+        return block
+    present = (~absent).to(values.dtype) * (1 if weights is None else weights[:, None])
+    total = present.sum(0)
+    if not bool((total > 0).all()):
+        column = int((total <= 0).nonzero()[0])
+        label = block.names[column] if block.names else column
+        raise ValueError(f"Column {label!r} of X has no value to take a mean of. Drop it.")
+    # Averaging offsets from an observed value keeps a constant column exactly constant.
+    origin = values.gather(0, present.argmax(0, keepdim=True))
+    mean = origin + ((values - origin).nan_to_num() * present).sum(0) / total
+    return replace(block, values=torch.where(absent, mean, values))
+
+
+def read_training_data(
+    X: Data,
+    Y: Data,
+    sample_weight: Data = None,
+    groups: Data = None,
+    *,
+    target: Literal["values", "classes", "two classes", "none"] = "values",
+    missing: str = "error",
+    wording: Wording = Wording(),
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+) -> TrainingData:
+    """Read the arguments of a fit. Everything follows the device and precision of X.
+
+    Args:
+        target: What Y holds. "classes" get a column each; "two classes" keep Y's columns.
+        missing: For NaN: "error", "mean" to fill that of X, or "keep" to pass on that of both.
+    """
+    keep, classes, names = missing == "keep", None, column_names(Y)
+    x = read_matrix(
+        X, "X", device=device, dtype=dtype, allow_nan=missing != "error", hint=wording.x_hint
+    )
+    if target == "classes":
+        labels = read_classes(Y)
+        Y, classes, names = one_hot(labels.codes), labels.levels, list(map(str, labels.levels))
+    elif target == "two classes":
+        Y, classes = read_two_classes(Y, keep, wording.y_hint)
+    y = Matrix(x.values[:, :0], None, False)
+    if target != "none":
+        y = replace(
+            read_beside(Y, wording.y, x.values, allow_nan=keep, hint=wording.y_hint), names=names
+        )
+    if len(x.values) < 2 and not keep:  # whoever keeps NaN also counts the rows that are left
+        raise ValueError("X has 1 row; a fit needs at least 2.")
+    weights = read_weights(sample_weight, x.values)
+    units = None if groups is None else read_labels(groups, "groups", len(x.values))
+    x = impute_means(x, weights) if missing == "mean" else x
+    return TrainingData(x, y, weights, units, classes)
