@@ -32,8 +32,8 @@ def read_rows(
     rows = to_tensor(X if isinstance(X, Tensor) else select_columns(X, names, block), block)
     if rows.shape[-1:] != ((p := mean.shape[-1]),):
         raise ValueError(
-            f"{block} has {rows.shape[-1] if rows.ndim else 0} columns; the fit has {p}. Pass "
-            f"(..., {p}) to a model fitted on {p} columns; got shape {tuple(rows.shape)}."
+            f"{block} has {rows.shape[-1] if rows.ndim else 0} columns; the fit has {p}. The shape "
+            f"{tuple(rows.shape)} does not suit a model fitted on {p} columns: pass (..., {p})."
         )
     answer = rows.dtype if rows.is_floating_point() else mean.dtype
     if mean.device.type == "mps" and answer == torch.float64:
