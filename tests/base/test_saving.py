@@ -137,7 +137,7 @@ def test_bad_files(model, tmp_path):
     for other, message in (
         (content | {"options": MakesFolder(tmp_path / "ran")}, "not a torch_ddspls model"),
         (model.state_dict(), "load_state_dict"),
-        (content | {"version": 2}, "version 2.*Upgrade"),
+        (content | {"version": 99}, "version 99.*Upgrade"),
         (content | {"state": {}}, "does not hold a whole DDSPLS"),
     ):
         torch.save(other, path)

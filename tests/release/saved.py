@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 
 import torch_ddspls as library
-from torch_ddspls._base.files import FORMAT_VERSION
+from torch_ddspls._base.versions import FORMAT_VERSION
 from torch_ddspls.datasets import make_latent
 
 FOLDER = Path(__file__).resolve().parents[1] / "data" / "saved"

@@ -8,7 +8,7 @@ from matplotlib import pyplot
 
 import torch_ddspls
 from tests.release import saved
-from torch_ddspls._base.files import FORMAT_VERSION
+from torch_ddspls._base.versions import FORMAT_VERSION
 
 RECORDS = sorted(saved.FOLDER.glob("v*/*.json"))
 

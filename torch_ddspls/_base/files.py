@@ -11,21 +11,9 @@ from torch import Tensor
 
 from .._inputs.arrays import frame_library
 from .._runtime.writing import PathLike, atomic_write
+from .versions import FORMAT_VERSION, check_version
 
 FORMAT = "torch_ddspls"
-#: Of both model files and `state_dict`s. Raising it calls for a migration of every older one.
-FORMAT_VERSION = 1
-
-
-def check_version(version: object, source: str) -> None:
-    """Refuse a format that this release does not know."""
-    if not isinstance(version, int) or version < 1:
-        raise ValueError(f"{source} has no valid format version; got {version!r}.")
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{source} has format version {version}, newer than the version {FORMAT_VERSION} "
-            "that this release reads. Upgrade torch_ddspls."
-        )
 
 
 def write_model(path: PathLike, model: str, options: Mapping[str, Any], state: Any) -> None:

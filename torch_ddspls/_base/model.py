@@ -19,6 +19,7 @@ from .._runtime.errors import NotFittedError
 from .._runtime.writing import PathLike
 from .files import decode_option, read_model, write_model
 from .state import HEADER, read_entries, read_header, write_header
+from .versions import FORMAT_VERSION, migrate, read_pickle, stamp_pickle
 
 M = TypeVar("M", bound="Model")
 R = TypeVar("R", bound=ScoreResult)
@@ -71,6 +72,16 @@ class Model(nn.Module):
             if name.endswith("_") and not name.startswith("_"):
                 self._require_fit()
             return super().__getattr__(name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return stamp_pickle(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state, version = read_pickle(state, self._defaults())
+        super().__setstate__(state)
+        if version < FORMAT_VERSION:
+            entries = {n: getattr(self, n) for n in (*self._tensor_names, *self._value_names)}
+            self._hold(migrate(entries, self._saved_name, version))
 
     def _require_fit(self) -> None:
         if not self._fitted:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .files import FORMAT_VERSION, check_version
+from .versions import FORMAT_VERSION, check_version, migrate
 
 #: The entry that holds all that is not a tensor, as UTF-8 JSON. Being a tensor itself, it passes
 #: through safetensors and through code that maps over a `state_dict`.
@@ -51,4 +51,4 @@ def read_entries(
         if not isinstance(tensor, Tensor) or list(tensor.shape) != header["shapes"][name]:
             raise ValueError(f"{name} must be a tensor of shape {header['shapes'][name]}.")
         placed[name] = tensor.to(device, dtype if tensor.is_floating_point() else None)
-    return {**placed, **header["values"]}
+    return migrate(placed | header["values"], header["model"], header["version"])

@@ -1,5 +1,6 @@
 """Thin scikit-learn adapters: NumPy in, NumPy out, and the torch module in `module_`."""
 
+import inspect
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -17,6 +18,7 @@ from sklearn.base import (
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._base.versions import read_pickle, stamp_pickle
 from .._inputs.arrays import Data, column_names
 from .._inputs.options import DEFAULT_MEMORY
 from . import classifier, regressor
@@ -63,6 +65,14 @@ class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         self.max_memory = max_memory
         self.progress = progress
         self.device = device
+
+    def __getstate__(self) -> dict[str, Any]:
+        return stamp_pickle(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        options = inspect.signature(type(self)).parameters.values()
+        defaults = {p.name: p.default for p in options if p.default is not p.empty}
+        super().__setstate__(read_pickle(state, defaults)[0])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
