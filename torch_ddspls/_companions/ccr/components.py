@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._numerics.leading import normalize
 from ..._numerics.moments import safe_divide, safe_rsqrt
 from .logistic import BLOCK_ARRAYS, Regressions
 from .options import Recipe
@@ -71,9 +72,7 @@ def _pls_weights(c: Tensor, sample: Sample, recipe: Recipe) -> Tensor:
     unit = torch.ones_like(c) if recipe.scale else sample.scale
     weights = c * unit
     peak = weights.gather(-1, weights.detach().abs().argmax(-1, keepdim=True))
-    weights = weights / torch.where(peak != 0, peak, 1.0)
-    length = weights.square().sum(-1, keepdim=True)
-    return weights * safe_rsqrt(length, length > 0) * unit
+    return normalize(weights / torch.where(peak != 0, peak, 1.0)) * unit
 
 
 def grow(sample: Sample, recipe: Recipe, count: int, index: Tensor, max_memory: int) -> Components:

@@ -77,10 +77,9 @@ class CCRFit:
         """The centred components (..., m, K) of raw rows (..., m, p).
 
         Examples:
-            >>> from torch_ddspls.datasets import make_latent
-            >>> from torch_ddspls.functional import fit_ccr
-            >>> X, Y = make_latent(50, 120, random_state=0)
-            >>> fit_ccr(X, Y[:, 0], 2).transform(X).shape
+            >>> from torch_ddspls import datasets, functional
+            >>> X, Y = datasets.make_latent(50, 120, random_state=0)
+            >>> functional.fit_ccr(X, Y[:, 0], 2).transform(X).shape
             torch.Size([50, 2])
         """
         with full_precision(self.x_mean.device):
@@ -91,10 +90,9 @@ class CCRFit:
         """The linear predictor (..., m) of raw rows (..., m, p): for binary methods, log-odds.
 
         Examples:
-            >>> from torch_ddspls.datasets import make_latent
-            >>> from torch_ddspls.functional import fit_ccr
-            >>> X, Y = make_latent(50, 120, random_state=0)
-            >>> fit_ccr(X, Y[:, 0], 2).predict(X).shape
+            >>> from torch_ddspls import datasets, functional
+            >>> X, Y = datasets.make_latent(50, 120, random_state=0)
+            >>> functional.fit_ccr(X, Y[:, 0], 2).predict(X).shape
             torch.Size([50])
         """
         parts = self.transform(X) * self.component_weights[..., None, :]

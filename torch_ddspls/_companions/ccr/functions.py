@@ -45,10 +45,8 @@ def fit_ccr(
     the data do not allow is a column of zeros.
 
     Args:
-        X: (..., n, p), in raw units.
-        y: (..., n); 0 and 1 for the binary methods.
-        n_components: K.
-        method, scale, logistic, max_memory: As in `CCR`.
+        X, y: (..., n, p) and (..., n). For the binary methods y holds 0 and 1.
+        n_components, method, scale, logistic, max_memory: As in `CCR`.
         sample_weight: (..., n). Many rows of weights, such as folds, share one X.
         support: (..., p), False for the predictors to leave out.
 

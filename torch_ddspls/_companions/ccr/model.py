@@ -198,10 +198,8 @@ class CCR(LinearModel):
             X, Y, sample_weight, groups, target=recipe.target, missing=missing, wording=WORDING
         )
         plan, automatic = plain_folds(self.folds), self.n_components is None
-        count, usable = (
-            int(self.n_components or self.max_components),
-            usable_cells(data, self.missing),
-        )
+        count = int(self.n_components or self.max_components)
+        usable = usable_cells(data, self.missing)
         draws = isinstance(plan, int | RandomFolds) or is_random(validation)
         generator = make_generator(self.random_state if draws else 0)
         aside = validation_rows(validation, data, usable.any(1), generator)
@@ -293,10 +291,9 @@ class CCR(LinearModel):
                 `statistic`, "coefficients" `standardized`, and "classification" `cut_point`.
 
         Examples:
-            >>> from matplotlib import pyplot
             >>> from torch_ddspls.datasets import make_latent
             >>> X, Y = make_latent(50, 30, random_state=0)
-            >>> pyplot.close(CCR().fit(X, Y[:, 0]).plot("components", statistic="nmse"))
+            >>> figure = CCR().fit(X, Y[:, 0]).plot("components", statistic="nmse")
         """
         from ..._report.drawing.canvas import draw
         from .plots import KINDS

@@ -11,11 +11,6 @@ Criterion = Literal["r2", "nmse", "accuracy", "auc"]
 _SINGLE_STEPS = 100  # from this many predictors down, the percent option drops one at a time
 
 
-def _store(options: object, **checked: object) -> None:
-    """Keep plain Python values in a frozen dataclass, whatever kind of number was given."""
-    vars(options).update(checked)
-
-
 @dataclass(frozen=True)
 class RandomFolds:
     """Cross-validation on random partitions, for the `folds` option of `CCR`.
@@ -35,8 +30,7 @@ class RandomFolds:
     stratify: bool = True
 
     def __post_init__(self) -> None:
-        _store(
-            self,
+        vars(self).update(  # plain Python values, whatever kind of number was given
             n_folds=check_integer("n_folds", self.n_folds, 2),
             rounds=check_integer("rounds", self.rounds),
             stratify=check_flag("stratify", self.stratify),
@@ -68,7 +62,7 @@ class StepDown:
         if high < low:
             raise ValueError(f"max_predictors ({high}) cannot be below min_predictors ({low}).")
         percent = None if self.percent is None else check_number("percent", self.percent, 0, 100)
-        _store(self, min_predictors=low, max_predictors=high, percent=percent)
+        vars(self).update(min_predictors=low, max_predictors=high, percent=percent)
 
 
 def elimination_sizes(start: int, stop: int, percent: float | None) -> list[int]:
@@ -100,8 +94,8 @@ class LogisticOptions:
     penalty: float = 0.001
 
     def __post_init__(self) -> None:
-        iterations = check_integer("iterations", self.iterations)
-        _store(self, iterations=iterations, penalty=check_number("penalty", self.penalty, 0))
+        vars(self).update(iterations=check_integer("iterations", self.iterations))
+        vars(self).update(penalty=check_number("penalty", self.penalty, 0))
 
 
 @dataclass(frozen=True)
@@ -122,7 +116,7 @@ class ValidationSet:
 
     def __post_init__(self) -> None:
         check_choice("which", self.which, ("random", "first", "last"))
-        _store(self, n_rows=check_integer("n_rows", self.n_rows))
+        vars(self).update(n_rows=check_integer("n_rows", self.n_rows))
 
 
 def check_group(name: str, value: object, kind: type) -> None:

@@ -1,5 +1,6 @@
 """What the modules `SCGLR` and `PanelGLMM` share."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
@@ -21,6 +22,7 @@ class GeneralizedModel(LinearModel):
     """A module that holds a `GeneralizedFit`. `SCGLR` documents the attributes."""
 
     _result_class: ClassVar[type[GeneralizedState]]
+    _plan: Callable[..., Any]  # checks the subclass's own options, and returns them
 
     family: FamilyOption
     families_: list[str]
@@ -45,6 +47,7 @@ class GeneralizedModel(LinearModel):
     def _check_options(self) -> None:
         super()._check_options()
         check_family(self.family)
+        self._plan()
 
     def _predict(self, X: Data, as_layer: bool = False, **data: Data) -> Tensor:
         """Predictions for X, with the keywords of `predict`."""

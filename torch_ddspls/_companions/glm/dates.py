@@ -58,7 +58,8 @@ def _count(date: float | datetime.datetime, unit: str) -> float:
     return seconds - offset.total_seconds()
 
 
-def _steps(labels: Labels, calendar: Calendar) -> list[int]:
+def locate_dates(labels: Labels, calendar: Calendar) -> list[int]:
+    """The step of each row. New dates may lie before or after those of the fit."""
     steps = []
     for label in labels.levels:
         date = _parse(label)
@@ -107,18 +108,13 @@ def read_dates(dates: Data, n_rows: int) -> tuple[list[int], Calendar, Labels]:
     """Each row's step from the first date, the calendar that the dates imply, and their labels."""
     labels = read_labels(dates, "dates", n_rows)
     calendar = _make_calendar(labels.levels)
-    steps = _steps(labels, calendar)
+    steps = locate_dates(labels, calendar)
     if max(steps) >= MAX_STEPS:
         raise ValueError(
             f"dates spans {max(steps) + 1} evenly spaced steps, and at most {MAX_STEPS} can be "
             "fitted. Round the dates to a coarser unit."
         )
     return steps, calendar, labels
-
-
-def locate_dates(dates: Data, calendar: Calendar, n_rows: int) -> list[int]:
-    """The steps of new dates, which may lie before or after those of the fit."""
-    return _steps(read_labels(dates, "dates", n_rows), calendar)
 
 
 def calendar_labels(calendar: Calendar, count: int) -> list[Any]:

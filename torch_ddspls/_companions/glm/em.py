@@ -129,11 +129,8 @@ class PanelSolver:
         self, columns: Tensor, penalty: float | str | None = None, starts: Tensor | None = None
     ) -> Estimate:
         """Iterate on `columns` (d, n): with a ridge `penalty`, or else for one component."""
-        working, settings, weights = (
-            self.design.working,
-            self.space.settings,
-            self.design.problem.weights,
-        )
+        working, settings = self.design.working, self.space.settings
+        weights = working.weights
         number = self.space.found.shape[1] + (penalty is None and len(columns) > 0)
         relax, relax_variances, quiet = Relaxation(), Relaxation(), 0
         for _ in range(settings.max_iter):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -14,7 +14,6 @@ from ..._numerics.leading import eigh
 from ..._numerics.moments import column_moments, safe_divide
 from .algebra import weighted_cross
 
-Family: TypeAlias = Literal["gaussian", "bernoulli", "binomial", "poisson"]
 FamilyOption: TypeAlias = str | Sequence[str] | Mapping[str, str]
 FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson")
 LOGIT = ("bernoulli", "binomial")

@@ -26,32 +26,11 @@ from .space import Settings, Space
 
 @dataclass(frozen=True)
 class SCGLRFit(GeneralizedFit):
-    """An SCGLR fit of H components to q responses, with r covariates and N groups.
-
-    Attributes:
-        families: The family of each response.
-        coef, covariate_coef, intercept: (q, p), (q, r) and (q,): the linear predictor, raw units.
-        x_mean, x_scale, covariate_mean: (p,), (p,) and (r,). `x_scale` has divisor n.
-        y_mean: (q,) the linear predictor at those means.
-        x_rotations: (p, H) the weights u, for standardized X, with uᵀMu = 1.
-        x_scores: (n, H) the components of the training rows, which are uncorrelated.
-        x_loadings, y_loadings: (p, H) and (q, H), the slopes of standardized X and of the linear
-            predictors on the components.
-        x_correlations, y_correlations: (p, H) and (q, H), the correlations of the components
-            with X and with the part of each linear predictor that comes from X.
-        x_explained_variance_ratio: (H,) the inertia, a component's mean squared `x_correlations`.
-        group_levels, group_effects, group_variance: N labels, (q, N) and (q,). Without groups,
-            N and the variances are 0.
-        dispersion: (q,) the residual variance of a Gaussian response, and 1 for the others.
-        deviance_explained: (q,) the share of the null deviance, with the group effects.
-        feature_names, target_names, covariate_names: The column names of frames, otherwise None.
-        n_iter: The most iterations that a component took.
-        converged: Whether every component met the tolerance.
+    """An immutable SCGLR fit. `SCGLR` describes the fields, under names that end in "_" or "_in_".
 
     Examples:
-        >>> from torch_ddspls.datasets import make_latent
-        >>> from torch_ddspls.functional import fit_scglr
-        >>> fit = fit_scglr(*make_latent(50, 120, random_state=0), 2)
+        >>> from torch_ddspls import datasets, functional
+        >>> fit = functional.fit_scglr(*datasets.make_latent(50, 120, random_state=0), 2)
         >>> fit.coef.shape, fit.converged
         (torch.Size([3, 120]), True)
     """
@@ -91,10 +70,9 @@ class SCGLRFit(GeneralizedFit):
         """Predictions (..., q) for X (..., p). `SCGLR.predict` describes the arguments.
 
         Examples:
-            >>> from torch_ddspls.datasets import make_latent
-            >>> from torch_ddspls.functional import fit_scglr
-            >>> X, Y = make_latent(50, 120, random_state=0)
-            >>> fit_scglr(X, Y, 2).predict(X, n_components=1).shape
+            >>> from torch_ddspls import datasets, functional
+            >>> X, Y = datasets.make_latent(50, 120, random_state=0)
+            >>> functional.fit_scglr(X, Y, 2).predict(X, n_components=1).shape
             torch.Size([50, 3])
         """
         fit, data = self._first(n_components), {"covariates": covariates, "groups": groups}

@@ -15,8 +15,8 @@ from .base import GeneralizedModel
 from .families import FamilyOption
 from .fit import fit_problem
 from .problem import read_problem
-from .space import Settings, read_starts
-from .state import SCGLRState, linear_part
+from .space import TUNED, Settings, read_starts
+from .state import SCGLRState
 from .tables import scglr_summary
 from .validation import Candidates, SCGLRValidation, Splitting, cross_validate, read_grid
 
@@ -61,21 +61,22 @@ class SCGLR(GeneralizedModel):
         cross_validation_: An `SCGLRValidation`; None if nothing was left to choose.
         coef_, covariate_coef_, intercept_: (q, p), (q, r) and (q,): the linear predictor in raw
             units, before the group effect and the link.
-        group_levels_, group_effects_, group_variance_: N labels, (q, N) and (q,).
+        group_levels_, group_effects_, group_variance_: N labels, (q, N) and (q,). Without groups,
+            N and the variances are 0.
         dispersion_: (q,) the residual variance of a Gaussian response, and 1 for the others.
         deviance_explained_: (q,) of the training rows, with the group effects.
         x_weights_, x_rotations_: (p, H), the same weights u, for standardized X.
-        x_scores_: (n, H), of the training rows.
+        x_scores_: (n, H), the components of the training rows, which are uncorrelated.
         x_loadings_, y_loadings_: (p, H) and (q, H), slopes on the components.
-        x_correlations_, y_correlations_: (p, H) and (q, H), what the "plane" plot shows.
-        x_explained_variance_ratio_: (H,) the inertia of each component.
+        x_correlations_, y_correlations_: (p, H) and (q, H), of the components with X and with the
+            part of each linear predictor that comes from X.
+        x_explained_variance_ratio_: (H,) the inertia, the mean square of `x_correlations_`.
         x_support_: (p,) True where a coefficient is not 0.
         x_mean_, x_scale_, covariate_mean_, y_mean_: (p,), (p,), (r,), and the linear predictor
-            (q,) at those means.
+            (q,) at those means. The scale has divisor n.
         families_: The family of each response.
         n_iter_, converged_: The most iterations that a component took, and whether all settled.
-        n_features_in_: p.
-        feature_names_in_, target_names_in_, covariate_names_in_: Of frames, otherwise None.
+        n_features_in_, feature_names_in_, target_names_in_, covariate_names_in_: As in `DDSPLS`.
 
     Examples:
         >>> from torch_ddspls.datasets import make_latent
@@ -138,10 +139,6 @@ class SCGLR(GeneralizedModel):
         grid = read_grid(self.tradeoff, self.locality, self.tau, self.tol, self.max_iter)
         return grid, count, Splitting(self.folds, self.holdout, self.loss, self.random_state)
 
-    def _check_options(self) -> None:
-        super()._check_options()
-        self._plan()
-
     def _options(self) -> dict[str, Any]:
         return super()._options() | {"folds": read_folds(self.folds)}
 
@@ -165,7 +162,7 @@ class SCGLR(GeneralizedModel):
         """Tune and fit, and return the module. If this fails, an earlier fit stays whole.
 
         Args:
-            X: (n, p): a tensor, array, nested list, or pandas or polars frame.
+            X, sample_weight: (n, p) and (n,), as in `DDSPLS.fit`.
             Y: (n, q) or (n,). A binomial response holds the numbers of successes.
             covariates: (n, r) or (n,), a few columns that enter unregularized.
             groups: (n,) labels, which make this the mixed model.
@@ -173,7 +170,6 @@ class SCGLR(GeneralizedModel):
                 (n,), or a column for each of them or for each column of Y. Columns that are named
                 as those of Y are matched by name, and others by position.
             trials: Whole numbers for the binomial responses, in the same shapes.
-            sample_weight: (n,). An integer weight counts as that many copies of the row.
             starts: (p, h) weights from which to seek the first h components, in place of the
                 built-in starts.
 
@@ -197,15 +193,8 @@ class SCGLR(GeneralizedModel):
             if not count and not given:
                 warn("No component lowered the cross-validated loss, so the model ignores X.")
         fit = fit_problem(problem, settings, count, first, self.progress)
-        state = SCGLRState(
-            **vars(linear_part(fit, data.y.was_1d)),
-            fit=fit,
-            x_weights_=fit.x_rotations,
-            tradeoff_=settings.tradeoff,
-            locality_=settings.locality,
-            tau_=settings.tau,
-            cv_choice=None,
-        )
+        chosen = {f"{name}_": getattr(settings, name) for name in TUNED}
+        state = SCGLRState.of(fit, data.y.was_1d, cv_choice=None, **chosen)
         self._commit(state if found is None else state.validated(found))
         return self
 

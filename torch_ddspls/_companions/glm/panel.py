@@ -13,7 +13,7 @@ from .base import GeneralizedModel
 from .panel_fit import PanelOptions, fit_panel, read_panel_options
 from .problem import read_problem
 from .space import Settings, read_settings, read_starts
-from .state import PanelState, linear_part
+from .state import PanelState
 from .tables import panel_summary
 
 if TYPE_CHECKING:
@@ -34,16 +34,16 @@ class PanelGLMM(GeneralizedModel):
             grows with the rows, so useful values lie nearer to 1 than those of `SCGLR`.
         locality, tau: For components, as in `SCGLR`.
         rho: Fix the correlation of successive dates. 0 makes their effects independent.
-        tol: The change of the weights, linear predictor and variances at which iteration ends.
-        max_iter: The most iterations, for ridge or for each component.
-        output, missing, progress, device, dtype: As in `SCGLR`.
+        tol, max_iter, output, missing, progress, device, dtype: As in `SCGLR`.
 
     Attributes:
-        time_effects_, date_levels_: (1, R), and the R dates from the first to the last.
-        time_variance_: (1,) the variance of the innovations of the time effect.
-        rho_: (1,) its autocorrelation.
+        time_effects_, date_levels_: (1, R), and the R dates from the first to the last, with
+            any that have no row.
+        time_variance_, rho_: (1,) the variance of the innovations, and the autocorrelation ρ.
+            The variance of the time effects themselves is larger, by 1 / (1 − ρ²).
         penalty_: λ; None with components.
-        history_: By name, the parameters (n_iter_,) after each iteration.
+        history_: The values (n_iter_,) after each iteration of "n_components", "group_variance",
+            "time_variance", "rho", "dispersion", "penalty" and "change".
         n_iter_: The iterations of all components together.
 
     It also has the attributes of `SCGLR`, but for those of cross-validation, with q = 1 and
@@ -104,10 +104,6 @@ class PanelGLMM(GeneralizedModel):
         settings = read_settings(self.tradeoff, self.locality, self.tau, self.tol, self.max_iter)
         return options, settings
 
-    def _check_options(self) -> None:
-        super()._check_options()
-        self._plan()
-
     @property
     def date_levels_(self) -> list[Any]:
         """The R dates of `time_effects_`, as numbers or ISO text."""
@@ -142,12 +138,11 @@ class PanelGLMM(GeneralizedModel):
         """Fit, and return the module. Rows may come in any order, and any may be absent.
 
         Args:
-            X: (n, p): a tensor, array, nested list, or pandas or polars frame.
             Y: (n,) or (n, 1).
             groups: (n,) labels of the individuals.
             dates: (n,) numbers, dates or ISO text. One step of the AR(1) is the longest that
                 divides every gap between them.
-            covariates, exposure, trials, sample_weight, starts: As in `SCGLR.fit`.
+            X, covariates, exposure, trials, sample_weight, starts: As in `SCGLR.fit`.
 
         Examples:
             >>> from torch_ddspls.datasets import make_latent
@@ -162,8 +157,7 @@ class PanelGLMM(GeneralizedModel):
         fit = fit_panel(
             problem, dates, *self._plan(), read_starts(starts, problem.x), self.progress
         )
-        linear = linear_part(fit, data.y.was_1d)
-        self._commit(PanelState(**vars(linear), fit=fit, x_weights_=fit.x_rotations))
+        self._commit(PanelState.of(fit, data.y.was_1d))
         return self
 
     def predict(

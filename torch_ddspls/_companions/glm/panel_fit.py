@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._inputs.arrays import Data
+from ..._inputs.labels import read_labels
 from ..._inputs.options import check_choice, check_count, check_number
 from ..._runtime.errors import warn
 from ..._runtime.modes import fitting
@@ -27,40 +28,20 @@ from .result import (
 )
 from .space import Settings, Space
 
-HISTORY = (
-    "n_components",
-    "group_variance",
-    "time_variance",
-    "rho",
-    "dispersion",
-    "penalty",
-    "change",
-)
+_VARIANCES = ("group_variance", "time_variance", "rho", "dispersion")
+HISTORY = ("n_components", *_VARIANCES, "penalty", "change")
 _COLLAPSE = 1e-4  # the residual variance of a standardized response that counts as none
 
 
 @dataclass(frozen=True)
 class PanelFit(GeneralizedFit):
-    """A panel fit of one response (q = 1), for N individuals over R evenly spaced dates.
-
-    It has the attributes of `SCGLRFit`, with the individuals as the groups, and with no
-    component after a ridge fit. `n_iter` counts the iterations of all components.
-
-    Attributes:
-        time_effects: (1, R), for `date_levels`, which include any date without a row.
-        time_variance: (1,) the variance of the innovations. That of the effects themselves is
-            larger, by a factor of 1 / (1 − ρ²).
-        rho: (1,) the correlation of successive time effects.
-        penalty: λ of the ridge penalty λ‖β‖²/2, for standardized X; None with components.
-        history: By name, the values (n_iter,) after each iteration: "n_components",
-            "group_variance", "time_variance", "rho", "dispersion", "penalty" and "change".
+    """An immutable panel fit. `PanelGLMM` describes the fields, under names that end in "_".
 
     Examples:
-        >>> from torch_ddspls.datasets import make_latent
-        >>> from torch_ddspls.functional import fit_panel_glmm
-        >>> X, Y = make_latent(200, 80, random_state=0)
+        >>> from torch_ddspls import datasets, functional
+        >>> X, Y = datasets.make_latent(200, 80, random_state=0)
         >>> row = torch.arange(200)
-        >>> fit = fit_panel_glmm(X, Y[:, 0], groups=row // 10, dates=2000 + row % 10)
+        >>> fit = functional.fit_panel_glmm(X, Y[:, 0], groups=row // 10, dates=2000 + row % 10)
         >>> fit.time_effects.shape, fit.date_levels[-1]
         (torch.Size([1, 10]), 2009)
     """
@@ -96,7 +77,7 @@ class PanelFit(GeneralizedFit):
         eta, variance = GeneralizedFit._link(self, rows, covariates, groups)
         if dates is None:
             return eta, variance + self.time_variance / (1 - self.rho.square())
-        steps = locate_dates(flat_rows(dates, rows), self._calendar, len(eta))
+        steps = locate_dates(read_labels(flat_rows(dates, rows), "dates", len(eta)), self._calendar)
         effect, unknown = self._time(torch.tensor(steps, dtype=torch.int64, device=eta.device))
         return eta + effect, variance + unknown
 
@@ -115,11 +96,10 @@ class PanelFit(GeneralizedFit):
         """Predictions (..., 1) for X (..., p). `PanelGLMM.predict` describes the arguments.
 
         Examples:
-            >>> from torch_ddspls.datasets import make_latent
-            >>> from torch_ddspls.functional import fit_panel_glmm
-            >>> X, Y = make_latent(200, 80, random_state=0)
+            >>> from torch_ddspls import datasets, functional
+            >>> X, Y = datasets.make_latent(200, 80, random_state=0)
             >>> row = torch.arange(200)
-            >>> fit = fit_panel_glmm(X, Y[:, 0], groups=row // 10, dates=row % 10)
+            >>> fit = functional.fit_panel_glmm(X, Y[:, 0], groups=row // 10, dates=row % 10)
             >>> fit.predict(X[:2], groups=[0, 0], dates=[10, 11]).shape
             torch.Size([2, 1])
         """
@@ -213,7 +193,7 @@ def fit_panel(
         by_group, by_date = (estimate.effects[None] * scale).split(
             [layout.n_groups, layout.n_steps], 1
         )
-        fields |= dict(zip(HISTORY[1:5], history[-1, 1:5, None], strict=True)) | {
+        fields |= dict(zip(_VARIANCES, history[-1, 1:5, None], strict=True)) | {
             "group_effects": by_group,
             "time_effects": by_date,
             "penalty": None if math.isnan(chosen) else chosen,

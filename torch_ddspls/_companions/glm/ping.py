@@ -131,7 +131,7 @@ class Criterion:
         return gradient.lerp(slope, self.tradeoff), hessian.lerp(curvature, self.tradeoff)
 
 
-def ping(criterion: Criterion, v: Tensor, steps: int = _PING_STEPS) -> Tensor:
+def ping(criterion: Criterion, v: Tensor) -> Tensor:
     """Projected iterated normed gradient from the unit rows of v (m, d), all at once.
 
     Halving the way to the normed gradient halves an angle, so the halvings are tried together.
@@ -139,7 +139,7 @@ def ping(criterion: Criterion, v: Tensor, steps: int = _PING_STEPS) -> Tensor:
     """
     fractions = v.new_tensor([0.5**k for k in range(_PING_ANGLES)] + [0.0])[:, None]
     rows = torch.arange(len(v), device=v.device)
-    for _ in range(steps):
+    for _ in range(_PING_STEPS):
         gradient = criterion.gradient(v)
         radial = (gradient * v).sum(1, keepdim=True)
         tangent = gradient - radial * v

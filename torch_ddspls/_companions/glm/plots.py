@@ -14,13 +14,13 @@ from ..._inputs.arrays import Data
 from ..._inputs.options import check_flag, check_integer, check_number
 from ..._report.drawing import marks
 from ..._report.drawing.canvas import Canvas, Painter, notice
+from ..._report.drawing.latent_plots import NO_COMPONENT
 from ..._report.drawing.lettering import legend, plain
 from ..._report.drawing.marks import GREY, GUIDE, MARKERS, PALETTE
 from ..._report.values import host
 from .dates import calendar_labels
 from .state import GeneralizedState, PanelState, SCGLRState
 
-_NO_COMPONENT = "The model has no component."
 _MAX_ARROWS = 200  # of each kind; more would be one blot
 _MAX_CURVES = 12
 _PANELS = 6
@@ -79,7 +79,7 @@ def plane(
     chosen = marks.pick_components(components, state.n_components_, 2)
     threshold, scores = check_number("threshold", threshold, 0, 1), check_flag("scores", scores)
     if not chosen:
-        notice(canvas.axes(), _NO_COMPONENT, "Correlations")
+        notice(canvas.axes(), NO_COMPONENT, "Correlations")
     elif len(chosen) == 1:
         ax = canvas.axes()
         marks.plot_variables(ax, state.fit.x_correlations[:, chosen[0]], state.feature_names)
@@ -98,7 +98,7 @@ def scores(
     if len(chosen) > 2:
         raise ValueError(f"components must name one or two components; got {components!r}.")
     if not chosen:
-        return notice(canvas.axes(), _NO_COMPONENT, "Scores")
+        return notice(canvas.axes(), NO_COMPONENT, "Scores")
     ax, values = canvas.axes(), host(state.fit.x_scores)
     x = values[:, chosen[0]] if len(chosen) == 2 else np.arange(len(values))
     marks.plot_points(ax, x, values[:, chosen[-1]], color)

@@ -71,10 +71,9 @@ class GeneralizedFit:
         """The components (..., H) of X (..., p).
 
         Examples:
-            >>> from torch_ddspls.datasets import make_latent
-            >>> from torch_ddspls.functional import fit_scglr
-            >>> X, Y = make_latent(50, 120, random_state=0)
-            >>> fit_scglr(X, Y, 2).transform(X).shape
+            >>> from torch_ddspls import datasets, functional
+            >>> X, Y = datasets.make_latent(50, 120, random_state=0)
+            >>> functional.fit_scglr(X, Y, 2).transform(X).shape
             torch.Size([50, 2])
         """
         with full_precision(self.x_mean.device):

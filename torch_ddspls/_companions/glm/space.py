@@ -12,6 +12,8 @@ from ..._numerics.leading import largest_entry_sign, leading_pair, normalize
 from ..._numerics.moments import column_moments
 from .ping import Relevance
 
+TUNED = ("tradeoff", "locality", "tau")  # the settings that cross-validation can choose
+
 
 @dataclass(frozen=True)
 class Settings:

@@ -1,7 +1,7 @@
 """What `SCGLR` and `PanelGLMM` hold: the fit that `functional` returns, and how it was chosen."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeVar
 
 from torch import Tensor
 
@@ -11,6 +11,8 @@ from .fit import SCGLRFit
 from .panel_fit import PanelFit
 from .result import GeneralizedFit
 from .validation import SCGLRValidation
+
+S = TypeVar("S", bound="GeneralizedState")
 
 
 def _attribute(name: str) -> str:
@@ -27,23 +29,21 @@ class GeneralizedState(LinearResult):
     def covariate_names(self) -> list[str]:
         return self.fit.covariate_names or [f"a{j}" for j in range(len(self.fit.covariate_mean))]
 
-
-def linear_part(fit: GeneralizedFit, y_was_1d: bool) -> LinearResult:
-    """The fit without its link, covariates and effects."""
-    return LinearResult(
-        n_features_in_=len(fit.x_mean),
-        n_components_=fit.x_rotations.shape[1],
-        feature_names_in_=fit.feature_names,
-        target_names_in_=fit.target_names,
-        x_mean_=fit.x_mean,
-        x_scale_=fit.x_scale,
-        x_rotations_=fit.x_rotations,
-        x_support_=(fit.coef != 0).any(0),
-        coef_=fit.coef,
-        intercept_=fit.intercept,
-        y_mean_=fit.y_mean,
-        y_was_1d=y_was_1d,
-    )
+    @classmethod
+    def of(cls: type[S], fit: GeneralizedFit, y_was_1d: bool, **own: Any) -> S:
+        """The state of a fit. Its `LinearResult` has no link, covariates or effects."""
+        entries = {_attribute(name): value for name, value in vars(fit).items()}
+        shared = {f.name: entries[f.name] for f in fields(LinearResult) if f.name in entries}
+        return cls(
+            n_features_in_=len(fit.x_mean),
+            n_components_=fit.x_rotations.shape[1],
+            x_support_=(fit.coef != 0).any(0),
+            x_weights_=fit.x_rotations,
+            intercept_=fit.intercept,
+            y_was_1d=y_was_1d,
+            fit=fit,
+            **shared | own,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,6 +7,7 @@ import numpy as np
 from ..._report.tables.latent import FACT_HEADERS
 from ..._report.tables.summary import Summary, Table
 from ..._report.values import host
+from .space import TUNED
 from .state import GeneralizedState, PanelState, SCGLRState
 
 _HEADERS = FACT_HEADERS | {"n_groups": "groups", "n_dates": "dates", "n_iter": "iterations"}
@@ -87,7 +88,7 @@ def _notes(state: GeneralizedState) -> list[str]:
 
 
 def scglr_summary(state: SCGLRState) -> Summary:
-    facts = _facts(state) | {k: getattr(state, f"{k}_") for k in ("tradeoff", "locality", "tau")}
+    facts = _facts(state) | {k: getattr(state, f"{k}_") for k in TUNED}
     tables, notes = _tables(state), _notes(state)
     if (found := state.cross_validation) is not None:
         scores = host(found.criterion)
@@ -97,9 +98,7 @@ def scglr_summary(state: SCGLRState) -> Summary:
             "Cross-validation, the best first",
             {
                 "n_components": counts,
-                **dict(
-                    zip(("tradeoff", "locality", "tau"), host(found.settings)[rows].T, strict=True)
-                ),
+                **dict(zip(TUNED, host(found.settings)[rows].T, strict=True)),
                 "criterion": scores[rows, counts],
                 "chosen": (rows == found.best) & (counts == found.n_components),
             },

@@ -20,7 +20,7 @@ from .fit import fit_design
 from .path import Design
 from .problem import Problem
 from .result import ordinary
-from .space import Settings, read_settings
+from .space import TUNED, Settings, read_settings
 
 Candidates = float | Sequence[float] | Tensor
 _FOLDS = 10
@@ -65,7 +65,7 @@ def read_grid(
 ) -> list[Settings]:
     """Every combination of the candidates."""
     axes = []
-    for name, value in (("tradeoff", tradeoff), ("locality", locality), ("tau", tau)):
+    for name, value in zip(TUNED, (tradeoff, locality, tau), strict=True):
         plain: Data = value.tolist() if isinstance(value, Tensor | np.ndarray) else value
         axes.append(list(plain) if np.iterable(plain) and not isinstance(plain, str) else [plain])
         if not axes[-1]:
@@ -153,8 +153,6 @@ def cross_validate(
         **ordinary({"settings": table, "loss": loss, "criterion": criterion, "folds": folds}),
         best=best,
         n_components=first + extra,
-        tradeoff=grid[best].tradeoff,
-        locality=grid[best].locality,
-        tau=grid[best].tau,
+        **{name: getattr(grid[best], name) for name in TUNED},
         converged=not unsettled,
     )

@@ -27,13 +27,7 @@ _HINT = "Correct the value."
 class ICAFit:
     """An immutable ICA fit with k signals: X ≈ x_mean + transform(X) @ mixing.
 
-    Attributes:
-        x_mean: (p,).
-        x_rotations: (p, k), the unmixing matrix of centred X.
-        mixing: (k, p), one row for each signal. Its largest entry is positive.
-        pve: (k,), the percentage of the variance of X that each signal explains, decreasing.
-        n_iter: The number of iterations; for deflation, the most that one signal took.
-        converged: Whether they met the tolerance.
+    `FastICA` describes the fields, under names that end in "_".
 
     Examples:
         >>> from torch_ddspls import functional

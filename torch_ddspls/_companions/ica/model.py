@@ -46,8 +46,7 @@ class FastICA(Model):
         x_mean_, x_scale_: (p,). The scale is 1: X is only centred.
         n_iter_: The steps taken; with "deflation", the most for one signal.
         converged_: Whether they met the tolerance.
-        n_features_in_: p.
-        feature_names_in_: The column names of a frame, otherwise None.
+        n_features_in_, feature_names_in_: As in `DDSPLS`.
 
     Examples:
         >>> t = torch.arange(100.0, dtype=torch.float64)
@@ -105,10 +104,8 @@ class FastICA(Model):
     def fit(self, X: Data, Y: Data = None, *, sample_weight: Data = None) -> "FastICA":
         """Find the signals, and return the module. If this fails, an earlier fit stays whole.
 
-        Args:
-            X: (n, p): a tensor, array, nested list, or pandas or polars frame.
-            Y: Ignored, so that the model can stand where a supervised one does.
-            sample_weight: (n,). An integer weight counts as that many copies of the row.
+        X (n, p) and `sample_weight` are as in `DDSPLS.fit`. Y is ignored, so that the model can
+        stand where a supervised one does.
 
         Examples:
             >>> X = torch.rand(500, 3, generator=torch.Generator().manual_seed(0))
@@ -126,13 +123,8 @@ class FastICA(Model):
             n_features_in_=values.shape[1],
             feature_names_in_=data.x.names,
             n_components_=len(fit.pve),
-            x_mean_=fit.x_mean,
             x_scale_=torch.ones_like(fit.x_mean),
-            x_rotations_=fit.x_rotations,
-            mixing_=fit.mixing,
-            pve_=fit.pve,
-            n_iter_=fit.n_iter,
-            converged_=fit.converged,
+            **{f"{name}_": value for name, value in vars(fit).items()},
             facts={"algorithm": self.algorithm, "fun": self.fun, "n_samples": len(values)},
         )
         self._commit(result)
@@ -174,8 +166,7 @@ class FastICA(Model):
     def to_linear(self, *, keep_zeros: bool = False) -> nn.Linear:
         """A trainable `nn.Linear` from raw X (..., p) to its signals (..., k). It does not impute.
 
-        Args:
-            keep_zeros: Hold the zero weights of constant columns at zero in training.
+        `keep_zeros` holds the zero weights of constant columns at zero in training.
 
         Examples:
             >>> X = torch.rand(500, 3, generator=torch.Generator().manual_seed(0))
@@ -210,12 +201,10 @@ class FastICA(Model):
                 mixtures `X` (n, p), and also takes the true `sources` (n, m) and `columns` of X.
 
         Examples:
-            >>> from matplotlib import pyplot
             >>> X = torch.rand(500, 3, generator=torch.Generator().manual_seed(0))
             >>> figure = FastICA(random_state=0).fit(X).plot("signals", X=X)
             >>> len(figure.axes)
             6
-            >>> pyplot.close(figure)
         """
         from ..._report.drawing.canvas import draw
         from .plots import KINDS

@@ -23,12 +23,8 @@ Mode = Literal["regression", "canonical"]
 class PLSFit(ComponentFit):
     """A `ComponentFit` that also has the latent variables of Y.
 
-    In both modes `y_loadings` regress Y on the scores of X, and give the predictions.
-
-    Attributes:
-        y_scores: (n, R), the deflated Y times `y_weights`.
-        y_score_loadings: (q, R), the regression of the deflated Y on `y_scores`. Canonical mode
-            deflates Y with them.
+    `PLS` describes `y_scores` (n, R), the deflated Y times `y_weights`, and `y_score_loadings`
+    (q, R), with which canonical mode deflates Y.
 
     Examples:
         >>> from torch_ddspls import datasets, functional
@@ -162,8 +158,3 @@ def first_components(fit: PLSFit, count: int) -> PLSFit:
     """The fit with its first `count` components: PLS models are nested."""
     names = (field.name for field in fields(fit) if not field.name.endswith(("_mean", "_scale")))
     return replace(fit, **{name: getattr(fit, name)[..., :count] for name in names})
-
-
-def count_built(fit: PLSFit) -> int:
-    """The number of components before the first empty one."""
-    return int(fit.built.long().cumprod(0).sum())

@@ -11,15 +11,7 @@ from ..._inputs.options import DEFAULT_MEMORY, check_choice, check_integer, chec
 from ..._inputs.training import TrainingData, read_training_data
 from ..._numerics.moments import column_moments
 from ..._runtime.modes import fitting, full_precision
-from .components import (
-    Method,
-    Mode,
-    PLSFit,
-    count_built,
-    first_components,
-    fit_standardized,
-    unscaled,
-)
+from .components import Method, Mode, PLSFit, first_components, fit_standardized, unscaled
 from .validation import Press, Q2Scores, Validator, check_press
 
 _WORDING = Wording('Correct the value, or use PLS(missing="mean").')
@@ -39,13 +31,7 @@ def fit_pls(
     Shapes are static: a component past the rank of the data is a column of zeros. For a batch
     of fits, use `torch.func.vmap`.
 
-    Args:
-        X: (n, p), in raw units.
-        Y: (n, q), or (n,) for one response.
-        n_components: R.
-        sample_weight: (n,).
-        mode: "regression" deflates Y on the scores of X, "canonical" on its own.
-        scale: Divide the centred columns of both blocks by their standard deviations.
+    X is (n, p), Y (n, q) or (n,), and `sample_weight` (n,). `PLS` describes the options.
 
     Examples:
         >>> from torch_ddspls.datasets import make_latent
@@ -82,7 +68,7 @@ class Sample:
             n -= int(folds[folds >= 0].bincount().max())
         count = min(count, self.method.most_components(n, len(self.x.centre), len(self.y.centre)))
         fit = fit_standardized(self.x, self.y, self.weights, count, self.method)
-        return first_components(fit, count_built(fit))
+        return first_components(fit, int(fit.built.long().cumprod(0).sum()))  # to the first gap
 
     def validate(
         self, count: int, folds: Tensor, press: Press, max_memory: int, progress: bool | None
@@ -110,19 +96,8 @@ def cross_validate_pls(
 ) -> Q2Scores:
     """PRESS, RSS and Q² of classical PLS with 1, 2, … components. No gradients.
 
-    Args:
-        X: (n, p), in raw units.
-        Y: (n, q) or (n,), in raw units.
-        max_components: The most to score. The rank and the smallest training set also limit it.
-        folds: "loo" to leave out each row or group, a number of random folds, or labels (n,).
-        mode: "regression" scores the prediction of Y, "canonical" the reconstruction of X.
-        scale: Divide the centred columns of both blocks by their standard deviations.
-        press: "refit" fits the whole model in each fold, "deflated" only its last component.
-        sample_weight: (n,), for both the fits and the errors.
-        groups: (n,) labels. A group is held out whole.
-        random_state: A seed or a generator for random folds; None follows `torch.manual_seed`.
-        max_memory: Bytes of working memory for the folds, beyond a few copies of the data.
-        progress: Show a bar always, never, or (None) after two seconds.
+    X is (n, p) and Y (n, q) or (n,). The rank and the smallest training set also limit the
+    number that are scored. `PLS` and its `fit` describe the other arguments.
 
     Examples:
         >>> from torch_ddspls.datasets import make_latent

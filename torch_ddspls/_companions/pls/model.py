@@ -53,22 +53,15 @@ class PLS(LatentModel):
         output, missing, random_state, max_memory, progress, device, dtype: As in `DDSPLS`.
 
     Attributes:
-        n_components_: R, the number of components in the model.
-        coef_, intercept_: (q, p) and (q,), in raw units.
-        x_weights_, x_loadings_, x_rotations_: (p, R), for X centred and divided by `x_scale_`.
-        y_weights_, y_loadings_: (q, R), likewise. The loadings regress Y on the scores of X.
-        x_mean_, x_scale_, y_mean_, y_scale_: (p,) and (q,). Without `scale` the scales are 1.
-        x_scores_, y_scores_: (n, R), of the training rows.
-        y_score_loadings_: (q, R), the regression of the deflated Y on `y_scores_`.
-        x_support_, y_support_: (p,) and (q,), True where a coefficient is not 0.
-        vip_: (p,) variable importance in projection.
-        x_explained_variance_ratio_: (R,) the share of X that each component removes.
-        y_explained_variance_ratio_: (q, R) the share of each response that each one explains.
+        y_scores_: (n, R), of the training rows, for the R components in the model.
+        y_score_loadings_: (q, R), the regression of the deflated Y on `y_scores_`. In both modes
+            `y_loadings_` regress Y on the scores of X.
         q2_: (H,) the Q² of all H ≥ R components tried; None without cross-validation.
         cross_validation_: A `Q2Scores` with PRESS, RSS and Q² for each response, or None.
         n_significant_: How many components the rule accepts, which may be 0; or None.
-        n_features_in_: p.
-        feature_names_in_, target_names_in_: The column names of frames, otherwise None.
+
+    It also has the attributes of `DDSPLS`, but for `lambdas_`, `tuning_` and `stability_`.
+    Without `scale`, the scales are 1, and weights and loadings refer to centred X and Y.
 
     Examples:
         >>> from torch_ddspls.datasets import make_latent
@@ -159,12 +152,8 @@ class PLS(LatentModel):
     def fit(self, X: Data, Y: Data, *, sample_weight: Data = None, groups: Data = None) -> "PLS":
         """Cross-validate and fit, and return the module. If this fails, an earlier fit stays whole.
 
-        Args:
-            X: (n, p): a tensor, array, nested list, or pandas or polars frame.
-            Y: (n, q) or (n,).
-            sample_weight: (n,). An integer weight counts as that many copies of the row, which
-                are held out together.
-            groups: (n,) labels. A group is held out whole.
+        The arguments are as in `DDSPLS.fit`. The copies that an integer weight stands for are
+        held out together, and so are the rows of a group.
 
         Examples:
             >>> from torch_ddspls.datasets import make_latent
@@ -198,7 +187,7 @@ class PLS(LatentModel):
                 "min_q2": float(self.min_q2),
                 "max_components": None if fixed else int(self.max_components),
             },
-            **{k: v for k, v in vars(scores).items() if k != "q2"} if scores else {},
+            cross_validation=scores,
         )
         self._commit(result)
         return self
@@ -257,12 +246,10 @@ class PLS(LatentModel):
             **options: Those of the kind, such as `components`, `responses` or `color`.
 
         Examples:
-            >>> from matplotlib import pyplot
             >>> from torch_ddspls.datasets import make_latent
             >>> figure = PLS().fit(*make_latent(100, 120, random_state=0)).plot("q2")
             >>> figure.axes[0].get_ylabel()
             'Q²'
-            >>> pyplot.close(figure)
         """
         from ..._report.drawing.canvas import draw
         from .plots import KINDS

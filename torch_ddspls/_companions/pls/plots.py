@@ -8,7 +8,7 @@ from ..._inputs.arrays import Data
 from ..._report.drawing import latent_plots, marks
 from ..._report.drawing.canvas import Canvas, Painter, notice
 from ..._report.drawing.lettering import legend, plain
-from ..._report.drawing.marks import GUIDE, MARKERS, PALETTE
+from ..._report.drawing.marks import GUIDE, MARKERS
 from ..._report.values import host
 from .results import PLSResult
 
@@ -60,10 +60,8 @@ def press(fit: PLSResult, canvas: Canvas) -> None:
         return
     held, fitted = host(scores.press).sum(1), host(scores.rss).sum(1)
     lines = [
-        marks.plot_curve(
-            ax, range(1, len(fitted)), held, color=PALETTE[0], marker=MARKERS[0], ms=4
-        ),
-        marks.plot_curve(ax, range(len(fitted)), fitted, color=PALETTE[1], marker=MARKERS[1], ms=4),
+        marks.plot_curve(ax, range(first, len(fitted)), sums, ms=4, **marks.series_style(index))
+        for index, (first, sums) in enumerate([(1, held), (0, fitted)])
     ]
     if 0 < fitted.min() < fitted.max() / 100 and held.min() > 0:
         ax.set_yscale("log")

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..._inputs.training import TrainingData
 from ..._results.latent import LatentResult, latent_result
+from ..._results.saved import part
 from .components import PLSFit, unscaled
 from .validation import Q2Scores
 
@@ -20,15 +21,7 @@ class PLSResult(LatentResult):
     q2_: Tensor | None
     n_significant_: int | None
     settings: dict[str, Any]  # the options of the fit, which the module's may no longer be
-    q2_per_response: Tensor | None = None
-    press: Tensor | None = None
-    rss: Tensor | None = None
-    folds: Tensor | None = None
-
-    @property
-    def cross_validation(self) -> Q2Scores | None:
-        rest: Any = self.q2_per_response, self.press, self.rss, self.folds
-        return None if self.q2_ is None else Q2Scores(self.q2_, *rest)
+    cross_validation: Q2Scores | None = part(Q2Scores, lambda f: "q2_" if f == "q2" else f"_{f}")
 
     @property
     def scored_names(self) -> list[str]:
