@@ -1,12 +1,13 @@
 """The base of the supervised models, which are linear in X."""
 
-from collections.abc import Callable, Iterable
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Literal, TypeVar
 
 from torch import Tensor, nn
 
 from .._inputs.arrays import Data
-from .._inputs.loader import gather_batches
+from .._inputs.loader import ROW_KEYS, Batch, gather_batches, read_batches
 from .._inputs.options import check_choice
 from .._report.tables.weights import Weights
 from .._results.linear import LinearResult
@@ -71,19 +72,38 @@ class LinearModel(Model):
         self.fit(X, Y, **fit_options)
         return self.transform(X)
 
+    def _batches(
+        self,
+        loader: Iterable[Any],
+        encoder: Callable[[Any], Tensor] | None,
+        fit_options: Mapping[str, Any],
+    ) -> Iterator[Batch]:
+        """`read_batches`, for this model's `fit` with these keywords."""
+        self._check_options()
+        arguments = inspect.signature(self.fit).parameters
+        is_open = any(p.kind is p.VAR_KEYWORD for p in arguments.values())
+        beside = {name: fit_options.get(name) for name in (*ROW_KEYS, "resamples")}
+        beside["folds"] = getattr(self, "folds", None)
+        accepted = ROW_KEYS if is_open else arguments
+        return read_batches(loader, encoder, self.progress, accepted=accepted, beside=beside)
+
     def fit_loader(
         self: S,
         loader: Iterable[Any],
         encoder: Callable[[Any], Tensor] | None = None,
         **fit_options: Any,
     ) -> S:
-        """Fit on all (input, target) batches of a loader, which are gathered in memory.
+        """Fit on all batches of a loader, which are gathered in memory.
 
         Args:
-            loader: Gives inputs (batch, ...) and targets (batch,) or (batch, q).
-            encoder: Turns inputs into features (batch, p). It runs on its own device, in eval
-                mode and without gradients, and gets its modes back afterwards.
-            **fit_options: Passed to `fit`. Entries for each row follow the loader's order.
+            loader: Gives pairs of inputs (batch, ...) and targets (batch,) or (batch, q), or
+                dicts with "X" and "Y". A dict may also hold the arguments of `fit` that have an
+                entry for each row, such as "sample_weight". A third item of a tuple is a dict of
+                those, or floating-point weights (batch,).
+            encoder: Turns inputs into features (batch, p). Its modules run in eval mode and
+                without gradients, on inputs of their device and precision.
+            **fit_options: Passed to `fit`. Entries for each row need a loader that keeps the
+                rows in order.
 
         Examples:
             >>> from torch.utils.data import DataLoader, TensorDataset
@@ -93,7 +113,8 @@ class LinearModel(Model):
             >>> DDSPLS([0.5]).fit_loader(loader, nn.Tanh()).coef_.shape
             torch.Size([3, 120])
         """
-        self.fit(*gather_batches(loader, encoder, self.progress), **fit_options)
+        rows = gather_batches(self._batches(loader, encoder, fit_options))
+        self.fit(rows.features, rows.targets, **fit_options | rows.extras)
         return self
 
     def to_linear(self, output: Output | None = None, *, keep_zeros: bool = False) -> nn.Linear:

@@ -74,11 +74,11 @@ class Model(nn.Module):
             return super().__getattr__(name)
 
     def __getstate__(self) -> dict[str, Any]:
-        return stamp_pickle(super().__getstate__())
+        return stamp_pickle(super().__getstate__())  # type: ignore[no-untyped-call]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state, version = read_pickle(state, self._defaults())
-        super().__setstate__(state)
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
         if version < FORMAT_VERSION:
             entries = {n: getattr(self, n) for n in (*self._tensor_names, *self._value_names)}
             self._hold(migrate(entries, self._saved_name, version))

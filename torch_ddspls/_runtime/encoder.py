@@ -1,0 +1,134 @@
+"""Running a user's encoder for inference, whatever wraps its modules."""
+
+import threading
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from contextlib import ExitStack, contextmanager, suppress
+from copy import copy
+from dataclasses import is_dataclass
+from functools import partial
+from inspect import isclass, isfunction, ismethod, ismodule
+from itertools import chain, islice
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+# How far the search for modules goes. Those beyond it are met when they are called.
+_DEPTH, _WIDTH = 4, 64
+
+
+def _referents(value: Any) -> list[Any]:
+    """What a callable or a container can reach in one step."""
+    if ismethod(value):
+        return [value.__self__, value.__func__]
+    if isinstance(value, partial):
+        return [value.func, *value.args, *value.keywords.values()]
+    if isfunction(value):
+        found = [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
+        for cell in value.__closure__ or ():
+            with suppress(ValueError):  # not yet assigned
+                found.append(cell.cell_contents)
+        return found + [value.__globals__.get(name) for name in value.__code__.co_names]
+    if isclass(value) or ismodule(value):
+        return []
+    held = value if isinstance(value, dict | list | tuple) else getattr(value, "__dict__", ())
+    return list(islice(held.values() if isinstance(held, dict) else held, _WIDTH))
+
+
+def _find_modules(encoder: object) -> list[nn.Module]:
+    """The modules that a callable is or refers to, nearest first."""
+    modules, level, seen = [], [encoder], {}
+    for _ in range(_DEPTH + 1):
+        fresh = {id(value): value for value in level if id(value) not in seen}
+        seen.update(fresh)
+        modules += [value for value in fresh.values() if isinstance(value, nn.Module)]
+        level = [r for v in fresh.values() if not isinstance(v, nn.Module) for r in _referents(v)]
+    return modules
+
+
+def _owner(encoder: Any) -> nn.Module | None:
+    """The module itself, or the one whose method this is."""
+    while isinstance(encoder, partial):
+        encoder = encoder.func
+    owner = encoder.__self__ if ismethod(encoder) else encoder
+    return owner if isinstance(owner, nn.Module) else None
+
+
+def _map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """A copy of nested inputs, of the same types, with each tensor changed."""
+    visit = partial(_map_tensors, change)
+    if isinstance(value, Tensor):
+        return change(value)
+    if isinstance(value, Mapping):
+        result = copy(value) if isinstance(value, MutableMapping) else {}
+        for key, item in value.items():
+            result[key] = visit(item)
+        return result
+    if isinstance(value, list | tuple):
+        return getattr(value, "_make", type(value))([visit(item) for item in value])
+    if is_dataclass(value) and hasattr(value, "__dict__") and not isclass(value):
+        value = copy(value)
+        vars(value).update(visit(vars(value)))
+    return value
+
+
+@contextmanager
+def _evaluating(known: list[nn.Module], watch: bool) -> Iterator[None]:
+    """Eval mode for the `known` modules and, with `watch`, for all that this thread calls."""
+    modes: dict[nn.Module, bool] = {}
+    thread = threading.get_ident()
+
+    def switch(module: nn.Module, *_: object) -> None:
+        if torch.compiler.is_compiling() or threading.get_ident() != thread or module in modes:
+            return
+        parts = {
+            part: modes.pop(part, getattr(part, "training", False)) for part in module.modules()
+        }
+        modes.update(parts)  # parents come before their children
+        if any(parts.values()):
+            with suppress(NotImplementedError):  # an exported module's mode is fixed
+                module.eval()
+
+    with ExitStack() as stack:
+        if watch:
+            stack.enter_context(nn.modules.module.register_module_forward_pre_hook(switch))
+        try:
+            for module in known:
+                switch(module)
+            yield
+        finally:
+            for module, mode in modes.items():
+                if getattr(module, "training", mode) != mode:
+                    module.train(mode)
+
+
+class Encoder:
+    """Calls an encoder in eval mode, on inputs that have its device and precision.
+
+    Between calls, every module is in the mode that it had.
+    """
+
+    def __init__(self, encoder: Callable[[Any], Any]) -> None:
+        self._call, self._modules, owner = encoder, _find_modules(encoder), _owner(encoder)
+        homes = self._modules if owner is None else [owner]
+        weights = [tensor for module in homes for tensor in module.parameters()]
+        held = chain(weights, *(module.buffers() for module in homes))
+        self._device = next((tensor.device for tensor in held), None)
+        dtypes = {tensor.dtype for tensor in weights if tensor.is_floating_point()}
+        self._dtype = dtypes.pop() if len(dtypes) == 1 else None
+        # A function may prepare its inputs itself, so it gets them as they are until that fails.
+        self._places = owner is not None
+
+    def _place(self, tensor: Tensor) -> Tensor:
+        return tensor.to(self._device, self._dtype if tensor.is_floating_point() else None)
+
+    def __call__(self, inputs: Any) -> Any:
+        with _evaluating(self._modules, watch=not isinstance(self._call, nn.Module)):
+            if not self._places:
+                try:
+                    return self._call(inputs)
+                except (RuntimeError, ValueError):
+                    if self._device is None:
+                        raise
+                    self._places = True
+            return self._call(_map_tensors(self._place, inputs))
