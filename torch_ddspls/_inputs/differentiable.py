@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._numerics.moments import common_shape
+from .._runtime.modes import may_overflow
 from .arrays import Data, column_names, to_tensor, working_dtype
 from .checks import Wording, check_finite, check_rows, check_weight_values
 
@@ -13,8 +14,10 @@ def read_differentiable(
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """X (..., n, p), Y (..., n, q) and weights (..., n), whose batches broadcast.
 
-    So must those of the vectors (..., size) in `beside`.
+    So must those of the vectors (..., size) in `beside`. An overflow in mixed precision is let
+    through, to make the result and its gradients NaN.
     """
+    x_may_overflow, y_may_overflow = may_overflow(X), may_overflow(Y) and Y.requires_grad
     names, X = column_names(X), to_tensor(X, "X")
     X = X.to(working_dtype(X, X.device))
     if X.ndim < 2 or X.shape[-2] < 2 or not X.numel():
@@ -27,8 +30,10 @@ def read_differentiable(
     if Y.shape == X.shape[:-1] and Y.shape[-2] != X.shape[-2]:
         raise ValueError("A batch of single responses needs its last axis: pass Y[..., None].")
     check_rows(wording.y, Y.shape[-2], X.shape[-2])
-    check_finite(X, "X", names, hint=wording.x_hint)
-    check_finite(Y, wording.y, hint=wording.y_hint)
+    if not x_may_overflow:
+        check_finite(X, "X", names, hint=wording.x_hint)
+    if not y_may_overflow:
+        check_finite(Y, wording.y, hint=wording.y_hint)
     weights = None
     if sample_weight is not None:
         weights = torch.atleast_1d(to_tensor(sample_weight, "sample_weight").to(X))

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from .._inputs.arrays import Data, to_tensor
 from .._inputs.options import check_integer
 from .._inputs.rows import read_rows
-from .._runtime.modes import full_precision, is_autocast
+from .._runtime.modes import full_precision, may_overflow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,8 +33,7 @@ class ScoreResult:
 
     def read(self, X: Data, *, as_layer: bool = False) -> tuple[Tensor, torch.dtype]:
         """New rows (..., p), ready to compute with, and the precision to answer in."""
-        # In a layer under autocast, an overflow is the gradient scaler's to handle.
-        check = not (as_layer and isinstance(X, Tensor) and is_autocast(X.device))
+        check = not (as_layer and may_overflow(X))
         names, missing = self.feature_names_in_, self.missing
         return read_rows(X, self.x_mean_, names, missing=missing, check=check, promote=True)
 

@@ -6,6 +6,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 import torch
 from torch import Tensor
 
+from .matmul import EXACT_PRODUCTS
+
 
 def values_are_readable(tensor: Tensor) -> bool:
     """Whether Python may branch on values: not when compiled, traced or under `torch.func`."""
@@ -22,9 +24,24 @@ def is_autocast(device: torch.device) -> bool:
     return device.type in ("cpu", "cuda", "mps", "xpu") and torch.is_autocast_enabled(device.type)
 
 
+def may_overflow(data: object) -> bool:
+    """Whether this is an activation of mixed precision, whose overflow `GradScaler` handles."""
+    if not isinstance(data, Tensor):
+        return False
+    return is_autocast(data.device) or (data.requires_grad and data.dtype == torch.float16)
+
+
+@contextmanager
+def _exact_without_autocast(device: torch.device) -> Iterator[None]:
+    with EXACT_PRODUCTS, torch.autocast(device.type, enabled=False):
+        yield
+
+
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
-    """Switch autocast off: coefficients of correlated variables cancel too much for 16 bits."""
-    return torch.autocast(device.type, enabled=False) if is_autocast(device) else nullcontext()
+    """Switch autocast and TF32 off: coefficients of correlated variables cancel too much."""
+    if torch.compiler.is_compiling():  # a graph cannot hold the setting for TF32
+        return torch.autocast(device.type, enabled=False) if is_autocast(device) else nullcontext()
+    return _exact_without_autocast(device) if is_autocast(device) else EXACT_PRODUCTS
 
 
 @contextmanager

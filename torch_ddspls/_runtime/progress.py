@@ -1,9 +1,15 @@
 """The progress bar of a fit."""
 
+import sys
 import time
 from typing import Any
 
 QUIET_SECONDS = 2.0
+
+
+def _can_write() -> bool:
+    """Programs without a console have no `sys.stderr`, and daemons may have closed it."""
+    return sys.stderr is not None and not getattr(sys.stderr, "closed", False)
 
 
 class Progress:
@@ -34,14 +40,15 @@ class Progress:
         self._description, self._total, self._done = description, total, 0
         if self._bar is not None:
             self._bar.set_description(description, refresh=False)
-            self._bar.reset(total)
+            self._bar.total, self._bar.initial = total, 0  # `reset` keeps both
+            self._bar.reset()
 
     def advance(self, steps: int = 1) -> None:
         """Count finished steps."""
         self._done += steps
         if self._bar is not None:
             self._bar.update(steps)
-        elif time.monotonic() - self._start >= self._wait:
+        elif time.monotonic() - self._start >= self._wait and _can_write():
             from tqdm.auto import tqdm
 
             self._bar = tqdm(

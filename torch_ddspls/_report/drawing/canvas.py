@@ -10,7 +10,9 @@ component, it calls `notice`; where the request makes no sense, it raises.
 import inspect
 import math
 import textwrap
-from collections.abc import Callable, Mapping
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
@@ -32,6 +34,19 @@ _STYLE: dict[Any, Any] = {
     "axes.spines.right": False,
     "axes.titlesize": "medium",
 }
+#: matplotlib's settings and pyplot's figures belong to all threads, so plots take turns.
+_TURN = threading.RLock()
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    """Unlike `rc_context`, this leaves alone what another thread sets meanwhile."""
+    before = {key: matplotlib.rcParams[key] for key in _STYLE}
+    matplotlib.rcParams.update(_STYLE)
+    try:
+        yield
+    finally:
+        matplotlib.rcParams.update(before)
 
 
 class Canvas:
@@ -98,14 +113,15 @@ def draw(
         offer = f"Its options are {', '.join(known)}." if known else "It has no options."
         raise TypeError(f"The {kind!r} plot does not take {', '.join(unknown)}. {offer}")
     canvas = Canvas(ax)
-    try:
-        with matplotlib.rc_context(_STYLE):
-            kinds[kind](fit, canvas, **options)
-    except BaseException:
-        canvas.discard()
-        raise
-    figure: Figure = canvas.used[0].figure.figure  # the second step leaves a subfigure
-    add_fallback_fonts(figure)
+    with _TURN:
+        try:
+            with _styled():
+                kinds[kind](fit, canvas, **options)
+        except BaseException:
+            canvas.discard()
+            raise
+        figure: Figure = canvas.used[0].figure.figure  # the second step leaves a subfigure
+        add_fallback_fonts(figure)
     return figure
 
 
