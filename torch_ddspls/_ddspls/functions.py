@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._inputs.arrays import Data
 from .._inputs.checks import Wording
-from .._inputs.differentiable import read_differentiable
+from .._inputs.differentiable import read_differentiable, traceable
 from .._inputs.options import DEFAULT_MEMORY, check_integer, read_thresholds
 from .._inputs.resampling import MIN_UNITS, draw_indices, make_generator, read_resamples
 from .._inputs.training import read_training_data
@@ -51,7 +51,7 @@ class BootstrapScores:
 def _read(
     X: Data, Y: Data, lambdas: Data, sample_weight: Data
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-    thresholds = read_thresholds(lambdas, "lambdas", batched=True)
+    thresholds = read_thresholds(traceable(lambdas), "lambdas", batched=True)
     X, Y, weights = read_differentiable(X, Y, sample_weight, _WORDING, lambdas=thresholds)
     return X, Y, thresholds.to(X), weights
 
@@ -108,7 +108,7 @@ def oob_loss(
     """
     X, Y, thresholds, weights = _read(X, Y, lambdas, sample_weight)
     n = X.shape[-2]
-    counts = read_resamples(resamples, n, weights).to(X)
+    counts = read_resamples(traceable(resamples), n, weights).to(X)
     with full_precision(X.device):
         if X.ndim > 2 or Y.ndim > 2 or (weights is not None and weights.ndim > 1):
             X, Y = X.unsqueeze(-3), Y.unsqueeze(-3)  # the axis of the resamples

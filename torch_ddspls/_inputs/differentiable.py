@@ -1,12 +1,28 @@
 """Training data for the differentiable functions, which keep graphs and take batches of fits."""
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._numerics.moments import common_shape
 from .._runtime.modes import may_overflow
 from .arrays import Data, column_names, to_tensor, working_dtype
 from .checks import Wording, check_finite, check_rows, check_weight_values
+
+
+def traceable(data: Data) -> Data:
+    """While compiling, lists and arrays as tensors: the checked conversion would break a graph."""
+    if data is None or isinstance(data, Tensor) or not torch.compiler.is_compiling():
+        return data
+    if isinstance(data, np.ndarray):
+        return torch.as_tensor(data)
+    if isinstance(data, (int, float)):
+        return torch.tensor(data, dtype=torch.float64)
+    if not isinstance(data, (list, tuple, nn.ParameterList)):
+        return data
+    if not any(isinstance(item, Tensor) for item in data):
+        return torch.tensor(data, dtype=torch.float64)
+    return [traceable(item) for item in data]
 
 
 def read_differentiable(
@@ -17,6 +33,7 @@ def read_differentiable(
     So must those of the vectors (..., size) in `beside`. An overflow in mixed precision is let
     through, to make the result and its gradients NaN.
     """
+    X, Y, sample_weight = traceable(X), traceable(Y), traceable(sample_weight)
     x_may_overflow, y_may_overflow = may_overflow(X), may_overflow(Y) and Y.requires_grad
     names, X = column_names(X), to_tensor(X, "X")
     X = X.to(working_dtype(X, X.device))

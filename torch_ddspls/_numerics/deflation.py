@@ -8,11 +8,11 @@ Vectors are rows here, (..., 1, size), so that stacked ones are (..., R, size).
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .caching import cached_property
 from .moments import Moments, common_shape, degrees_of_freedom, safe_divide, times
 
 

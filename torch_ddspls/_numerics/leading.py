@@ -52,10 +52,10 @@ def _same_block(gram: Tensor, vector: Tensor) -> Tensor:
 
 def _leading_eigenvector(gram: Tensor) -> Tensor:
     """The unit leading eigenvector (..., m) of a positive semi-definite (..., m, m)."""
-    values, vectors = eigh(gram.detach())
+    values, vectors = eigh(gram.detach().nan_to_num())  # NaN passes on, but `eigh` would raise
     support = _same_block(gram.detach(), vectors[..., -1])
     vector = normalize(vectors[..., -1] * support)
-    if torch.is_inference_mode_enabled():
+    if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
         return vector
     # Autograd through eigh divides by every gap between eigenvalues, and thresholding makes
     # most of them 0. Newton steps from the solution leave its value alone, need only the gaps
