@@ -10,7 +10,7 @@ from .._inputs.arrays import Data
 from .._inputs.labels import label_array, pick_labels
 from .._report.tables.weights import Weights
 from .._results.linear import LinearResult
-from .._results.scoring import accuracy
+from .._results.scoring import score_labels
 from .model import SparseModel
 
 
@@ -107,4 +107,4 @@ class DDSPLSClassifier(SparseModel):
             >>> DDSPLSClassifier([0.4]).fit(X, Y[:, 0] > 0).score(X, Y[:, 0] > 0) > 0.8
             True
         """
-        return accuracy(self.predict(X), y, sample_weight)
+        return score_labels(self._held(LinearResult), self.predict, X, y, sample_weight)

@@ -2,7 +2,9 @@
 
 import inspect
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,15 +21,48 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base.versions import read_pickle, stamp_pickle
-from .._inputs.arrays import Data, column_names
+from .._inputs.arrays import Data, column_names, frame_library, select_columns, to_tensor
+from .._inputs.cells import without_nulls
+from .._inputs.checks import IMPUTE_HINT, read_matrix
+from .._inputs.containers import column_labels, library, row_index, unwrapped
+from .._inputs.labels import as_classes, label_list
 from .._inputs.options import DEFAULT_MEMORY
+from .._inputs.pairing import check_counters, check_row_order, order_digest
+from .._inputs.training import read_training_data
+from .._results.outliers import training_outliers
 from . import classifier, regressor
+from .results import SparseResult
 
 Array: TypeAlias = NDArray[Any]
 
 
 def _numpy(tensor: torch.Tensor) -> Array:
     return tensor.cpu().numpy()
+
+
+def _dense(data: Data) -> Data:
+    """The tables that the modules read and scikit-learn does not, in a form that it does."""
+    if library(data := unwrapped(data)) == "records":
+        return _numpy(to_tensor(data, "X"))
+    if isinstance(data, np.ndarray) and data.dtype == object:
+        return without_nulls(data)
+    return data.sparse.to_dense() if library(data) == "pandas" and hasattr(data, "sparse") else data
+
+
+@contextmanager
+def _explained(X: Data, y: Data, target: Any, missing: str) -> Iterator[None]:
+    """Follow a refusal by scikit-learn with ours, which names the cell and a remedy."""
+    try:
+        yield
+    except ValueError as refusal:
+        try:
+            if y is None:
+                read_matrix(X, "X", allow_nan=missing == "mean", hint=IMPUTE_HINT)
+            else:
+                read_training_data(X, y, target=target, missing=missing)
+        except (TypeError, ValueError) as cause:
+            raise ValueError(f"{refusal}\n{cause}") from refusal
+        raise
 
 
 class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -83,18 +118,37 @@ class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "module_")
 
-    def _validate(self, X: Data, **options: Any) -> Any:
-        finite = "allow-nan" if self.missing == "mean" else True
-        return validate_data(
-            self, X, dtype=[np.float64, np.float32], ensure_all_finite=finite, **options
-        )
+    def _validate(self, X: Data, target: str = "none", **options: Any) -> Any:
+        finite, y = "allow-nan" if self.missing == "mean" else True, options.get("y")
+        if y is not None:
+            options["y"] = _dense(y)
+        with _explained(X, y, target, self.missing):
+            return validate_data(
+                self, _dense(X), dtype=[np.float64, np.float32], ensure_all_finite=finite, **options
+            )
+
+    def _training(self, X: Data, y: Data, target: str, **options: Any) -> tuple[Array, Array]:
+        arrays = self._validate(X, target, y=y, ensure_min_samples=2, **options)
+        for block, given, array in zip("Xy", (X, y), arrays, strict=True):
+            if (names := column_names(given)) and array.ndim == 2 and array.dtype.kind in "iuf":
+                check_counters(to_tensor(array, block), block, names)
+        return arrays[0], arrays[1]
 
     def _rows(self, X: Data) -> Any:
+        """scikit-learn compares names that are text in both tables. We match all the others."""
         check_is_fitted(self)
+        if (labels := column_labels(X)) is not None:
+            is_text = all(isinstance(label, str) for label in labels)
+            if not (is_text and frame_library(X) and hasattr(self, "feature_names_in_")):
+                names = self.module_.feature_names_in_
+                X = select_columns(X, names, "X", strict=False)
+                if names and column_names(X):
+                    return to_tensor(X, "X")
         return self._validate(X, reset=False)
 
     def _fit(self, X: Data, y: Data, sample_weight: Data, groups: Data) -> None:
         """Fit a copy, so that a failure leaves this estimator's earlier fit whole."""
+        check_row_order(X=X, y=y, sample_weight=sample_weight, groups=groups)
         options = self.get_params()
         draft = object.__new__(type(self))
         draft.__dict__.update(options)
@@ -103,7 +157,10 @@ class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
             options["random_state"] = int(source.randint(2**31 - 1))
         options = {name: options[name] for name in _Adapter._get_param_names()}
         module = draft._fit_module(X, y, options, sample_weight=sample_weight, groups=groups)
-        module.feature_names_in_ = column_names(X)
+        fit, names, index = module._held(SparseResult), column_names(X), row_index(X)
+        named = training_outliers(fit.score_distance, fit.residual_distance, index)
+        labels = {"feature_names_in_": names, "named_outliers": named}
+        module._commit(replace(fit, **labels, row_order=order_digest(index)))
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(
             draft.__dict__,
@@ -157,7 +214,7 @@ class DDSPLSRegressor(RegressorMixin, _Adapter):  # type: ignore[misc]
 
     def _fit_module(self, X: Data, y: Data, options: dict[str, Any], **rows: Data) -> Any:
         names = column_names(y)
-        X, y = self._validate(X, y=y, multi_output=True, y_numeric=True, ensure_min_samples=2)
+        X, y = self._training(X, y, "values", multi_output=True, y_numeric=True)
         module = regressor.DDSPLS(**options).fit(X, y, **rows)
         module.target_names_in_ = names
         return module
@@ -185,6 +242,19 @@ class DDSPLSRegressor(RegressorMixin, _Adapter):  # type: ignore[misc]
         rows = self._rows(X)
         return _numpy(self.module_.predict(rows))
 
+    def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
+        """R² of the predictions for X (n, p) against y (n,) or (n, q), averaged over responses.
+
+        Examples:
+            >>> model = DDSPLSRegressor([0.0]).fit([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0])
+            >>> round(model.score([[3.0], [4.0]], [7.0, 9.0]), 6)
+            1.0
+        """
+        check_is_fitted(self)
+        check_row_order(X=X, y=y, sample_weight=sample_weight)
+        y = select_columns(y, self.module_.target_names_in_, "y", strict=False)
+        return float(super().score(X, _dense(y), sample_weight))
+
 
 class DDSPLSClassifier(ClassifierMixin, _Adapter):  # type: ignore[misc]
     """`torch_ddspls.DDSPLSClassifier` as a scikit-learn classifier and transformer.
@@ -200,7 +270,7 @@ class DDSPLSClassifier(ClassifierMixin, _Adapter):  # type: ignore[misc]
     """
 
     def _fit_module(self, X: Data, y: Data, options: dict[str, Any], **rows: Data) -> Any:
-        X, y = self._validate(X, y=y, ensure_min_samples=2)
+        X, y = self._training(X, y, "classes")
         check_classification_targets(y)
         self.classes_ = np.unique(y)
         return classifier.DDSPLSClassifier(**options).fit(X, y, **rows)
@@ -253,3 +323,16 @@ class DDSPLSClassifier(ClassifierMixin, _Adapter):  # type: ignore[misc]
         """
         rows = self._rows(X)
         return np.asarray(self.classes_[_numpy(self.module_(rows)).argmax(1)])
+
+    def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
+        """The share of the rows of X (n, p) whose label y (n,) is predicted.
+
+        Examples:
+            >>> model = DDSPLSClassifier([0.0]).fit([[0], [1], [4], [5]], list("aabb"))
+            >>> model.score([[1], [3]], ["a", "a"])
+            0.5
+        """
+        check_is_fitted(self)
+        check_row_order(X=X, y=y, sample_weight=sample_weight)
+        labels = as_classes(label_list(y, "y"), self.classes_.tolist(), "y")
+        return float(super().score(X, labels, sample_weight))

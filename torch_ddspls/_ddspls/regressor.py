@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._inputs.arrays import Data
 from .._results.latent import LatentResult
-from .._results.scoring import r2_score
+from .._results.scoring import score_values
 from .model import SparseModel
 
 
@@ -123,4 +123,4 @@ class DDSPLS(SparseModel):
             >>> round(DDSPLS([0.5, 0.5]).fit(X[:200], Y[:200]).score(X[200:], Y[200:]), 1)
             0.6
         """
-        return r2_score(self._held(LatentResult), self.predict(X), Y, sample_weight)
+        return score_values(self._held(LatentResult), self.predict, X, Y, sample_weight)

@@ -9,10 +9,16 @@ from torch import Tensor
 
 from .._runtime.errors import warn
 from .._runtime.modes import values_are_readable
-from .arrays import Data, column_names, to_tensor, working_dtype
+from .arrays import Data, column_names, listing, to_tensor, working_dtype
+from .cells import BLOCKS_HINT
+from .containers import is_blocks
 
 IMPUTE_HINT = 'Remove the row, or pass missing="mean" to fill NaN in X with the training means.'
 DROP_HINT = 'Remove the row or correct the value: the "missing" option only fills NaN in X.'
+_INFINITY_HINT = (
+    "It may come from log(0), a division by 0 or an overflow. Correct the value or remove the row: "
+    'the "missing" option only deals with NaN.'
+)
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,7 @@ class Wording:
     x_hint: str = IMPUTE_HINT
     y_hint: str = DROP_HINT
     y: str = "Y"
+    labels_hint: str = "If it holds class labels, use a classifier: DDSPLSClassifier."
 
 
 @dataclass(frozen=True)
@@ -40,28 +47,58 @@ def check_finite(
     *,
     allow_nan: bool = False,
     hint: str = DROP_HINT,
-) -> None:
-    """Name the first NaN or infinity of (..., columns). Does nothing while being traced."""
+) -> bool:
+    """Name the first NaN or infinity of (..., columns). Does nothing while being traced.
+
+    Returns whether there may be NaN, which `allow_nan` has let pass.
+    """
     # One reduction clears clean data; an overflow of the sum only costs the full scan.
     if not values_are_readable(values) or bool(values.detach().sum().isfinite()):
-        return
+        return False
     bad = values.isinf() if allow_nan else ~values.isfinite()
     if not bool(bad.any()):
-        return
+        return allow_nan
+    if not allow_nan and values.ndim == 2 and len(values) > 1 and not bool(bad.all()):
+        check_empty_columns(values.isnan().all(0), block, names)
     *rows, column = bad.nonzero()[0].tolist()
     value = float(values.detach()[(*rows, column)])
     row = 0 if not rows else rows[0] if len(rows) == 1 else tuple(rows)
     label = f"{column} ({names[column]!r})" if names else f"{column}"
-    found = "NaN" if value != value else "infinity"
+    found, hint = ("NaN", hint) if value != value else ("infinity", _INFINITY_HINT)
+    if value != value and values.numel() > 1 and bool(values.isnan().all()):
+        hint = "So is every other cell: it has no value at all. Check how it was read or joined."
     raise ValueError(f"{block} has {found} at row {row}, column {label}. {hint}")
 
 
-def check_rows(block: str, n_rows: int, expected: int) -> None:
+def check_empty_columns(empty: Tensor, block: str, names: Sequence[str] | None) -> None:
+    """Name the columns that are `empty` (columns,)."""
+    if found := [names[j] if names else j for j in empty.nonzero()[:, 0].tolist()]:
+        others = f" Nor has any of {listing(found[1:])}." if found[1:] else ""
+        raise ValueError(
+            f"Column {found[0]!r} of {block} has no value: it is all NaN.{others} Supply its "
+            "values, or drop the column before the fit."
+        )
+
+
+def transpose_hint(block: str) -> str:
+    """A sentence for a table whose other axis has the length that its rows should have."""
+    return f" {block} seems to be transposed: each sample must be a row, so pass {block}.T."
+
+
+def check_rows(block: str, n_rows: int, expected: int, hint: str = "") -> None:
     """Require as many rows as X has."""
     if n_rows != expected:
         raise ValueError(
             f"X has {expected} rows but {block} has {n_rows}: pass one entry for each row of X."
+            + hint
         )
+
+
+def check_beside(block: str, shape: Sequence[int], x_shape: Sequence[int]) -> None:
+    """`check_rows` for a table (..., rows, columns), with a hint if it or X is transposed."""
+    n, p = x_shape[-2:]
+    turned = "X" if p == shape[-2] > 1 else block if shape[-1] == n else None
+    check_rows(block, shape[-2], n, transpose_hint(turned) if turned else "")
 
 
 def _warn_of_rounding(values: Tensor, block: str, names: Sequence[str] | None) -> None:
@@ -93,7 +130,9 @@ def read_matrix(
     if was_1d and allow_1d:
         values = values[:, None]
     if values.ndim != 2:
-        remedy = " For a single column, use reshape(-1, 1)." if was_1d else ""
+        remedy = (
+            " For a single column, use reshape(-1, 1)." if was_1d else BLOCKS_HINT * is_blocks(data)
+        )
         raise ValueError(
             f"{block} must have shape (rows, columns); got {tuple(values.shape)}.{remedy}"
         )
@@ -111,7 +150,7 @@ def read_matrix(
 def read_beside(data: Data, block: str, like: Tensor, **checks: Any) -> Matrix:
     """Read a vector or table that has the rows, device and precision of `like` (n, p)."""
     result = read_matrix(data, block, device=like.device, dtype=like.dtype, allow_1d=True, **checks)
-    check_rows(block, len(result.values), len(like))
+    check_beside(block, result.values.shape, like.shape)
     return result
 
 

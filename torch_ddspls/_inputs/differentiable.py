@@ -7,7 +7,8 @@ from torch import Tensor, nn
 from .._numerics.moments import common_shape
 from .._runtime.modes import may_overflow
 from .arrays import Data, column_names, to_tensor, working_dtype
-from .checks import Wording, check_finite, check_rows, check_weight_values
+from .checks import Wording, check_beside, check_finite, check_rows, check_weight_values
+from .pairing import check_counters, check_row_order
 
 
 def traceable(data: Data) -> Data:
@@ -35,6 +36,7 @@ def read_differentiable(
     """
     X, Y, sample_weight = traceable(X), traceable(Y), traceable(sample_weight)
     x_may_overflow, y_may_overflow = may_overflow(X), may_overflow(Y) and Y.requires_grad
+    check_row_order(X=X, **{wording.y: Y}, sample_weight=sample_weight)
     names, X = column_names(X), to_tensor(X, "X")
     X = X.to(working_dtype(X, X.device))
     if X.ndim < 2 or X.shape[-2] < 2 or not X.numel():
@@ -46,7 +48,8 @@ def read_differentiable(
         raise ValueError(f"Y must have shape (..., rows, columns ≥ 1); got {tuple(Y.shape)}.")
     if Y.shape == X.shape[:-1] and Y.shape[-2] != X.shape[-2]:
         raise ValueError("A batch of single responses needs its last axis: pass Y[..., None].")
-    check_rows(wording.y, Y.shape[-2], X.shape[-2])
+    check_beside(wording.y, Y.shape, X.shape)
+    check_counters(X, "X", names)
     if not x_may_overflow:
         check_finite(X, "X", names, hint=wording.x_hint)
     if not y_may_overflow:

@@ -1,5 +1,6 @@
-"""The `folds` option: "loo", a number of random folds, or a label for each row."""
+"""The `folds` option: "loo", a number of random folds, a label for each row, or a splitter."""
 
+from collections.abc import Iterator
 from numbers import Number
 from typing import Any
 
@@ -10,12 +11,22 @@ from .arrays import Data
 from .labels import read_labels
 from .options import check_choice, check_integer
 from .resampling import draw_folds, make_generator
+from .splitters import describe_splitter, is_pairs, is_splitter, label_pairs
 
 
-def read_folds(folds: Data) -> Any:
-    """The option, checked. Labels become codes, which give the same folds and can be saved."""
+def read_folds(folds: Data, rounds: bool = False) -> Any:
+    """The option, checked, as plain values that can be saved. Labels become codes.
+
+    With `rounds`, (train, test) pairs may cover the rows several times.
+    """
     if folds is None:
         return None
+    if is_splitter(folds):
+        return describe_splitter(folds)
+    if is_pairs(folds):
+        return label_pairs(folds, sum(map(len, folds[0])), rounds)
+    if isinstance(folds, Iterator):
+        raise TypeError("folds can be read only once. Pass a list of it, or the splitter itself.")
     if isinstance(folds, str):
         check_choice("folds, unless a number or labels,", folds, ("loo",))
         return folds
@@ -35,7 +46,7 @@ def check_whole_groups(numbers: Tensor, units: Tensor, rows: Tensor) -> None:
     if bool(split.any()):
         raise ValueError(
             f"folds splits the group of row {int(rows[split][0])}. Give all rows of a group the "
-            "same fold."
+            "same fold, as GroupKFold does."
         )
 
 

@@ -8,8 +8,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .arrays import Data, frame_library, listing
+from .._runtime.errors import warn
+from .arrays import Data, listing
 from .checks import check_rows
+from .containers import library, spelling, unwrapped
 
 _MICROSECONDS = "datetime64[us]"  # finer units would turn into bare integers
 
@@ -31,14 +33,21 @@ def _python_value(cell: Any) -> Any:
 
 def label_cells(labels: Data, name: str) -> NDArray[np.object_]:
     """Labels (n,) or (n, columns) as Python values, with None for those that are missing."""
+    kind = library(labels := unwrapped(labels))
     is_nested = getattr(labels, "nlevels", 1) > 1  # a MultiIndex, whose labels are tuples
     if isinstance(labels, Tensor):
         labels = labels.tolist()
-    elif frame_library(labels) == "pandas" and hasattr(labels, "isna") and not is_nested:
+    elif kind == "pandas" and hasattr(labels, "isna") and not is_nested:
         absent, labels = np.asarray(labels.isna()), np.array(labels.astype(object))
         labels[absent] = None
-    elif frame_library(labels) == "polars":
+    elif kind == "polars":
         labels = labels.rows() if hasattr(labels, "columns") else labels.to_list()
+    elif kind == "records":
+        labels = np.stack([label_cells(labels[field], name) for field in labels.dtype.names], -1)
+    elif kind == "pyarrow" and hasattr(labels, "columns"):
+        labels = np.stack([label_cells(column, name) for column in labels.columns], -1)
+    elif kind == "pyarrow" and hasattr(labels, "to_pylist"):
+        labels = labels.to_pylist()
     elif isinstance(labels, np.ndarray) and labels.dtype.kind == "M":
         labels = labels.astype(_MICROSECONDS)
     elif isinstance(labels, np.ma.MaskedArray):
@@ -115,6 +124,30 @@ def read_two_classes(y: Data, allow_missing: bool, hint: str) -> tuple[Tensor, l
     codes = np.full(cells.shape, np.nan)
     codes[present] = labels.codes.numpy()
     return torch.from_numpy(codes), _class_names(levels)
+
+
+def as_classes(labels: list[Any], classes: list[Any], name: str) -> list[Any]:
+    """The labels, with each that is one of `classes` in another type ("1" for 1) as that class."""
+    keys = [spelling(known) for known in classes]
+    own = {known: known for known in classes}
+    spelled = {key: known for key, known in zip(keys, classes, strict=True) if keys.count(key) == 1}
+    for label in set(labels) - set(own):
+        if isinstance(label, str) != isinstance(classes[0], str):
+            own[label] = spelled.get(spelling(label), label)
+    matched = [own.get(label, label) for label in labels]
+    unknown = [label for label in dict.fromkeys(matched) if label not in classes]
+    # A class that the training rows lacked is an ordinary miss, unless it looks like a slip.
+    folded = {str(key).casefold() for key in keys}
+    if unknown and (
+        len(unknown) == len(set(matched))
+        or any(isinstance(label, str) != isinstance(classes[0], str) for label in unknown)
+        or any(str(spelling(label)).casefold() in folded for label in unknown)
+    ):
+        warn(
+            f"{name} has the labels {listing(unknown)}, but the model's classes are "
+            f"{listing(classes)}, so those rows count as errors. Write the labels as in the fit."
+        )
+    return matched
 
 
 def label_array(device: torch.device, classes: list[Any]) -> Tensor | NDArray[np.str_]:

@@ -73,9 +73,11 @@ def read_thresholds(values: Data, name: str, batched: bool = False) -> Tensor:
     """A sequence of thresholds (R,), or (..., R) if `batched`, with its graph if it has one."""
     thresholds = to_tensor(values, name)
     if thresholds.ndim == 0 or (thresholds.ndim > 1 and not batched):
+        found = f"shape {tuple(thresholds.shape)}." if thresholds.ndim else f"{values}."
+        if name == "lambdas" and isinstance(values, Integral) and not batched:
+            found += f" For a number of components, pass n_components={values}."
         raise ValueError(
-            f"{name} must be a sequence of thresholds, such as [0.5, 0.3]; "
-            f"got shape {tuple(thresholds.shape)}."
+            f"{name} must be a sequence of thresholds, such as [0.5, 0.3]; got {found}"
         )
     if values_are_readable(thresholds):
         bad = thresholds.detach()[~(thresholds.isfinite() & (thresholds >= 0))]

@@ -1,14 +1,18 @@
 """The one reader of new rows, and of the responses that their predictions are scored against."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .arrays import Data, select_columns, to_tensor
-from .checks import IMPUTE_HINT, check_finite, check_rows, read_beside
-from .labels import label_cells, label_list
+from .cells import BLOCKS_HINT
+from .checks import IMPUTE_HINT, check_finite, check_rows, read_beside, transpose_hint
+from .containers import is_blocks
+from .labels import as_classes, label_cells, label_list
+from .pairing import check_empty_rows
 
 
 def read_rows(
@@ -34,13 +38,14 @@ def read_rows(
         raise ValueError(
             f"{block} has {rows.shape[-1] if rows.ndim else 0} columns; the fit has {p}. The shape "
             f"{tuple(rows.shape)} does not suit a model fitted on {p} columns: pass (..., {p})."
+            + (BLOCKS_HINT if is_blocks(X) else transpose_hint(block) * (rows.shape[:-1] == (p,)))
         )
     answer = rows.dtype if rows.is_floating_point() else mean.dtype
     if mean.device.type == "mps" and answer == torch.float64:
         answer = torch.float32
     rows = rows.to(mean.device, torch.promote_types(answer, mean.dtype) if promote else mean.dtype)
-    if check:
-        check_finite(rows, block, names, allow_nan=missing == "mean", hint=hint)
+    if check and check_finite(rows, block, names, allow_nan=missing == "mean", hint=hint):
+        check_empty_rows(rows, block)
     return (torch.where(rows.isnan(), mean, rows) if missing == "mean" else rows), answer
 
 
@@ -52,12 +57,15 @@ def read_observed(Y: Data, names: Sequence[str] | None, predicted: Tensor) -> Te
     return observed
 
 
-def read_hits(y: Data, names: Sequence[str] | None, predicted: Data, q: int = 1) -> Tensor:
+def read_hits(
+    y: Data, names: Sequence[str] | None, predicted: Data, classes: list[Any], q: int = 1
+) -> Tensor:
     """For each row, the share (n,) of its q labels y that equal the `predicted` ones."""
     guesses = np.array(predicted.tolist(), dtype=object).reshape(-1, q)
     columns = np.atleast_2d(label_cells(select_columns(y, names, "y"), "y").T)
     if len(columns) != q:
         raise ValueError(f"y has {len(columns)} columns; the model has {q}.")
     check_rows("y", columns.shape[1], len(guesses))
-    observed = np.array([label_list(column, "y") for column in columns], dtype=object)
+    labels = [label for column in columns for label in label_list(column, "y")]
+    observed = np.array(as_classes(labels, classes, "y"), dtype=object).reshape(q, -1)
     return torch.from_numpy((guesses == observed.T).mean(1))

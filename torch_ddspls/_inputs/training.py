@@ -1,5 +1,6 @@
 """The one reader of training data, for every model and function."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -8,8 +9,11 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from .arrays import Data, column_names
+from .cells import NOT_NUMERIC
 from .checks import Matrix, Wording, read_beside, read_matrix, read_weights
+from .containers import row_index
 from .labels import Labels, read_classes, read_labels, read_two_classes
+from .pairing import check_counters, check_empty_rows, check_row_order
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,7 @@ class TrainingData:
     weights: Tensor | None  # (n,)
     groups: Labels | None
     classes: list[Any] | None
+    index: Any = None  # the `row_index` of X
 
     @property
     def group_codes(self) -> Tensor | None:
@@ -52,6 +57,15 @@ def impute_means(block: Matrix, weights: Tensor | None = None) -> Matrix:
     return replace(block, values=torch.where(absent, mean, values))
 
 
+def _read_responses(Y: Data, like: Tensor, wording: Wording, allow_nan: bool) -> Matrix:
+    try:
+        return read_beside(Y, wording.y, like, allow_nan=allow_nan, hint=wording.y_hint)
+    except TypeError as error:
+        if NOT_NUMERIC not in str(error):
+            raise
+        raise TypeError(f"{error} {wording.labels_hint}") from None
+
+
 def read_training_data(
     X: Data,
     Y: Data,
@@ -63,13 +77,17 @@ def read_training_data(
     wording: Wording = Wording(),
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
+    beside: Mapping[str, Data] | None = None,
 ) -> TrainingData:
     """Read the arguments of a fit. Everything follows the device and precision of X.
 
     Args:
         target: What Y holds. "classes" get a column each; "two classes" keep Y's columns.
         missing: For NaN: "error", "mean" to fill that of X, or "keep" to pass on that of both.
+        beside: The caller's other arguments with an entry for each row, to compare row labels.
     """
+    paired = {"X": X, wording.y: Y, "sample_weight": sample_weight, "groups": groups}
+    check_row_order(**paired, **(beside or {}))
     keep, classes, names = missing == "keep", None, column_names(Y)
     x = read_matrix(
         X, "X", device=device, dtype=dtype, allow_nan=missing != "error", hint=wording.x_hint
@@ -81,12 +99,14 @@ def read_training_data(
         Y, classes = read_two_classes(Y, keep, wording.y_hint)
     y = Matrix(x.values[:, :0], None, False)
     if target != "none":
-        y = replace(
-            read_beside(Y, wording.y, x.values, allow_nan=keep, hint=wording.y_hint), names=names
-        )
+        y = replace(_read_responses(Y, x.values, wording, keep), names=names)
+    check_counters(x.values, "X", x.names)
+    check_counters(y.values, wording.y, y.names)
     if len(x.values) < 2 and not keep:  # whoever keeps NaN also counts the rows that are left
         raise ValueError("X has 1 row; a fit needs at least 2.")
     weights = read_weights(sample_weight, x.values)
     units = None if groups is None else read_labels(groups, "groups", len(x.values))
-    x = impute_means(x, weights) if missing == "mean" else x
-    return TrainingData(x, y, weights, units, classes)
+    filled = impute_means(x, weights) if missing == "mean" else x
+    if filled is not x:
+        check_empty_rows(x.values, used=None if weights is None else weights > 0)
+    return TrainingData(filled, y, weights, units, classes, row_index(X))

@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import Data
+from .._inputs.pairing import order_digest
 from .._inputs.training import TrainingData
 from .._numerics.moments import degrees_of_freedom, safe_divide
 from .._runtime.modes import full_precision
 from .components import ComponentFit
 from .linear import LinearResult
+from .outliers import training_outliers
 
 _BLOCK_ELEMENTS = 2**20
 _FARTHEST = 1e12
@@ -67,6 +69,7 @@ class LatentResult(LinearResult):
     residual_variance: Tensor  # (p,)
     score_distance: Tensor  # (n,)
     residual_distance: Tensor  # (n,)
+    named_outliers: list[tuple[int, str]] | None = None  # positions, with their labels in X
 
     def predict(self, X: Data, n_components: int | None) -> Tensor:
         """Predictions (..., q) for X (..., p), from all components or only the first."""
@@ -114,6 +117,7 @@ def latent_result(fit: ComponentFit, data: TrainingData, width: int | None) -> L
         residuals[part] = variance * (variance > rounding)
         total += squares @ safe_divide(1.0, residuals[part])
     y_variance = w @ _finite_squares((Y - fit.y_mean) / fit.y_scale)
+    distances = _mean_ratio(T, score_variance), total / (residuals > 0).sum().clamp_min(1)
 
     return LatentResult(
         n_features_in_=X.shape[1],
@@ -144,6 +148,8 @@ def latent_result(fit: ComponentFit, data: TrainingData, width: int | None) -> L
         y_observed=Y,
         score_variance=score_variance,
         residual_variance=residuals,
-        score_distance=_mean_ratio(T, score_variance),
-        residual_distance=total / (residuals > 0).sum().clamp_min(1),
+        score_distance=distances[0],
+        residual_distance=distances[1],
+        named_outliers=training_outliers(*distances, data.index),
+        row_order=order_digest(data.index),
     )

@@ -75,6 +75,7 @@ class LinearResult(ScoreResult):
     target_names_in_: list[str] | None
     y_was_1d: bool
     classes: list[Any] | None = None
+    row_order: list[int] | None = None  # the `order_digest` of the training rows
 
     @property
     def target_names(self) -> list[str]:

@@ -1,23 +1,47 @@
 """How well predictions meet new responses."""
 
+import math
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from .._inputs.arrays import Data
 from .._inputs.checks import read_weights
+from .._inputs.pairing import check_row_order
 from .._inputs.rows import read_hits, read_observed
 from .._numerics.moments import column_moments, safe_divide
+from .._runtime.errors import warn
 from .._runtime.modes import full_precision
 from .linear import LinearResult
 
+Predict = Callable[[Tensor], Data]
 
-def r2_score(fit: LinearResult, predictions: Tensor, Y: Data, sample_weight: Data) -> float:
+
+def scored_rows(fit: LinearResult, X: Data, **beside: Data) -> Tensor:
+    """X (..., p) in at least the fit's precision, so that its predictions are not rounded."""
+    check_row_order(X=X, **beside)
+    return fit.read(X)[0]
+
+
+def lacks_spread(observed: Tensor) -> bool:
+    """Whether responses (n, q) are too few to vary; if so, with a warning."""
+    if len(observed) < 2:
+        warn("The score of one row is NaN: R² and deviance explained need at least 2 rows.")
+    return len(observed) < 2
+
+
+def score_values(
+    fit: LinearResult, predict: Predict, X: Data, Y: Data, sample_weight: Data
+) -> float:
     """The mean over responses of 1 − RSS/TSS. A constant response scores 1 if exact, else 0."""
-    predictions = predictions.detach().reshape(-1, len(fit.coef_))
-    predictions = predictions.to(torch.promote_types(predictions.dtype, torch.float32))
+    rows = scored_rows(fit, X, Y=Y, sample_weight=sample_weight)
+    predictions = predict(rows).detach().reshape(-1, len(fit.coef_))
     if isinstance(Y, Tensor) and Y.ndim > (1 if fit.y_was_1d else 2):
         Y = Y.flatten(0, -1 if fit.y_was_1d else -2)
     observed = read_observed(Y, fit.target_names_in_, predictions)
+    if lacks_spread(observed):
+        return math.nan
     weights = read_weights(sample_weight, observed)
     with full_precision(observed.device):
         y = column_moments(observed, weights, ddof=0)
@@ -28,10 +52,12 @@ def r2_score(fit: LinearResult, predictions: Tensor, Y: Data, sample_weight: Dat
     return float(torch.where(y.varies, 1 - loss, (loss == 0).to(loss.dtype)).mean())
 
 
-def accuracy(
-    predicted: Data, y: Data, sample_weight: Data, names: list[str] | None = None, q: int = 1
+def score_labels(
+    fit: LinearResult, predict: Predict, X: Data, y: Data, sample_weight: Data, q: int = 1
 ) -> float:
-    """The weighted share of the labels y, in q columns with these `names`, that are `predicted`."""
-    hits = read_hits(y, names, predicted, q)
+    """The weighted share of the labels y, in q columns, that `predict` gives for X."""
+    predicted = predict(scored_rows(fit, X, y=y, sample_weight=sample_weight))
+    names = fit.target_names_in_ if len(fit.coef_) == q else None  # or else those of the classes
+    hits = read_hits(y, names, predicted, fit.classes or [], q)
     weights = read_weights(sample_weight, hits)
     return float(hits.mean() if weights is None else hits @ weights / weights.sum())

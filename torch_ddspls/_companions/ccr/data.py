@@ -13,6 +13,7 @@ from ..._inputs.folds import check_whole_groups, read_folds, renumber
 from ..._inputs.labels import label_cells, read_labels
 from ..._inputs.options import check_integer
 from ..._inputs.resampling import MIN_UNITS, draw_folds
+from ..._inputs.splitters import is_pairs, is_splitter, split_rows
 from ..._inputs.training import TrainingData
 from .options import RandomFolds, ValidationSet
 
@@ -20,6 +21,7 @@ WORDING = Wording(
     'Remove the row. For NaN, CCR(missing="drop") does that, and "mean" fills it in.',
     'Remove the row. For NaN, CCR does that with missing="drop" or "mean".',
     "y",
+    'If it holds class labels, use a classifier: the method "lda" or "logistic".',
 )
 
 
@@ -70,11 +72,21 @@ def plain_folds(folds: Data) -> Any:
     """The `folds` option, checked, with given labels as lists of codes, which a file can hold."""
     if folds is None or isinstance(folds, RandomFolds):
         return folds
-    if isinstance(folds, str) or not hasattr(folds, "__len__"):
-        return read_folds(folds)
+    if (
+        isinstance(folds, str)
+        or is_splitter(folds)
+        or is_pairs(folds)
+        or not hasattr(folds, "__len__")
+    ):
+        return read_folds(folds, rounds=True)
     cells = label_cells(folds, "folds")
     columns = [read_labels(column, "folds").codes for column in np.atleast_2d(cells.T)]
     return torch.stack(columns, 1).view(cells.shape).tolist()
+
+
+def planned_folds(folds: Data, data: TrainingData) -> Any:
+    """The `plain_folds` for these data, with the labels that a splitter gives in its place."""
+    return plain_folds(split_rows(folds, data, rounds=True))
 
 
 def _given_folds(folds: list[Any], rows: Tensor, units: Tensor, n_rows: int) -> Tensor:

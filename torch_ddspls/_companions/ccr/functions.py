@@ -8,11 +8,12 @@ from torch import Tensor
 from ..._inputs.arrays import Data, to_tensor
 from ..._inputs.differentiable import read_differentiable
 from ..._inputs.options import DEFAULT_MEMORY, check_integer
+from ..._inputs.pairing import check_row_order
 from ..._inputs.resampling import make_generator
 from ..._inputs.training import read_training_data
 from ..._runtime.modes import full_precision
 from ..._runtime.progress import Progress
-from .data import WORDING, make_folds, plain_folds
+from .data import WORDING, make_folds, planned_folds
 from .descriptives import Descriptives, describe
 from .fit import CCRFit, fit_models
 from .options import Criterion, LogisticOptions, Method, Recipe, StepDown, check_group
@@ -59,6 +60,7 @@ def fit_ccr(
     """
     recipe, count = Recipe.read(method, scale, logistic), n_components
     count, budget = check_integer("n_components", count), check_integer("max_memory", max_memory)
+    check_row_order(X=X, y=y)
     given = {} if support is None else {"support": to_tensor(support, "support")}
     column = torch.atleast_1d(to_tensor(y, "y"))[..., None]
     rows, column, weights = read_differentiable(X, column, sample_weight, WORDING, **given)
@@ -106,12 +108,14 @@ def cross_validate_ccr(
     check_group("step_down", step_down, StepDown)
     if folds is None:
         raise ValueError("folds cannot be None here. For a single fit, use fit_ccr.")
-    data = read_training_data(X, y, sample_weight, groups, target=recipe.target, wording=WORDING)
+    data = read_training_data(
+        X, y, sample_weight, groups, target=recipe.target, wording=WORDING, beside={"folds": folds}
+    )
     if (q := data.y.values.shape[1]) > 1:
         raise ValueError(f"y must be one column; got {q}. The CCR module takes several.")
     rows = data.row_weights.nonzero()[:, 0]
     target = data.y.values[rows, 0]
-    codes = make_folds(plain_folds(folds), data, rows, target, make_generator(random_state))
+    codes = make_folds(planned_folds(folds, data), data, rows, target, make_generator(random_state))
     search = Search(
         data.x.values[rows],
         target,

@@ -12,15 +12,24 @@ from ..._base.linear import LinearModel, Output
 from ..._inputs.arrays import Data
 from ..._inputs.labels import label_array, pick_labels
 from ..._inputs.options import DEFAULT_MEMORY, check_count, check_integer
+from ..._inputs.pairing import check_empty_rows
 from ..._inputs.resampling import make_generator
 from ..._report.tables.summary import Summary
 from ..._report.tables.weights import Weights
 from ..._results.linear import LinearResult
-from ..._results.scoring import accuracy, r2_score
+from ..._results.scoring import score_labels, score_values
 from ..._runtime.errors import warn
 from ..._runtime.modes import fitting
 from ..._runtime.progress import Progress
-from .data import WORDING, is_random, make_folds, plain_folds, usable_cells, validation_rows
+from .data import (
+    WORDING,
+    is_random,
+    make_folds,
+    plain_folds,
+    planned_folds,
+    usable_cells,
+    validation_rows,
+)
 from .descriptives import Descriptives
 from .estimation import Found, fitted_state
 from .options import Criterion, LogisticOptions, Method, RandomFolds, Recipe, StepDown, check_group
@@ -44,8 +53,8 @@ class CCR(LinearModel):
         n_components: A number, or None for the best in cross-validation. A number fixes the
             width of `transform`: components that are not built are zero columns at the end.
         max_components: The most that are tried, and the number that is taken without folds.
-        folds: A number of random folds, a `RandomFolds`, "loo", labels (n,) or (n, rounds), or
-            None for no cross-validation.
+        folds: A number of random folds, a `RandomFolds`, "loo", labels (n,) or (n, rounds), a
+            scikit-learn splitter, or None for no cross-validation.
         criterion: "r2" (the default) or "nmse"; for two classes "accuracy" (the default) or "auc".
         step_down: A `StepDown`, to select predictors.
         scale: Whether "pls" scales X. The other methods do not depend on scale.
@@ -194,12 +203,14 @@ class CCR(LinearModel):
         """
         recipe = Recipe.read(self.method, self.scale, self.logistic)
         missing = "error" if self.missing == "error" else "keep"
-        data = self._read(
-            X, Y, sample_weight, groups, target=recipe.target, missing=missing, wording=WORDING
-        )
-        plan, automatic = plain_folds(self.folds), self.n_components is None
+        kind = {"target": recipe.target, "missing": missing, "wording": WORDING}
+        beside = {"validation": validation, "folds": self.folds}
+        data = self._read(X, Y, sample_weight, groups, **kind, beside=beside)
+        plan, automatic = planned_folds(self.folds, data), self.n_components is None
         count = int(self.n_components or self.max_components)
         usable = usable_cells(data, self.missing)
+        if self.missing == "mean":
+            check_empty_rows(data.x.values, used=usable.any(1))
         draws = isinstance(plan, int | RandomFolds) or is_random(validation)
         generator = make_generator(self.random_state if draws else 0)
         aside = validation_rows(validation, data, usable.any(1), generator)
@@ -264,10 +275,9 @@ class CCR(LinearModel):
             >>> CCR("lm", 1, folds=None).fit([[0], [1]], [0, 1]).score([[2], [4]], [2, 5]) > 0.7
             True
         """
-        fit, predicted = self._held(LinearResult), self.predict(X)
-        if fit.classes is None and isinstance(predicted, Tensor):
-            return r2_score(fit, predicted, Y, sample_weight)
-        return accuracy(predicted, Y, sample_weight, fit.target_names_in_, len(fit.coef_))
+        if (fit := self._held(LinearResult)).classes is None:
+            return score_values(fit, self.predict, X, Y, sample_weight)
+        return score_labels(fit, self.predict, X, Y, sample_weight, len(fit.coef_))
 
     def summary(self, *, cut_point: float = 0.5) -> Summary:
         """All tables of the fit. `cut_point` sets that of the classification table.

@@ -1,5 +1,6 @@
 """What the modules `SCGLR` and `PanelGLMM` share."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -10,8 +11,10 @@ from ..._base.layers import make_linear
 from ..._base.linear import LinearModel, Output
 from ..._inputs.arrays import Data
 from ..._inputs.checks import read_weights
+from ..._inputs.pairing import check_row_order
 from ..._inputs.rows import read_observed
 from ..._report.tables.weights import Weights
+from ..._results.scoring import lacks_spread, scored_rows
 from .families import LOGIT, FamilyOption, check_family, deviance_explained
 from .problem import check_responses, read_sizes
 from .result import flat_rows
@@ -23,6 +26,7 @@ class GeneralizedModel(LinearModel):
 
     _result_class: ClassVar[type[GeneralizedState]]
     _plan: Callable[..., Any]  # checks the subclass's own options, and returns them
+    predict: Callable[..., Tensor]
 
     family: FamilyOption
     families_: list[str]
@@ -51,6 +55,7 @@ class GeneralizedModel(LinearModel):
 
     def _predict(self, X: Data, as_layer: bool = False, **data: Data) -> Tensor:
         """Predictions for X, with the keywords of `predict`."""
+        check_row_order(X=X, **data)
         state = self._held(self._result_class)
         rows, dtype = state.read(X, as_layer=as_layer)
         return state.like_y(state.fit._predict(rows, **data)).to(dtype)
@@ -69,17 +74,21 @@ class GeneralizedModel(LinearModel):
         return super().forward(X) if self.output == "scores" else self._predict(X, True, **data)
 
     def _score(
-        self, eta: Tensor, Y: Data, exposure: Data, trials: Data, sample_weight: Data
+        self, X: Data, Y: Data, exposure: Data, trials: Data, sample_weight: Data, **data: Data
     ) -> float:
-        """The mean deviance explained by linear predictors (..., q), or (...,) for 1-D y."""
-        shaped = eta[..., None] if self._held(self._result_class).y_was_1d else eta
+        """The mean deviance explained. `data` are the other keywords of `predict`."""
+        state, sizes = self._held(self._result_class), {"exposure": exposure, "trials": trials}
+        rows = scored_rows(state, X, Y=Y, **data, **sizes, sample_weight=sample_weight)
+        eta = self.predict(rows, **data, link=True)
+        shaped = eta[..., None] if state.y_was_1d else eta
         Y, exposure, trials, sample_weight = (
             flat_rows(values, shaped) for values in (Y, exposure, trials, sample_weight)
         )
         families, eta = self.families_, shaped.detach().reshape(-1, len(self.families_))
-        eta = eta.to(torch.promote_types(eta.dtype, torch.float32))
         y = read_observed(Y, self.target_names_in_, eta)
         size = read_sizes(exposure, trials, families, self.target_names_in_, y)
+        if lacks_spread(y):
+            return math.nan
         weights = read_weights(sample_weight, y)
         check_responses(y, size, families, self.target_names_in_, trials)
         weights = torch.ones_like(y[:, 0]) if weights is None else weights

@@ -10,9 +10,15 @@ from ..._inputs.training import read_training_data
 from .families import FamilyOption
 from .fit import SCGLRFit, fit_problem
 from .panel_fit import PanelFit, fit_panel, read_panel_options
-from .problem import read_problem
+from .problem import Problem, read_problem
 from .space import read_settings, read_starts
 from .validation import Candidates, SCGLRValidation, Splitting, cross_validate, read_grid
+
+
+def _read(given: tuple[Data, ...], family: FamilyOption, *extra: Data, **beside: Data) -> Problem:
+    """Read X, Y, the weights and the groups, and the `extra` arguments of `read_problem`."""
+    beside |= dict(zip(("covariates", "exposure", "trials"), extra, strict=True))
+    return read_problem(read_training_data(*given, beside=beside), family, *extra)
 
 
 def fit_scglr(
@@ -48,8 +54,7 @@ def fit_scglr(
     """
     count = check_integer("n_components", n_components, 0)
     settings = read_settings(tradeoff, locality, tau, tol, max_iter)
-    data = read_training_data(X, Y, sample_weight, groups)
-    problem = read_problem(data, family, covariates, exposure, trials)
+    problem = _read((X, Y, sample_weight, groups), family, covariates, exposure, trials)
     return fit_problem(problem, settings, count, read_starts(starts, problem.x), progress)
 
 
@@ -89,8 +94,9 @@ def cross_validate_scglr(
     count = check_integer("max_components", max_components)
     grid = read_grid(tradeoff, locality, tau, tol, max_iter)
     splitting = Splitting(folds, holdout, loss, random_state)
-    data = read_training_data(X, Y, sample_weight, groups)
-    problem = read_problem(data, family, covariates, exposure, trials)
+    problem = _read(
+        (X, Y, sample_weight, groups), family, covariates, exposure, trials, folds=folds
+    )
     return cross_validate(problem, grid, count, splitting, progress)
 
 
@@ -129,6 +135,7 @@ def fit_panel_glmm(
     """
     options = read_panel_options(n_components, penalty, rho)
     settings = read_settings(tradeoff, locality, tau, tol, max_iter)
-    data = read_training_data(X, Y, sample_weight, groups)
-    problem = read_problem(data, family, covariates, exposure, trials)
+    problem = _read(
+        (X, Y, sample_weight, groups), family, covariates, exposure, trials, dates=dates
+    )
     return fit_panel(problem, dates, options, settings, read_starts(starts, problem.x), progress)

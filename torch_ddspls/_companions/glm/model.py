@@ -9,6 +9,7 @@ from ..._base.linear import Output
 from ..._inputs.arrays import Data
 from ..._inputs.folds import read_folds
 from ..._inputs.options import check_count, check_integer
+from ..._inputs.pairing import check_row_order, check_training_order, order_digest
 from ..._report.tables.summary import Summary
 from ..._runtime.errors import warn
 from .base import GeneralizedModel
@@ -46,8 +47,8 @@ class SCGLR(GeneralizedModel):
         tau: From 0 to 1. The weights satisfy τ‖u‖² + (1 − τ)·var(Xu) = 1. A sequence here, or
             for `tradeoff` or `locality`, gives candidates for cross-validation.
         max_components: The most components that cross-validation tries.
-        folds: A number of random folds, "loo", or a fold label for each row. None is 10 folds,
-            or one for each row or held-out group if those are fewer.
+        folds: A number of random folds, "loo", a fold label for each row, or a scikit-learn
+            splitter. None is 10 folds, or one for each row or held-out group if those are fewer.
         holdout: With `groups`, "groups" holds out whole groups, and so scores predictions for
             new ones. "rows" splits every group, and scores predictions for known ones.
         loss: What held-out rows are scored by: "deviance", or "pearson" as in R. The latter
@@ -181,8 +182,9 @@ class SCGLR(GeneralizedModel):
             >>> model.fit(X, Y, groups=sites).n_components_
             2
         """
-        data, (grid, count, splitting) = self._read(X, Y, sample_weight, groups), self._plan()
-        problem = read_problem(data, self.family, covariates, exposure, trials)
+        extra = {"covariates": covariates, "exposure": exposure, "trials": trials}
+        data = self._read(X, Y, sample_weight, groups, beside=extra | {"folds": self.folds})
+        problem, (grid, count, splitting) = read_problem(data, self.family, **extra), self._plan()
         first, settings = read_starts(starts, problem.x), grid[0]
         given, found = self.n_components is not None, None
         if not given or len(grid) > 1:
@@ -194,7 +196,9 @@ class SCGLR(GeneralizedModel):
                 warn("No component lowered the cross-validated loss, so the model ignores X.")
         fit = fit_problem(problem, settings, count, first, self.progress)
         chosen = {f"{name}_": getattr(settings, name) for name in TUNED}
-        state = SCGLRState.of(fit, data.y.was_1d, cv_choice=None, **chosen)
+        state = SCGLRState.of(
+            fit, data.y.was_1d, row_order=order_digest(data.index), cv_choice=None, **chosen
+        )
         self._commit(state if found is None else state.validated(found))
         return self
 
@@ -230,6 +234,7 @@ class SCGLR(GeneralizedModel):
         state = self._held(SCGLRState)
         (rows, dtype), fit = state.read(X), state.fit._first(n_components)
         data = {"covariates": covariates, "groups": groups}
+        check_row_order(X=X, **data, exposure=exposure, trials=trials)
         return state.like_y(fit._predict(rows, exposure, trials, link, marginal, **data)).to(dtype)
 
     def score(
@@ -253,8 +258,9 @@ class SCGLR(GeneralizedModel):
             >>> round(SCGLR(2).fit(X[:200], Y[:200]).score(X[200:], Y[200:]), 1)
             0.6
         """
-        eta = self.predict(X, covariates=covariates, groups=groups, link=True)
-        return self._score(eta, Y, exposure, trials, sample_weight)
+        return self._score(
+            X, Y, exposure, trials, sample_weight, covariates=covariates, groups=groups
+        )
 
     def summary(self) -> Summary:
         """Tables of the components, responses, variables, covariates, groups and validation.
@@ -287,4 +293,6 @@ class SCGLR(GeneralizedModel):
         from ..._report.drawing.canvas import draw
         from .plots import SCGLR_KINDS
 
-        return draw(SCGLR_KINDS, self._held(SCGLRState), kind, ax, options)
+        state = self._held(SCGLRState)
+        check_training_order(state.row_order, "color", options.get("color"))
+        return draw(SCGLR_KINDS, state, kind, ax, options)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..._base.linear import Output
 from ..._inputs.arrays import Data
+from ..._inputs.pairing import check_training_order, order_digest
 from ..._report.tables.summary import Summary
 from ..._report.tables.weights import Weights
 from .base import GeneralizedModel
@@ -152,12 +153,13 @@ class PanelGLMM(GeneralizedModel):
             >>> model.date_levels_[:2]
             ['2024-01', '2024-02']
         """
-        data = self._read(X, Y, sample_weight, groups)
-        problem = read_problem(data, self.family, covariates, exposure, trials)
+        extra = {"covariates": covariates, "exposure": exposure, "trials": trials}
+        data = self._read(X, Y, sample_weight, groups, beside=extra | {"dates": dates})
+        problem = read_problem(data, self.family, **extra)
         fit = fit_panel(
             problem, dates, *self._plan(), read_starts(starts, problem.x), self.progress
         )
-        self._commit(PanelState.of(fit, data.y.was_1d))
+        self._commit(PanelState.of(fit, data.y.was_1d, row_order=order_digest(data.index)))
         return self
 
     def predict(
@@ -214,8 +216,8 @@ class PanelGLMM(GeneralizedModel):
             >>> PanelGLMM().fit(X, Y[:, 0], **index).score(X, Y[:, 0], **index) > 0.8
             True
         """
-        eta = self.predict(X, groups=groups, dates=dates, covariates=covariates, link=True)
-        return self._score(eta, Y, exposure, trials, sample_weight)
+        data = {"groups": groups, "dates": dates, "covariates": covariates}
+        return self._score(X, Y, exposure, trials, sample_weight, **data)
 
     def summary(self) -> Summary:
         """The variances, and tables of the components, variables, covariates and effects.
@@ -250,4 +252,6 @@ class PanelGLMM(GeneralizedModel):
         from ..._report.drawing.canvas import draw
         from .plots import PANEL_KINDS
 
-        return draw(PANEL_KINDS, self._held(PanelState), kind, ax, options)
+        state = self._held(PanelState)
+        check_training_order(state.row_order, "color", options.get("color"))
+        return draw(PANEL_KINDS, state, kind, ax, options)

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from ..._inputs.arrays import Data, column_names, select_columns, to_tensor
 from ..._inputs.checks import read_beside
+from ..._inputs.containers import spelling
 from ..._inputs.labels import label_list
+from ..._inputs.pairing import check_counters
 from ..._inputs.training import TrainingData
 from ..._numerics.moments import as_counts
 from .families import FamilyOption, among, read_families
@@ -63,7 +65,7 @@ def read_sizes(
         if not columns:
             raise ValueError(f"{block} applies to {family} responses, and the model has none.")
         own = [names[k] for k in columns] if names else None
-        if own and set(own) <= set(column_names(given) or ()):
+        if own and set(map(spelling, own)) <= set(map(spelling, column_names(given) or ())):
             given = select_columns(given, own, block)
         if (values := to_tensor(given, block)).ndim == 0:
             given = values.expand(len(like))
@@ -127,6 +129,8 @@ def read_problem(
     size = read_sizes(exposure, trials, families, data.y.names, x)
     check_responses(y, size, families, data.y.names, trials)
     extra = None if covariates is None else read_beside(covariates, "covariates", x)
+    if extra is not None:
+        check_counters(extra.values, "covariates", extra.names)
     weights = x.new_ones(len(x)) if data.weights is None else as_counts(data.weights)
     labels = data.groups
     if labels is not None and len(labels.levels) < 2:

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from ..._inputs.arrays import Data, to_tensor
 from ..._inputs.checks import DROP_HINT, check_rows
+from ..._inputs.containers import column_labels
 from ..._inputs.options import check_flag
+from ..._inputs.pairing import check_row_order
 from ..._inputs.rows import read_rows
 from ..._numerics.moments import safe_divide
 from ..._runtime.errors import warn
@@ -26,7 +28,7 @@ def flat_rows(values: Data, rows: Tensor) -> Data:
         return values.reshape(-1, *values.shape[rows.ndim - 1 :])
     if rows.ndim > 1 or values is None or isinstance(values, list | tuple):
         return values
-    return values if getattr(values, "shape", ()) else [values]
+    return values if getattr(values, "shape", ()) or column_labels(values) else [values]
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,8 @@ class GeneralizedFit:
         with full_precision(self.x_mean.device):
             return self.y_mean - self.coef @ self.x_mean - self.covariate_coef @ self.covariate_mean
 
-    def _rows(self, X: Data) -> Tensor:
+    def _rows(self, X: Data, **beside: Data) -> Tensor:
+        check_row_order(X=X, **beside)
         return read_rows(X, self.x_mean, self.feature_names, hint=DROP_HINT)[0]
 
     def transform(self, X: Data) -> Tensor:
@@ -95,7 +98,7 @@ class GeneralizedFit:
             eta = centred @ self.coef.to(rows.dtype).T + self.y_mean
             if count:
                 mean, given = self.covariate_mean.to(rows.dtype), flat_rows(covariates, rows)
-                if count == 1 and not hasattr(given, "columns"):  # a vector is one column
+                if count == 1 and column_labels(given) is None:  # a vector is one column
                     given = to_tensor(given, "covariates")
                     given = given.reshape(-1, 1) if given.ndim < 2 else given
                 names = self.covariate_names

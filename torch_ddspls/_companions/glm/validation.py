@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._inputs.arrays import Data
 from ..._inputs.folds import assign_folds, read_folds
 from ..._inputs.options import check_choice, check_random_state
+from ..._inputs.splitters import split_rows
 from ..._numerics.moments import column_moments
 from ..._runtime.errors import warn
 from ..._runtime.modes import fitting
@@ -90,10 +91,10 @@ class Splitting:
         read_folds(self.folds)
 
     def assign(self, problem: Problem) -> Tensor:
-        """The fold (n,) of each row. Given labels are taken as they are."""
+        """The fold (n,) of each row. Given labels and splitters are taken as they are."""
         used, groups = problem.weights > 0, problem.groups
         whole = groups if self.holdout == "groups" else None
-        if (folds := read_folds(self.folds)) is None:
+        if (folds := read_folds(split_rows(self.folds, problem.data))) is None:
             n_units = int(used.sum()) if whole is None else len(whole[used].unique())
             folds = max(2, min(_FOLDS, n_units))
         whole = None if isinstance(folds, list) else whole

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._inputs.arrays import Data
 from ..._inputs.checks import Wording, read_matrix, read_weights
 from ..._inputs.options import check_choice, check_count, check_random_state
+from ..._inputs.pairing import check_row_order
 from ..._inputs.resampling import make_generator
 from ..._inputs.rows import read_rows
 from ..._inputs.training import read_training_data
@@ -184,6 +185,7 @@ def percent_variance_explained(
         >>> percent_variance_explained(sources, [[3, 0], [0, 1]]).round().tolist()
         [90.0, 10.0]
     """
+    check_row_order(sources=sources, X=X, sample_weight=sample_weight)
     S = read_matrix(sources, "sources", allow_1d=True, hint=_HINT).values
     A = read_matrix(mixing, "mixing", device=S.device, dtype=S.dtype, hint=_HINT).values
     if len(A) != S.shape[1]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._inputs.arrays import Data
 from ..._inputs.checks import read_beside
+from ..._inputs.pairing import check_row_order
 from ..._report.drawing.canvas import Canvas
 from ..._report.drawing.latent_plots import component_columns
 from ..._report.drawing.lettering import legend, plain
@@ -53,6 +54,7 @@ def signals(
         (PALETTE[0], [(f"Signal {r + 1}, PVE {percent[r]:.2f}%", S[:, r]) for r in shown]),
     ]
     if sources is not None:
+        check_row_order(X=X, sources=sources)
         block = read_beside(sources, "sources", rows)
         true = host(block.values).T[: max(_TRACES, len(shown))]
         labels = block.names or range(1, len(true) + 1)

@@ -8,6 +8,7 @@ from ..._inputs.checks import Wording
 from ..._inputs.differentiable import read_differentiable
 from ..._inputs.folds import assign_folds
 from ..._inputs.options import DEFAULT_MEMORY, check_choice, check_integer, check_random_state
+from ..._inputs.splitters import split_rows
 from ..._inputs.training import TrainingData, read_training_data
 from ..._numerics.moments import column_moments
 from ..._runtime.modes import fitting, full_precision
@@ -110,7 +111,10 @@ def cross_validate_pls(
     check_random_state(random_state)
     check_choice("progress", progress, (None, True, False))
     max_memory = check_integer("max_memory", max_memory)
-    data = read_training_data(X, Y, sample_weight, groups, wording=_WORDING)
+    data = read_training_data(
+        X, Y, sample_weight, groups, wording=_WORDING, beside={"folds": folds}
+    )
+    folds = split_rows(folds, data)
     with fitting(data.x.values.device):
         sample = Sample(data, method)
         numbers = assign_folds(folds, data.group_codes, sample.used, random_state)

@@ -16,11 +16,12 @@ from ..._inputs.options import (
     check_integer,
     check_number,
 )
+from ..._inputs.splitters import split_rows
 from ..._inputs.training import TrainingData
 from ..._report.tables.summary import Summary
 from ..._report.tables.weights import Weights
 from ..._results.latent import LatentResult, latent_result
-from ..._results.scoring import r2_score
+from ..._results.scoring import score_values
 from ..._runtime.errors import warn
 from ..._runtime.modes import fitting
 from .components import Method, Mode, PLSFit, first_components, unscaled
@@ -45,8 +46,8 @@ class PLS(LatentModel):
             and its Q² scores the reconstruction of X.
         scale: Divide the centred columns of both blocks by their standard deviations.
         max_components: The most components that "q2" tries.
-        folds: "loo" to leave out each row or group, a number of random folds, or labels (n,).
-            None is "loo" for "q2", and no cross-validation for a fixed number.
+        folds: "loo" to leave out each row or group, a number of random folds, labels (n,), or a
+            scikit-learn splitter. None is "loo" for "q2", and no cross-validation for a number.
         press: "refit" fits the whole model in each fold. "deflated" refits only the last
             component, on blocks that the full sample deflated, and is optimistic.
         min_q2: The Q² that a component must reach.
@@ -135,7 +136,7 @@ class PLS(LatentModel):
         sample, fixed = Sample(data, Method(self.mode, self.scale)), self._fixed_count()
         if fixed is not None and self.folds is None:
             return sample.fit(fixed), None
-        folds = "loo" if self.folds is None else self.folds
+        folds = "loo" if self.folds is None else split_rows(self.folds, data)
         numbers = assign_folds(folds, data.group_codes, sample.used, self.random_state)
         count, budget = fixed or int(self.max_components), int(self.max_memory)
         fit, scores = sample.validate(count, numbers, self.press, budget, self.progress)
@@ -162,7 +163,8 @@ class PLS(LatentModel):
             >>> PLS(folds=5, random_state=0).fit(X, Y, groups=subjects).n_components_
             2
         """
-        data, fixed = self._read(X, Y, sample_weight, groups), self._fixed_count()
+        data = self._read(X, Y, sample_weight, groups, beside={"folds": self.folds})
+        fixed = self._fixed_count()
         with fitting(data.x.values.device):
             fit, scores = self._components(data)
             latent = (latent_result if self.scale else unscaled_result)(fit, data, fixed)
@@ -214,7 +216,7 @@ class PLS(LatentModel):
             >>> round(PLS(2).fit(X[:200], Y[:200]).score(X[200:], Y[200:]), 1)
             0.6
         """
-        return r2_score(self._held(LatentResult), self.predict(X), Y, sample_weight)
+        return score_values(self._held(LatentResult), self.predict, X, Y, sample_weight)
 
     def _weights(self) -> Weights:
         weights, settings = super()._weights(), self._held(PLSResult).settings

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._inputs.arrays import Data
+from ..._inputs.pairing import check_training_order
 from ..._report.drawing import latent_plots, marks
 from ..._report.drawing.canvas import Canvas, Painter, notice
 from ..._report.drawing.lettering import legend, plain
@@ -78,6 +79,7 @@ def xy_scores(
     if not shown:
         notice(canvas.axes(), latent_plots.NO_COMPONENT, "Scores of X and Y")
         return
+    check_training_order(fit.row_order, "color", color)
     for ax, r in zip(canvas.panels(len(shown)), shown, strict=True):
         marks.plot_points(ax, fit.x_scores_[:, r], fit.y_scores_[:, r], color)
         ax.set(xlabel="score of X", ylabel="score of Y", title=f"Component {r + 1}")

@@ -6,14 +6,18 @@ Given one `Axes`, each of them keeps to that panel, so they also serve in an ove
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
-from ..._inputs.arrays import Data, frame_library
+from ..._inputs.arrays import Data
+from ..._inputs.containers import row_index
 from ..._inputs.options import check_flag
+from ..._inputs.pairing import check_row_order, check_training_order
 from ..._inputs.rows import read_observed
 from ..._results.latent import LatentResult
+from ..._results.outliers import QUANTILE, limits_of, name_farthest
 from ..tables.latent import percentages
 from ..values import host, one_line
 from . import marks
@@ -27,13 +31,13 @@ NO_COMPONENT = "The model has no component."
 _PANELS = 12  # of responses
 _OVERLAID = 4  # responses or components in one panel
 _ARROWS = 4  # of each block, for each of the two components
-_QUANTILE = 0.95
 
 
 def is_training(X: Data, Y: Data) -> bool:
-    """Whether a plot is of the training rows, and not of new rows X and Y."""
+    """Whether a plot is of the training rows, and not of new rows X and Y, which must pair."""
     if (X is None) != (Y is None):
         raise ValueError("Give both X and Y for new rows, or neither for the training rows.")
+    check_row_order(X=X, Y=Y)
     return X is None
 
 
@@ -192,6 +196,8 @@ def scores(
         return
     if biplot and len(pair) == 1:
         raise ValueError(f"A biplot needs two components; got 1 of the model's {count}.")
+    check_row_order(X=X, color=color)
+    check_training_order(fit.row_order if X is None else None, "color", color)
     T = host(fit.x_scores_ if X is None else fit.project(fit.read(X)[0], count)).reshape(-1, count)
     x, y = percentages(fit)
     labels = [f"component {r + 1} ({x[r]:.1f}% of X, {y[:, r].mean():.1f}% of Y)" for r in pair]
@@ -212,12 +218,15 @@ def scores(
 
 def outliers(fit: LatentResult, canvas: Canvas, *, X: Data = None) -> None:
     """The two outlier distances of the training rows, and of new rows X."""
-    training = np.stack([host(fit.score_distance), host(fit.residual_distance)])  # (2, n)
-    new = None
+    known = shown = torch.stack([fit.score_distance, fit.residual_distance])  # (2, n)
     if X is not None:
-        distances = fit.outlier_distances(X)
-        new = np.stack([host(distances.score).ravel(), host(distances.residual).ravel()])
-    rows, limits = training if new is None else new, np.quantile(training, _QUANTILE, axis=1)
+        distances = fit.outlier_distances(fit.read(X)[0])
+        shown = torch.stack([distances.score, distances.residual]).detach().reshape(2, -1)
+    bounds = limits_of(known)
+    index = row_index(X) if getattr(X, "ndim", 2) == 2 else None  # that of one row names columns
+    named = (fit.named_outliers if X is None else None) or name_farthest(shown, bounds, index)
+    training, rows, limits = host(known), host(shown), host(bounds)
+    new = None if X is None else rows
     ax = canvas.axes()
     color = PALETTE[0] if new is None else GREY
     ax.scatter(
@@ -226,14 +235,12 @@ def outliers(fit: LatentResult, canvas: Canvas, *, X: Data = None) -> None:
     if new is not None:
         style = marks.point_style(new.shape[1])
         ax.scatter(*new, color=PALETTE[3], marker="^", label="new rows", **style)
-    ax.axvline(limits[0], linestyle="--", label=f"{_QUANTILE:.0%} of training rows", **GUIDE)
+    ax.axvline(limits[0], linestyle="--", label=f"{QUANTILE:.0%} of training rows", **GUIDE)
     ax.axhline(limits[1], linestyle="--", **GUIDE)
 
     excess = rows / np.where(limits > 0, limits, np.inf)[:, None]
-    is_indexed = frame_library(X) == "pandas" and hasattr(X, "columns")
-    names = X.index if is_indexed else range(rows.shape[1])
-    far = [i for i in np.argsort(-excess.max(0), kind="stable")[:8] if excess[:, i].max() > 1]
-    label_points(ax, rows[0, far], rows[1, far], [names[i] for i in far])
+    far = [row for row, _ in named]
+    label_points(ax, rows[0, far], rows[1, far], [label for _, label in named])
     for axis, values, limit in zip("xy", excess, limits, strict=True):
         if values.max(initial=0) > 20:  # one far row must not squeeze the rest into a corner
             linear = 10 ** np.ceil(np.log10(limit))

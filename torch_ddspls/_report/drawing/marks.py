@@ -12,7 +12,8 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from ..._inputs.arrays import Data, column_names, listing
-from ..._inputs.labels import read_labels
+from ..._inputs.checks import check_rows
+from ..._inputs.labels import label_cells, read_labels
 from ..._inputs.options import check_integer
 from ..values import host
 from .lettering import label_points, legend, plain
@@ -193,20 +194,29 @@ def series_style(index: int) -> dict[str, Any]:
 def plot_points(ax: Axes, x: Any, y: Any, color: Data = None, *, title: str | None = None) -> None:
     """Points (n,), coloured by `color` (n,): labels get a legend, and values a colour bar.
 
-    Floating-point numbers are values, and so are integers with more than 20 levels.
+    Floating-point numbers are values, and so are integers with more than 20 levels. Points
+    whose colour is missing are grey crosses.
     """
     x, y = host(x), host(y)
     style = point_style(len(x))
     if color is None:
         ax.scatter(x, y, color=PALETTE[0], **style)
         return
-    labels = read_labels(color, "color", len(x))
+    cells = label_cells(color, "color")
+    check_rows("color", len(cells), len(x))
+    absent = np.array([cell is None for cell in cells.flat]).reshape(len(x), -1).all(1)
+    labels = read_labels(cells[~absent], "color")
     levels, codes = labels.levels, host(labels.codes)
+    crosses: dict[str, Any] = style | {"color": GREY, "marker": "x", "linewidths": 1}
+    unknown = [ax.scatter(x[absent], y[absent], **crosses)] if absent.any() else []
+    x, y = x[~absent], y[~absent]
     heading = plain(title or next(iter(column_names(color) or ()), ""))
     is_numeric = all(isinstance(level, int | float) for level in levels)
     if is_numeric and (len(levels) > _LEVELS or any(isinstance(v, float) for v in levels)):
         points = ax.scatter(x, y, c=np.array(levels, float)[codes], cmap="viridis", **style)
         ax.figure.colorbar(points, ax=ax, label=heading or "value")
+        if unknown:
+            legend(ax, unknown, ["missing"], fontsize="x-small")
         return
     handles = [
         ax.scatter(x[codes == code], y[codes == code], **series_style(code), **style)
@@ -218,8 +228,8 @@ def plot_points(ax: Axes, x: Any, y: Any, color: Data = None, *, title: str | No
     scale, columns = (24 / style["s"]) ** 0.5, 1 + (shown > 12)
     legend(
         ax,
-        handles[:shown],
-        levels[:shown],
+        handles[:shown] + unknown,
+        levels[:shown] + ["missing"] * len(unknown),
         outside=True,
         title=heading or None,
         markerscale=scale,

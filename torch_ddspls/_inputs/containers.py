@@ -1,0 +1,76 @@
+"""What each kind of labelled container says of its columns and rows. None of them is imported."""
+
+import re
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+_LIBRARIES = ("pandas", "polars", "pyarrow", "xarray")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]\d+)?")
+
+
+def library(data: Any) -> str | None:
+    """The library of a container that can have labels; "records" for a structured NumPy array."""
+    if data is None or isinstance(data, (Tensor, list, tuple, int, float)):  # no union: it compiles
+        return None
+    if isinstance(data, np.ndarray | np.void):
+        return "records" if data.dtype.names else None
+    roots = (cls.__module__.partition(".")[0] for cls in type(data).__mro__)
+    return next((root for root in roots if root in _LIBRARIES), None)
+
+
+def unwrapped(data: Any) -> Any:
+    """An xarray vector or table as pandas holds it, with its coordinates. Others pass unchanged."""
+    if library(data) == "xarray" and hasattr(data, "to_pandas"):
+        with suppress(ValueError):  # pandas has nothing for more dimensions
+            return data.to_pandas()
+    return data
+
+
+def column_labels(data: Any) -> list[Any] | None:
+    """The labels of a table's columns, as given. None for a series or an unlabelled array."""
+    kind = library(data := unwrapped(data))
+    if kind == "records":
+        return list(data.dtype.names)
+    labels = getattr(data, "column_names" if kind == "pyarrow" else "columns", None)
+    return None if kind is None or labels is None else list(labels)
+
+
+def take_columns(table: Any, positions: Sequence[int]) -> Any:
+    """The columns at these positions, of a table that has `column_labels`."""
+    kind = library(table := unwrapped(table))
+    if kind == "records":
+        return np.asanyarray(table)[[table.dtype.names[j] for j in positions]]
+    if kind == "pyarrow":
+        return table.select(positions)
+    return table.iloc[:, positions] if kind == "pandas" else table[:, positions]
+
+
+def row_index(data: Any) -> Any:
+    """The labels of the rows as a flat pandas index; None for a container that has none."""
+    is_indexed = library(data := unwrapped(data)) == "pandas" and hasattr(data, "iloc")
+    return data.index.to_flat_index() if is_indexed else None
+
+
+def spelling(label: object) -> Hashable:
+    """A key that all the ways to write one label share: 1100, 1100.0 and "1100"."""
+    text = (label.decode(errors="replace") if isinstance(label, bytes) else str(label)).strip()
+    if text.startswith("("):  # the levels of a MultiIndex
+        return tuple(spelling(part.strip(" '")) for part in text.strip("()").split(","))
+    if not _NUMBER.fullmatch(text):
+        return text
+    if text.lstrip("+-").isdigit():
+        return int(text)
+    number = float(text)  # 12 digits forgive the rounding of an axis that was computed
+    return number if number.is_integer() else float(f"{number:.12g}")
+
+
+def is_blocks(data: Any) -> bool:
+    """Whether this is a list of tables with equally many rows."""
+    if not isinstance(data, list | tuple):
+        return False
+    shapes: list[Any] = [getattr(item, "shape", ()) for item in data]
+    return all(len(shape) == 2 for shape in shapes) and len({shape[0] for shape in shapes}) == 1
