@@ -1,16 +1,24 @@
 """The base of the models that are made of PLS components."""
 
+from typing import TypeVar
+
 from torch import Tensor
 
 from .._inputs.arrays import Data
+from .._inputs.options import check_flag
 from .._report.tables.weights import Weights
 from .._results.latent import LatentResult, OutlierDistances
+from .._results.linear import ScoreResult
+from .._runtime.team import Team
 from .linear import LinearModel
+
+L = TypeVar("L", bound=LatentResult)
 
 
 class LatentModel(LinearModel):
     """A model that holds a `LatentResult`."""
 
+    keep_signs: bool
     y_scale_: Tensor
     y_support_: Tensor
     x_weights_: Tensor
@@ -22,6 +30,21 @@ class LatentModel(LinearModel):
     x_explained_variance_ratio_: Tensor
     y_explained_variance_ratio_: Tensor
     q2_: Tensor | None
+
+    def _oriented(self, result: L, team: Team | None = None) -> L:
+        """The result, turned as `keep_signs` asks. All ranks follow the earlier fit of rank 0."""
+        team, signs = team or Team(None), None
+        if not self.keep_signs:
+            return result
+        with team.together():
+            if self._fitted and team.rank == 0:
+                signs = result.signs_towards(self._held(ScoreResult)).tolist()
+        signs = team.lead(signs)
+        return result if signs is None else result.flipped(result.x_mean_.new_tensor(signs))
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_flag("keep_signs", self.keep_signs)
 
     def _weights(self) -> Weights:
         weights = super()._weights()

@@ -10,7 +10,7 @@ _PICKLED_VERSION = "_format_version"
 #: By version, then by saved name: the entries that it added, with the value that an older fit
 #: gets. A callable is given the older fit's entries. An optional entry needs no default.
 _ADDED: dict[int, dict[str, dict[str, Any]]] = {
-    2: {},
+    2: {name: {"ridge_": 0.0, "scale_": True} for name in ("DDSPLS", "DDSPLSClassifier")},
 }
 
 

@@ -1,54 +1,25 @@
-"""From checked data to a result: at given thresholds or by a search, then for classes by LDA."""
+"""From checked data to a result: draw resamples, choose a model, and say what fell short."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .._inputs.resampling import bootstrap_counts, make_generator
 from .._inputs.training import TrainingData
-from .._numerics.deflation import Deflation
-from .._numerics.moments import safe_divide
-from .._results.components import ComponentFit, component_fit
-from .._results.latent import latent_result
+from .._results.held_out import HeldOut
+from .._results.latent import LatentResult, latent_result
 from .._runtime.errors import warn
 from .._runtime.modes import fitting
 from .._runtime.progress import Progress
 from .._runtime.team import Team
-from .fit import add_components, start_fit
-from .results import Choice, SparseResult
-from .search.rules import Rules
-from .search.tuning import Grid, Tuner
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The checked options of a fit."""
-
-    lambdas: list[float] | None
-    rules: Rules
-    grid: Grid
-    n_bootstrap: int
-    random_state: int | torch.Generator | None
-    max_memory: int
-    progress: bool | None
-
-
-def _fit_given(state: Deflation, lambdas: list[float]) -> tuple[ComponentFit, Choice]:
-    kept: list[float] = []
-    dropped: list[float] = []
-    for threshold in lambdas:
-        extended = add_components(state, [threshold])
-        if extended.built[-1]:
-            state = extended
-        (kept if state is extended else dropped).append(threshold)
-    if dropped:
-        warn(
-            f"The thresholds {dropped} leave their components empty, and are dropped: no "
-            f"correlation that is left exceeds them. The model has {len(kept)} components."
-        )
-    choice = Choice(lambdas_=state.w.new_tensor(kept), q2_=None, tuning_notes=None)
-    return component_fit(state), choice
+from .candidates import Candidate, at_thresholds, by_search
+from .discriminant import with_logits
+from .fit import start_fit
+from .results import SparseResult
+from .search.rows import RowSample
+from .search.tuning import Sample
+from .settings import Settings
 
 
 def _draw(data: TrainingData, settings: Settings, team: Team) -> Tensor:
@@ -65,60 +36,57 @@ def _draw(data: TrainingData, settings: Settings, team: Team) -> Tensor:
     return team.lead(counts)
 
 
-def _fit_tuned(
-    start: Deflation, weights: Tensor, counts: Tensor, settings: Settings, team: Team
-) -> tuple[ComponentFit, Choice]:
-    rules, show = settings.rules, settings.progress if team.rank == 0 else False
-    with Progress(show, "Tuning", unit="resample") as bar:
-        tuner = Tuner(start, weights, counts, settings.grid, rules, settings.max_memory, team, bar)
-        fit, choice = tuner.run()
-    count, reason = len(choice.lambdas_), (choice.tuning_notes or {})["stop_reason"]
+def _tune(samples: list[Sample], counts: Tensor, settings: Settings, team: Team) -> Candidate:
+    """The model with the best Q² over the scalings of X; of equal ones, the first."""
+    with Progress(settings.progress if team.rank == 0 else False, "Tuning", unit="resample") as bar:
+        found = [by_search(sample, counts, settings, team, bar) for sample in samples]
+    best = max(candidate.final_q2 for candidate in found)
+    return found[team.lead(next(i for i, c in enumerate(found) if c.final_q2 >= best - 1e-6))]
+
+
+def _warn_of_shortfall(chosen: Candidate, asked: int | None, has_classes: bool) -> None:
+    count, reason = len(chosen.path), chosen.search and chosen.search.stop_reason
     if count == 0:
-        warn(f"No component was built, so the model predicts the mean. {reason}")
-    elif count < (rules.n_components or 0):
-        warn(f"Only {count} of {rules.n_components} components were built. {reason}")
-    return fit, choice
+        guess = "the most frequent class" if has_classes else "the mean"
+        warn(f"No component was built, so the model predicts {guess}. {reason}")
+    elif count < (asked or 0):
+        warn(f"Only {count} of {asked} components were built. {reason}")
 
 
-def discriminant(scores: Tensor, members: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """LDA on scores (n, R), where `members` (n, K) holds each row's weight in its class.
-
-    Returns the slopes (K, R) and offsets (K,) of the logits, and the priors (K,).
-    """
-    limits = torch.finfo(scores.dtype)
-    sizes, weights = members.sum(0), members.sum(1)
-    total = sizes.sum()
-    unit = (weights @ scores.square() / total).sqrt()
-    scores = scores / unit
-    means = safe_divide(members.T @ scores, sizes[:, None])
-    within = scores - members.sign() @ means
-    rows = torch.maximum(total, (weights > 0).sum())
-    correction = rows / (rows - (sizes > 0).sum()).clamp_min(1)  # the divisor is n − K
-    values, vectors = torch.linalg.eigh((within.T * weights) @ within * (correction / total))
-    # Scores that separate the classes exactly have no spread within them.
-    slopes = (means @ vectors / values.clamp_min(limits.eps**0.5)) @ vectors.T
-    priors = sizes / total
-    offsets = priors.clamp_min(limits.tiny).log() - (slopes * means).sum(1) / 2
-    return slopes / unit, offsets, priors
+def _in_raw_units(fit: LatentResult, unit: float) -> LatentResult:
+    """The same model for X that is only centred, from that for X divided by `unit`."""
+    return replace(
+        fit,
+        x_scale_=torch.ones_like(fit.x_scale_),
+        x_scores_=fit.x_scores_ * unit,
+        y_loadings_=fit.y_loadings_ / unit,
+        score_variance=fit.score_variance * unit**2,
+        residual_variance=fit.residual_variance * unit**2,
+    )
 
 
 def estimate(
     data: TrainingData, counts: Tensor | None, settings: Settings, team: Team
 ) -> SparseResult:
     """The ddsPLS model of the data. `counts` (B, n) are the user's own resamples."""
-    width = settings.rules.n_components
+    rules = settings.rules
     with fitting(data.x.values.device):
-        start = start_fit(data.x.values, data.y.values, data.weights)
+        scaled = RowSample(start_fit(data.x.values, data.y.values, data.weights), data.row_weights)
+        samples: list[Sample] = [scaled if s else scaled.unscaled() for s in settings.scales]
         if settings.lambdas is not None:
-            fit, choice = _fit_given(start, settings.lambdas[:width])
+            lambdas = settings.lambdas[: rules.n_components]
+            chosen = at_thresholds(samples[0], lambdas, settings.ridge or 0.0)
         else:
             counts = _draw(data, settings, team) if counts is None else counts
-            fit, choice = _fit_tuned(start, data.row_weights, counts, settings, team)
-        result = SparseResult(**vars(latent_result(fit, data, width)), **vars(choice))
-        if data.classes is None:
-            return result
-        members = data.y.values * data.row_weights[:, None]
-        slopes, offsets, priors = discriminant(fit.x_scores, members)
-        coef = slopes @ fit.x_rotations.T / fit.x_scale
-        result = replace(result, classes=data.classes, priors_=priors, y_mean_=offsets)
-        return replace(result, coef_=coef, intercept_=offsets - coef @ fit.x_mean)
+            chosen = _tune(samples, counts, settings, team)
+            _warn_of_shortfall(chosen, rules.n_components, data.classes is not None)
+
+        latent = latent_result(chosen.fit, data, rules.n_components)
+        if chosen.sample.unit is not None:
+            latent = _in_raw_units(latent, chosen.sample.unit)
+        if chosen.review is not None:
+            weights = (data.row_weights * chosen.review.held_out)[:, None]
+            latent = replace(latent, held_out=HeldOut.of(chosen.review.row_errors, weights))
+        choice = chosen.choice(rules.criterion, 0 if counts is None else len(counts))
+        result = SparseResult(**vars(latent), **vars(choice))
+        return result if data.classes is None else with_logits(result, data)

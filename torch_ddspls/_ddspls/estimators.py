@@ -79,6 +79,8 @@ class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         min_q2: float = 0.0,
         min_built: float = 0.9,
         min_effect: float = 0.4,
+        ridge: float | None = None,
+        scale: bool | str = True,
         missing: str = "error",
         random_state: int | np.random.RandomState | None = None,
         max_memory: int = DEFAULT_MEMORY,
@@ -95,6 +97,8 @@ class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         self.min_q2 = min_q2
         self.min_built = min_built
         self.min_effect = min_effect
+        self.ridge = ridge
+        self.scale = scale
         self.missing = missing
         self.random_state = random_state
         self.max_memory = max_memory
@@ -165,6 +169,8 @@ class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         self.__dict__.update(
             draft.__dict__,
             module_=module,
+            ridge_=module.ridge_,
+            scale_=module.scale_,
             n_components_=module.n_components_,
             _n_features_out=module._n_score_columns,
         )
@@ -197,7 +203,7 @@ class DDSPLSRegressor(RegressorMixin, _Adapter):  # type: ignore[misc]
     Attributes:
         module_: The fitted `DDSPLS`, for summaries, plots and export.
         coef_, intercept_: (q, p) and (q,), in raw units.
-        n_components_, lambdas_, x_support_, vip_: As in `DDSPLS`.
+        n_components_, lambdas_, ridge_, scale_, x_support_, vip_: As in `DDSPLS`.
         feature_importances_: (p,) the same as `vip_`: free of units, and 0 if not selected.
 
     Examples:

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._numerics.deflation import Deflation, entry_noise
 from .._numerics.leading import leading_pair
 from .._numerics.moments import column_moments
+from .._numerics.ridge import ridge_loadings
 
 
 def start_fit(X: Tensor, Y: Tensor, weights: Tensor | None) -> Deflation:
@@ -39,3 +40,12 @@ def add_components(state: Deflation, thresholds: Iterable[Tensor | float]) -> De
         v = v[..., None, :] * state.built[..., -1:, None]
         state = replace(state, y_weights=(*state.y_weights, v))
     return state
+
+
+def add_ridge(state: Deflation, ridge: Tensor | float) -> Deflation:
+    """Our extension, after the last component: penalize the coefficients by refitting c."""
+    if not state.x_weights or (not isinstance(ridge, Tensor) and ridge == 0):
+        return state
+    variances = state.variances
+    covariance = state.y_loadings * variances[..., None]
+    return replace(state, y_loadings=ridge_loadings(covariance, variances, state.rotations, ridge))

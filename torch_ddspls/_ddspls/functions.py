@@ -1,21 +1,27 @@
 """ddsPLS as pure functions of tensors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from .._inputs.arrays import Data
+from .._inputs.arrays import Data, to_tensor
 from .._inputs.checks import Wording
 from .._inputs.differentiable import read_differentiable, traceable
-from .._inputs.options import DEFAULT_MEMORY, check_integer, read_thresholds
+from .._inputs.options import (
+    DEFAULT_MEMORY,
+    check_flag,
+    check_integer,
+    check_number,
+    read_thresholds,
+)
 from .._inputs.resampling import MIN_UNITS, draw_indices, make_generator, read_resamples
 from .._inputs.training import read_training_data
 from .._numerics.deflation import Deflation
-from .._numerics.moments import column_moments, safe_divide, weighted_moments
+from .._numerics.moments import Moments, column_moments, common_shape, safe_divide, weighted_moments
 from .._results.components import ComponentFit, component_fit
-from .._runtime.modes import fitting, full_precision
-from .fit import add_components, start_fit
+from .._runtime.modes import fitting, full_precision, values_are_readable
+from .fit import add_components, add_ridge, start_fit
 from .kernels.budget import plan
 from .kernels.ensemble import Ensemble
 from .search import floor
@@ -49,14 +55,49 @@ class BootstrapScores:
 
 
 def _read(
-    X: Data, Y: Data, lambdas: Data, sample_weight: Data
-) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-    thresholds = read_thresholds(traceable(lambdas), "lambdas", batched=True)
-    X, Y, weights = read_differentiable(X, Y, sample_weight, _WORDING, lambdas=thresholds)
-    return X, Y, thresholds.to(X), weights
+    X: Data, Y: Data, lambdas: Data, ridge: Data, sample_weight: Data
+) -> tuple[Tensor, Tensor, Tensor, Tensor | None, Tensor | None]:
+    """X, Y, the thresholds (..., R), the penalty (..., 1) if there is one, and the weights."""
+    vectors = {"lambdas": read_thresholds(traceable(lambdas), "lambdas", batched=True)}
+    if not isinstance(ridge, int | float):
+        vectors["ridge"] = penalty = to_tensor(traceable(ridge), "ridge")[..., None]
+        if values_are_readable(penalty):
+            for extreme in penalty.detach().aminmax():
+                check_number("ridge", float(extreme), 0)
+    X, Y, weights = read_differentiable(X, Y, sample_weight, _WORDING, **vectors)
+    if "ridge" not in vectors and check_number("ridge", ridge, 0):
+        vectors["ridge"] = X.new_full((1,), ridge)
+    given = vectors["ridge"].to(X) if "ridge" in vectors else None
+    return X, Y, vectors["lambdas"].to(X), given, weights
 
 
-def fit_ddspls(X: Data, Y: Data, lambdas: Data, sample_weight: Data = None) -> ComponentFit:
+def _moments(X: Tensor, weights: Tensor | None, scale: bool) -> Moments:
+    x = column_moments(X, weights)
+    return x if check_flag("scale", scale) else x.unscaled()
+
+
+def _fit(
+    x: Moments, y: Moments, weights: Tensor | None, thresholds: Tensor, ridge: Tensor | None
+) -> Deflation:
+    """The fit at thresholds (..., R) and a penalty (..., 1), both in the units of X."""
+    if (unit := x.block.common) is not None:
+        thresholds, ridge = thresholds / unit, None if ridge is None else ridge / unit / unit
+    batch: tuple[int, ...] = thresholds.shape[:-1]
+    batch = batch if ridge is None else common_shape(batch, ridge.shape[:-1])
+    state = Deflation.start(x, y, weights, batch)
+    state = add_components(state, thresholds[..., None, None].unbind(-3))
+    return state if ridge is None else add_ridge(state, ridge[..., None])
+
+
+def fit_ddspls(
+    X: Data,
+    Y: Data,
+    lambdas: Data,
+    sample_weight: Data = None,
+    *,
+    ridge: Data = 0.0,
+    scale: bool = True,
+) -> ComponentFit:
     """Fit ddsPLS at given thresholds, differentiably in every argument.
 
     Leading dimensions broadcast, and are separate fits. Shapes are static: an empty component
@@ -68,6 +109,8 @@ def fit_ddspls(X: Data, Y: Data, lambdas: Data, sample_weight: Data = None) -> C
         Y: (..., n, q), or (n,) for one response.
         lambdas: (..., R), one non-negative threshold for each component.
         sample_weight: (..., n). Many rows of weights share one X, without copies.
+        ridge: A number or (...,), the penalty on the coefficients, as in `DDSPLS`.
+        scale: Divide the centred columns of X by their standard deviations.
 
     Examples:
         >>> from torch_ddspls.datasets import make_latent
@@ -77,15 +120,27 @@ def fit_ddspls(X: Data, Y: Data, lambdas: Data, sample_weight: Data = None) -> C
         >>> lambdas.grad.shape
         torch.Size([2])
     """
-    X, Y, thresholds, weights = _read(X, Y, lambdas, sample_weight)
+    X, Y, thresholds, penalty, weights = _read(X, Y, lambdas, ridge, sample_weight)
     with full_precision(X.device):
-        x, y = column_moments(X, weights), column_moments(Y, weights)
-        state = Deflation.start(x, y, weights, thresholds.shape[:-1])
-        return component_fit(add_components(state, thresholds[..., None, None].unbind(-3)))
+        x = _moments(X, weights, scale)
+        fit = component_fit(_fit(x, column_moments(Y, weights), weights, thresholds, penalty))
+    if x.block.common is None:
+        return fit
+    unit, ones = x.block.common[..., None], torch.ones_like(fit.x_scale)
+    return replace(
+        fit, x_scale=ones, x_scores=fit.x_scores * unit, y_loadings=fit.y_loadings / unit
+    )
 
 
 def oob_loss(
-    X: Data, Y: Data, lambdas: Data, resamples: Data, *, sample_weight: Data = None
+    X: Data,
+    Y: Data,
+    lambdas: Data,
+    resamples: Data,
+    *,
+    sample_weight: Data = None,
+    ridge: Data = 0.0,
+    scale: bool = True,
 ) -> Tensor:
     """The out-of-bag error 1 − mean Q² of the fit at given thresholds, as a differentiable loss.
 
@@ -95,6 +150,7 @@ def oob_loss(
         lambdas: (..., R).
         resamples: (B, n) row indices, as `draw_resamples` gives.
         sample_weight: (..., n).
+        ridge, scale: As in `fit_ddspls`.
 
     Returns:
         The loss (...,): 1 for predicting the mean, 0 for predicting exactly.
@@ -106,20 +162,20 @@ def oob_loss(
         >>> round(float(oob_loss(X, Y, [0.5, 0.5], resamples)), 1)
         0.4
     """
-    X, Y, thresholds, weights = _read(X, Y, lambdas, sample_weight)
+    X, Y, thresholds, penalty, weights = _read(X, Y, lambdas, ridge, sample_weight)
     n = X.shape[-2]
     counts = read_resamples(traceable(resamples), n, weights).to(X)
     with full_precision(X.device):
         if X.ndim > 2 or Y.ndim > 2 or (weights is not None and weights.ndim > 1):
             X, Y = X.unsqueeze(-3), Y.unsqueeze(-3)  # the axis of the resamples
             weights = None if weights is None else weights.unsqueeze(-2)
-        whole_x, whole_y = column_moments(X, weights), column_moments(Y, weights)
+        whole_x, whole_y = _moments(X, weights, scale), column_moments(Y, weights)
         inside, outside = counts, (counts == 0).to(X)
         if weights is not None:
             inside, outside = inside * weights, outside * weights
         x, y = (weighted_moments(whole.block, inside) for whole in (whole_x, whole_y))
-        state = Deflation.start(x, y, inside, (*thresholds.shape[:-1], 1))
-        state = add_components(state, thresholds[..., None, None, None].unbind(-4))
+        penalty = None if penalty is None else penalty.unsqueeze(-2)
+        state = _fit(x, y, inside, thresholds.unsqueeze(-2), penalty)
         centred, fitted = state.centred_y(whole_y), state.y_loadings_in(whole_y).mT @ state.scores
         total = (centred.square().sum(-2) * outside).sum(-1)
         remaining = ((centred - fitted).square().sum(-2) * outside).sum(-1)

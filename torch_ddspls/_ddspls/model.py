@@ -1,8 +1,8 @@
 """What `DDSPLS` and `DDSPLSClassifier` share: the options, and the fit that they steer."""
 
+import copy
 from collections.abc import Sequence
-from numbers import Integral
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,27 +13,22 @@ from .._base.linear import Output
 from .._inputs.arrays import Data
 from .._inputs.options import (
     DEFAULT_MEMORY,
-    check_choice,
-    check_count,
-    check_integer,
-    check_number,
-    read_thresholds,
 )
 from .._inputs.resampling import read_resamples
 from .._inputs.training import TrainingData
 from .._report.tables.summary import Summary
 from .._report.tables.weights import Weights
 from .._runtime.team import Team
-from .estimation import Settings, estimate
+from .compact import compact
+from .estimation import estimate
 from .report.summary import summarize
 from .results import SparseResult, Stability, Tuning
-from .search.rules import Rules
-from .search.tuning import Grid
+from .settings import Criterion, Settings, read_settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Criterion = Literal["gap", "q2", "auto"]
+S = TypeVar("S", bound="SparseModel")
 _LOCAL_OPTIONS = ("max_memory", "progress", "device", "dtype")  # these may differ between ranks
 
 
@@ -43,6 +38,8 @@ class SparseModel(LatentModel):
     _result_class = SparseResult
 
     lambdas_: Tensor
+    ridge_: float
+    scale_: bool
 
     def __init__(
         self,
@@ -57,6 +54,9 @@ class SparseModel(LatentModel):
         min_q2: float = 0.0,
         min_built: float = 0.9,
         min_effect: float = 0.4,
+        ridge: float | None = None,
+        scale: bool | Literal["auto"] = True,
+        keep_signs: bool = False,
         output: Output = "predictions",
         missing: Literal["error", "mean"] = "error",
         random_state: int | torch.Generator | None = None,
@@ -77,46 +77,16 @@ class SparseModel(LatentModel):
         self.min_q2 = min_q2
         self.min_built = min_built
         self.min_effect = min_effect
+        self.ridge = ridge.item() if isinstance(ridge, Tensor) else ridge
+        self.scale = scale
+        self.keep_signs = keep_signs
         self.output = output
         self.random_state = random_state
         self.max_memory = max_memory
         self._check_options()
 
-    def _rules(self) -> Rules:
-        check_choice("criterion", self.criterion, ("gap", "q2", "auto"))
-        return Rules(
-            criterion=self.criterion,
-            n_components=check_count(self.n_components),
-            max_components=check_integer("max_components", self.max_components),
-            min_q2=check_number("min_q2", self.min_q2, high=1),
-            min_built=check_number("min_built", self.min_built, 0, 1),
-            min_effect=check_number("min_effect", self.min_effect, 0),
-        )
-
-    def _grid(self) -> Grid:
-        floor = None
-        if isinstance(self.lambda_floor, str):
-            check_choice("lambda_floor, unless a number,", self.lambda_floor, ("auto",))
-        else:
-            floor = check_number("lambda_floor", self.lambda_floor, 0)
-        if isinstance(self.lambda_grid, Integral):
-            return Grid(check_integer("lambda_grid", self.lambda_grid), floor)
-        values = read_thresholds(self.lambda_grid, "lambda_grid").tolist()
-        if not values:
-            raise ValueError("lambda_grid is empty: give a count, or at least one threshold.")
-        return Grid(tuple(sorted(set(values))), floor or 0.0)
-
     def _settings(self) -> Settings:
-        given = None if self.lambdas is None else read_thresholds(self.lambdas, "lambdas").tolist()
-        return Settings(
-            lambdas=given,
-            rules=self._rules(),
-            grid=self._grid(),
-            n_bootstrap=check_integer("n_bootstrap", self.n_bootstrap),
-            random_state=self.random_state,
-            max_memory=int(self.max_memory),
-            progress=self.progress,
-        )
+        return read_settings(self._options())
 
     def _check_options(self) -> None:
         super()._check_options()
@@ -131,6 +101,25 @@ class SparseModel(LatentModel):
     def stability_(self) -> Stability | None:
         """The spread of the fit over the resamples; None after a fit at given thresholds."""
         return self._held(SparseResult).stability
+
+    def compact(self: S) -> S:
+        """A copy that takes only the selected columns, in their order and with their names.
+
+        It predicts and transforms as this model does. Outlier distances and the explained variance
+        of X refer to those columns alone.
+
+        Examples:
+            >>> from torch_ddspls import DDSPLS, datasets
+            >>> X, Y = datasets.make_latent(200, 120, random_state=0)
+            >>> model = DDSPLS(random_state=0).fit(X, Y)
+            >>> small = model.compact()
+            >>> small.n_features_in_, small(X[:, model.x_support_]).allclose(model(X))
+            (75, True)
+        """
+        result = compact(self._held(SparseResult))
+        model = copy.deepcopy(self)
+        model._commit(result)
+        return model
 
     def summary(self) -> Summary:
         """The report on the fit, as text, HTML, plain values, JSON or data frames.
@@ -178,6 +167,7 @@ class SparseModel(LatentModel):
     def _weights(self) -> Weights:
         weights = super()._weights()
         weights.take(self, "lambdas", "component")
+        weights.info.update(ridge=self.ridge_, scale=self.scale_)
         return weights
 
     def _describe(self) -> str:
@@ -213,4 +203,4 @@ class SparseModel(LatentModel):
                 counts = read_resamples(resamples, len(data.x.values), data.weights)
             facts = self._fingerprint(data, counts) if team.size > 1 else {}
         team.agree(facts)
-        self._commit(estimate(data, counts, self._settings(), team))
+        self._commit(self._oriented(estimate(data, counts, self._settings(), team), team))

@@ -8,6 +8,7 @@ from .._inputs.arrays import Data
 from .._results.latent import LatentResult
 from .._results.scoring import score_values
 from .model import SparseModel
+from .results import SparseResult
 
 
 class DDSPLS(SparseModel):
@@ -32,6 +33,11 @@ class DDSPLS(SparseModel):
             is 0, "gap" also prefers thresholds at which it is empty in none.
         min_effect: For "gap", the multiple of its standard deviation over resamples that the
             mean gain in Q² must exceed.
+        ridge: The penalty α on the coefficients of standardized X, beside the mean squared error.
+            It refits the Y loadings, and leaves the components as they are. None is 0.
+        scale: Divide the centred columns of X by their standard deviations; "auto" chooses out of
+            bag. Without it, a threshold is a covariance with standardized Y, in the units of X.
+        keep_signs: In a refit, give each score the sign that agrees with the earlier fit's.
         output: What `forward` returns: "predictions" or "scores".
         missing: "error", or "mean" to fill NaN in X with the training means.
         random_state: A seed or a generator; None follows `torch.manual_seed`.
@@ -43,6 +49,7 @@ class DDSPLS(SparseModel):
     Attributes:
         n_components_: R, the number of components built. With none, the model predicts the mean.
         lambdas_: (R,) their thresholds.
+        ridge_, scale_: The penalty that was used, and whether X was scaled.
         coef_, intercept_: (q, p) and (q,), in raw units.
         x_support_, y_support_: (p,) and (q,), True for the selected variables.
         x_weights_, x_loadings_, x_rotations_: (p, R), for standardized X.
@@ -112,7 +119,8 @@ class DDSPLS(SparseModel):
             >>> DDSPLS([0.5, 0.5]).fit(X, Y).predict(X, n_components=1).shape
             torch.Size([50, 3])
         """
-        return self._held(LatentResult).predict(X, n_components)
+        kind = LatentResult if n_components is None else SparseResult  # which knows the ridge
+        return self._held(kind).predict(X, n_components)
 
     def score(self, X: Data, Y: Data, *, sample_weight: Data = None) -> float:
         """R² of the predictions for X (n, p) against Y (n, q), averaged over responses.

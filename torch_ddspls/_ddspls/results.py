@@ -1,11 +1,12 @@
 """What a ddsPLS fit found: the model, what each threshold scored, and which was chosen."""
 
 import copy
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from torch import Tensor
 
+from .._numerics.ridge import ridge_loadings
 from .._results.latent import LatentResult
 from .._results.saved import part
 
@@ -113,9 +114,13 @@ class Choice:
     """The thresholds of a fit, and the record of the search if there was one."""
 
     lambdas_: Tensor  # (R,)
+    ridge_: float
+    scale_: bool
     q2_: Tensor | None
     tuning_notes: dict[str, Any] | None
     curves: Tensor | None = None  # (len(ROWS), all thresholds tried)
+    #: (4, R): the mean R², Q² and Q²_r, and the sd of Q², where the curves do not show them.
+    component_scores: Tensor | None = None
     stability: Stability | None = part(Stability, "_{}".format)
 
     @property
@@ -136,3 +141,16 @@ class SparseResult(Choice, LatentResult):
     """What `DDSPLS` and `DDSPLSClassifier` hold. They document the public fields."""
 
     priors_: Tensor | None = None  # (K,)
+
+    def first_loadings(self, count: int) -> Tensor:
+        if not self.ridge_ or count == self.n_components_:
+            return self.y_loadings_[:, :count]
+        W, C, variance = self.x_rotations_.T, self.y_loadings_.T, self.score_variance
+        covariance = variance[:, None] * C + self.ridge_ * (W @ W.T) @ C  # what C was solved for
+        return ridge_loadings(covariance[:count], variance[:count], W[:count], self.ridge_).T
+
+    def flipped(self, signs: Tensor) -> "SparseResult":
+        spread = self.stability
+        if spread is not None:
+            spread = replace(spread, x_weights_mean=spread.x_weights_mean * signs)
+        return replace(super().flipped(signs), stability=spread)

@@ -85,6 +85,16 @@ class Deflation:
         """(..., R), False for an empty component."""
         return self.mixing.diagonal(0, -2, -1) > 0
 
+    @property
+    def variances(self) -> Tensor:
+        """Of the scores, (..., R)."""
+        return (self.scores.square() * self.w).sum(-1)
+
+    @property
+    def rotations(self) -> Tensor:
+        """(..., R, p), which give the scores from standardized X. Needs a component."""
+        return self.mixing @ torch.cat(self.x_weights, -2)
+
     def centred_y(self, whole: Moments) -> Tensor:
         """Y (..., q, n) less each weighting's mean, in the standard deviations of `whole`."""
         values = self.y.block.values.mT.contiguous()

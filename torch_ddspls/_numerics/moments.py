@@ -4,7 +4,7 @@ A resample, a fold and the full sample differ only in their weights, so one X se
 Everything here is differentiable and takes leading batch dimensions.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -56,6 +56,13 @@ class Anchored:
     squares: Tensor  # (..., n, p)
     origin: Tensor  # (..., p)
     unit: Tensor  # (..., p)
+    common: Tensor | None = None  # (..., 1): divide all columns by this, and not by their sds
+
+    def select(self, columns: Tensor) -> "Anchored":
+        """These columns (k,) alone."""
+        values, squares = (part.mT[..., columns, :].mT for part in (self.values, self.squares))
+        origin, unit = self.origin[..., columns], self.unit[..., columns]
+        return Anchored(values, squares, origin, unit, self.common)
 
 
 def anchor(block: Tensor, used: Tensor | None = None) -> Anchored:
@@ -89,7 +96,7 @@ class Moments:
 
     block: Anchored
     centre: Tensor  # (..., p), the mean of block.values
-    inverse: Tensor  # (..., p), 1 / sd of block.values; 0 for a constant column
+    inverse: Tensor  # (..., p), standardizes block.values; 0 for a constant column
 
     @property
     def varies(self) -> Tensor:
@@ -106,6 +113,22 @@ class Moments:
         """The standard deviation in raw units, (..., p); 1 for a constant column."""
         varies = self.varies
         return torch.where(varies, self.block.unit / torch.where(varies, self.inverse, 1.0), 1.0)
+
+    def unscaled(self) -> "Moments":
+        """With one divisor for all columns: the power of 2 that brings the largest sd just below 1.
+
+        Nothing depends on its value but the guards against rounding, which expect sizes near 1.
+        """
+        varies = self.varies
+        largest = (self.scale.detach() * varies).amax(-1, keepdim=True)
+        common = torch.where(largest > 0, largest, 1.0).log2().ceil().exp2()
+        block = replace(self.block, common=common)
+        return Moments(block, self.centre, varies * block.unit / common)
+
+    def select(self, columns: Tensor) -> "Moments":
+        """These columns (k,) alone."""
+        centre, inverse = self.centre[..., columns], self.inverse[..., columns]
+        return Moments(self.block.select(columns), centre, inverse)
 
     def standardized(self) -> Tensor:
         """All rows, standardized: (..., n, p). This is one copy for each row of weights."""
@@ -130,6 +153,8 @@ def weighted_moments(block: Anchored, weights: Tensor, *, ddof: int = 1) -> Mome
     limits = torch.finfo(variance.dtype)
     rounding = (16 + 2 * weights.shape[-1] ** 0.5) * limits.eps
     varies = variance > rounding * square + limits.tiny
+    if block.common is not None:
+        return Moments(block, centre, varies * block.unit / block.common)
     if ddof:
         variance = variance * (total / degrees_of_freedom(weights))
     return Moments(block, centre, safe_rsqrt(variance, varies))

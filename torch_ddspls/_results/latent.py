@@ -1,9 +1,11 @@
 """The result of a model that is made of PLS components."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._inputs.arrays import Data
 from .._inputs.pairing import order_digest
@@ -11,9 +13,12 @@ from .._inputs.training import TrainingData
 from .._numerics.moments import degrees_of_freedom, safe_divide
 from .._runtime.modes import full_precision
 from .components import ComponentFit
-from .linear import LinearResult
+from .held_out import HeldOut
+from .linear import LinearResult, ScoreResult
 from .outliers import training_outliers
+from .saved import part
 
+L = TypeVar("L", bound="LatentResult")
 _BLOCK_ELEMENTS = 2**20
 _FARTHEST = 1e12
 
@@ -70,6 +75,43 @@ class LatentResult(LinearResult):
     score_distance: Tensor  # (n,)
     residual_distance: Tensor  # (n,)
     named_outliers: list[tuple[int, str]] | None = None  # positions, with their labels in X
+    selected_distance: Tensor | None = None  # (n,), the last over the selected columns alone
+    n_rows: int | None = None  # of the fit, if the n rows here are only a sample
+    held_out: HeldOut | None = part(HeldOut, "_held_out_{}".format)
+
+    def first_loadings(self, count: int) -> Tensor:
+        """The Y loadings (q, count) of the model that has only the first components."""
+        return self.y_loadings_[:, :count]
+
+    def signs_towards(self, earlier: ScoreResult) -> Tensor:
+        """The signs (R,) that make each score agree with that of an earlier fit, on these rows."""
+        signs, ours = torch.ones_like(self.score_variance), self.feature_names_in_
+        slopes = (earlier.x_rotations_ / earlier.x_scale_[:, None]).to(signs)
+        if ours and earlier.feature_names_in_ and ours != earlier.feature_names_in_:
+            position = {name: j for j, name in enumerate(earlier.feature_names_in_)}
+            slopes = pad(slopes, (0, 0, 0, 1))[[position.get(name, -1) for name in ours]]
+        elif len(slopes) != self.n_features_in_:
+            raise ValueError(
+                f"keep_signs cannot orient a fit of {self.n_features_in_} columns by one of "
+                f"{len(slopes)}. Use a new model, or frames, whose names match the columns."
+            )
+        # A loading is the covariance of a column with the score, over the score's variance.
+        count = min(self.n_components_, earlier.n_components_)
+        overlap = (self.x_loadings_[:, :count] * self.x_scale_[:, None] * slopes[:, :count]).sum(0)
+        signs[:count] -= 2 * (overlap < 0)
+        return signs
+
+    def flipped(self: L, signs: Tensor) -> L:
+        """The same model, with its components multiplied by `signs` (R,)."""
+        return replace(
+            self,
+            x_weights_=self.x_weights_ * signs,
+            y_weights_=self.y_weights_ * signs,
+            x_loadings_=self.x_loadings_ * signs,
+            y_loadings_=self.y_loadings_ * signs,
+            x_rotations_=self.x_rotations_ * signs,
+            x_scores_=self.x_scores_ * signs,
+        )
 
     def predict(self, X: Data, n_components: int | None) -> Tensor:
         """Predictions (..., q) for X (..., p), from all components or only the first."""
@@ -77,8 +119,8 @@ class LatentResult(LinearResult):
         if n_components is None:
             return self.like_y(self.linear_predictor(rows)).to(dtype)
         scores = self.project(rows, n_components)[..., : self.n_components_]
-        loadings = self.y_loadings_[:, : scores.shape[-1]].to(rows)
         with full_precision(rows.device):
+            loadings = self.first_loadings(scores.shape[-1]).to(rows)
             return self.like_y(scores @ loadings.T * self.y_scale_ + self.y_mean_).to(dtype)
 
     def outlier_distances(self, X: Data) -> OutlierDistances:
@@ -93,31 +135,54 @@ class LatentResult(LinearResult):
             )
 
 
-def latent_result(fit: ComponentFit, data: TrainingData, width: int | None) -> LatentResult:
+@dataclass(frozen=True)
+class Spread:
+    """The standardized moments of all training rows, for a fit that keeps only some of them."""
+
+    n_rows: int
+    total: float  # their weight, as a number of rows
+    score_variance: Tensor  # (R,)
+    y_covariance: Tensor  # (q, R), with the scores
+    y_variance: Tensor  # (q,)
+    residual_variance: Tensor  # (p,)
+
+
+def latent_result(
+    fit: ComponentFit, data: TrainingData, width: int | None, spread: Spread | None = None
+) -> LatentResult:
     """The result of an unbatched fit without an empty component, with `width` score columns."""
     X, Y, T, P, C = data.x.values, data.y.values, fit.x_scores, fit.x_loadings, fit.y_loadings
     w, coef = data.row_weights / degrees_of_freedom(data.row_weights), fit.coef
 
-    # Scores are orthogonal, so a component explains variance(t)·loading² of each column.
-    score_variance = w @ T.square()
-    explained_y = C.square() @ score_variance.diag()
-    strength = explained_y.sum(0)
+    if spread is None:
+        standardized = ((Y - fit.y_mean) / fit.y_scale).clamp_(-_FARTHEST, _FARTHEST)
+        score_variance, y_variance = w @ T.square(), w @ standardized.square()
+        y_covariance = (standardized.T * w) @ T
+    else:
+        score_variance, y_variance = spread.score_variance, spread.y_variance
+        y_covariance = spread.y_covariance
+    # Scores are orthogonal, so a component explains variance(t)·loading² of each column. A ridge
+    # moves a loading from that of least squares, which costs variance(t)·difference².
+    explained_y = C * (2 * y_covariance - C * score_variance)
+    strength = C.square().sum(0) * score_variance
     vip = safe_divide(X.shape[1] * (fit.x_weights.square() @ strength), strength.sum()).sqrt()
 
     # The residual of X, in column blocks so that no whole copy of X is made.
     explained_x = P.square() @ score_variance
-    residuals, total = torch.zeros_like(explained_x), torch.zeros_like(w)
+    residuals, total = torch.zeros_like(explained_x), w.new_zeros(2, len(w))
+    selected = coef != 0
+    among = torch.stack([torch.ones_like(selected[0]), selected.any(0)])
     step, eps = max(1, _BLOCK_ELEMENTS // len(X)), torch.finfo(X.dtype).eps
     for start in range(0, X.shape[1], step):
-        part = slice(start, start + step)
-        mean, scale = fit.x_mean[part], fit.x_scale[part]
-        squares = _finite_squares((X[:, part] - mean).div_(scale).addmm_(T, P[part].T, alpha=-1))
-        variance = w @ squares
-        rounding = eps * explained_x[part] + (4 * eps * mean / scale).square()
-        residuals[part] = variance * (variance > rounding)
-        total += squares @ safe_divide(1.0, residuals[part])
-    y_variance = w @ _finite_squares((Y - fit.y_mean) / fit.y_scale)
-    distances = _mean_ratio(T, score_variance), total / (residuals > 0).sum().clamp_min(1)
+        tile = slice(start, start + step)
+        mean, scale = fit.x_mean[tile], fit.x_scale[tile]
+        squares = _finite_squares((X[:, tile] - mean).div_(scale).addmm_(T, P[tile].T, alpha=-1))
+        variance = w @ squares if spread is None else spread.residual_variance[tile]
+        rounding = eps * explained_x[tile] + (4 * eps * mean / scale).square()
+        residuals[tile] = variance * (variance > rounding)
+        total += safe_divide(among[:, tile], residuals[tile]) @ squares.T
+    score_distance = _mean_ratio(T, score_variance)
+    distances = total / ((residuals > 0) & among).sum(1, keepdim=True).clamp_min(1)
 
     return LatentResult(
         n_features_in_=X.shape[1],
@@ -132,8 +197,8 @@ def latent_result(fit: ComponentFit, data: TrainingData, width: int | None) -> L
         y_scale_=fit.y_scale,
         coef_=coef,
         intercept_=fit.y_mean - coef @ fit.x_mean,
-        x_support_=(coef != 0).any(0),
-        y_support_=(coef != 0).any(1),
+        x_support_=among[1],
+        y_support_=selected.any(1),
         x_weights_=fit.x_weights,
         y_weights_=fit.y_weights,
         x_loadings_=P,
@@ -148,8 +213,10 @@ def latent_result(fit: ComponentFit, data: TrainingData, width: int | None) -> L
         y_observed=Y,
         score_variance=score_variance,
         residual_variance=residuals,
-        score_distance=distances[0],
-        residual_distance=distances[1],
-        named_outliers=training_outliers(*distances, data.index),
+        score_distance=score_distance,
+        residual_distance=distances[0],
+        selected_distance=distances[1],
+        named_outliers=training_outliers(score_distance, distances[0], data.index),
         row_order=order_digest(data.index),
+        n_rows=None if spread is None or spread.n_rows == len(X) else spread.n_rows,
     )

@@ -51,7 +51,8 @@ class PLS(LatentModel):
         press: "refit" fits the whole model in each fold. "deflated" refits only the last
             component, on blocks that the full sample deflated, and is optimistic.
         min_q2: The Q² that a component must reach.
-        output, missing, random_state, max_memory, progress, device, dtype: As in `DDSPLS`.
+        keep_signs, output, missing, random_state, max_memory, progress, device, dtype: As in
+            `DDSPLS`.
 
     Attributes:
         y_scores_: (n, R), of the training rows, for the R components in the model.
@@ -88,6 +89,7 @@ class PLS(LatentModel):
         folds: Data = None,
         press: Press = "refit",
         min_q2: float = Q2_LIMIT,
+        keep_signs: bool = False,
         output: Output = "predictions",
         missing: Literal["error", "mean"] = "error",
         random_state: int | torch.Generator | None = None,
@@ -104,6 +106,7 @@ class PLS(LatentModel):
         self.folds = folds
         self.press = press
         self.min_q2 = min_q2
+        self.keep_signs = keep_signs
         self.output = output
         self.random_state = random_state
         self.max_memory = max_memory
@@ -191,7 +194,7 @@ class PLS(LatentModel):
             },
             cross_validation=scores,
         )
-        self._commit(result)
+        self._commit(self._oriented(result))
         return self
 
     def predict(self, X: Data, n_components: int | None = None) -> Tensor:

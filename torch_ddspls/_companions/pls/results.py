@@ -23,6 +23,10 @@ class PLSResult(LatentResult):
     settings: dict[str, Any]  # the options of the fit, which the module's may no longer be
     cross_validation: Q2Scores | None = part(Q2Scores, lambda f: "q2_" if f == "q2" else f"_{f}")
 
+    def flipped(self, signs: Tensor) -> "PLSResult":
+        scores, loadings = self.y_scores_ * signs, self.y_score_loadings_ * signs
+        return replace(super().flipped(signs), y_scores_=scores, y_score_loadings_=loadings)
+
     @property
     def scored_names(self) -> list[str]:
         """The columns whose errors Q² sums."""

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._numerics.deflation import Deflation
-from ..._numerics.moments import safe_divide, weighted_moments
-from ..._results.components import ComponentFit
+from ..._numerics.moments import weighted_moments
 from ..._runtime.progress import Progress
 from .budget import Budget
 from .sweep import STATISTICS, Sweeper
@@ -70,27 +69,6 @@ class Ensemble:
                 progress.advance(len(counts))
         return torch.cat(parts, 1)
 
-    def stability_sums(self, path: Path, fit: ComponentFit) -> list[Tensor]:
-        """Sums over resamples: selections in X and Y, then deviations from `fit` and their squares.
-
-        Deviations, of the X weights (R, p) and of the coefficients (q, p), keep a small spread
-        accurate. Coefficients are in the standard deviations of all rows.
-        """
-        weights, coef = fit.x_weights.T, fit.y_loadings @ fit.x_rotations.T
-        sums = [torch.zeros_like(t) for t in (coef[0], coef[:, 0], weights, weights, coef, coef)]
-        if not path:
-            return sums
-        for state, _ in self._states(path, True):
-            U = torch.cat(state.x_weights, 1)  # (b, R, p)
-            # The other columns deviate by exactly 0.
-            (used,) = (U.abs().flatten(0, 1).amax(0) + weights.abs().amax(0)).nonzero(as_tuple=True)
-            U, C = U[..., used], state.y_loadings_in(self._full.y)
-            units = safe_divide(state.x.inverse[:, used], self._full.x.inverse[used])
-            B = (C.mT @ state.mixing) @ (U * units[:, None])  # (b, q, used)
-            sums[0][used] += U.abs().amax(1).sign_().sum(0)
-            sums[1] += C.abs().amax(1).sign_().sum(0)
-            U *= 1 - 2 * ((U * weights[:, used]).sum(2, keepdim=True) < 0).to(U.dtype)
-            for first, deviation in ((2, U.sub_(weights[:, used])), (4, B.sub_(coef[:, used]))):
-                sums[first][:, used] += deviation.sum(0)
-                sums[first + 1][:, used] += deviation.square_().sum(0)
-        return sums
+    def states(self, path: Path) -> Iterator[tuple[Deflation, Tensor]]:
+        """Each chunk after the components of `path`, with its X weights, and its counts."""
+        return self._states(path, True)

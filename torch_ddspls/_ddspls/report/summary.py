@@ -45,8 +45,13 @@ def _component_table(fit: SparseResult, tuning: Tuning | None) -> Table:
         columns.update(r2=explained.cumsum(), r2_component=explained)
         source = "R² on the training rows"
     else:
-        for key in columns:
-            columns[key] = [float(getattr(c, key)[c.chosen]) for c in tuning.curves[:count]]
+        if fit.component_scores is None:
+            for key in columns:
+                columns[key] = [float(getattr(c, key)[c.chosen]) for c in tuning.curves[:count]]
+        else:
+            r2, q2, own, sd = host(fit.component_scores)
+            columns.update(r2=r2, r2_component=np.diff(r2, prepend=0), q2=q2)
+            columns.update(q2_component=own, q2_sd=sd)
         source = f"means over {counted(tuning.n_resamples, 'resample')}"
     return Table(
         f"Components, with {source}",
@@ -96,6 +101,8 @@ def summarize(fit: SparseResult, title: str) -> Summary:
     facts = latent.fit_facts(fit) | {
         "n_selected_features": fit.x_support_.sum(),
         "n_selected_targets": fit.y_support_.sum(),
+        "ridge": fit.ridge_,
+        "scale": fit.scale_,
         "criterion": tuning and tuning.criterion,
         "rule": tuning and tuning.rule,
         "q2_by_rule": tuning and tuning.q2_by_rule,
@@ -115,6 +122,7 @@ def summarize(fit: SparseResult, title: str) -> Summary:
     headers = latent.FACT_HEADERS | {
         "n_selected_features": "selected variables",
         "n_selected_targets": "selected responses",
+        "scale": "X scaled",
         "q2_by_rule": "Q² by rule",
         "n_resamples": "resamples",
     }
@@ -131,5 +139,11 @@ def summarize(fit: SparseResult, title: str) -> Summary:
         notes=_notes(fit, tuning),
         headers=headers,
         formats={"x_percent": ".2f", "y_percent": ".2f", "q2_by_rule": ".3f"},
-        hidden=["stop_reason", "n_resamples", *(() if is_auto else ("rule", "q2_by_rule"))],
+        hidden=[
+            "stop_reason",
+            "n_resamples",
+            *["ridge"] * (not fit.ridge_),
+            *["scale"] * fit.scale_,
+            *(() if is_auto else ("rule", "q2_by_rule")),
+        ],
     )

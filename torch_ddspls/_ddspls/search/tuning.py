@@ -1,25 +1,19 @@
-"""The bootstrap search: joins the full-data fit, the resamples and the selection rules."""
+"""The bootstrap search: joins a source of statistics, the ranks and the selection rules."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ..._numerics.deflation import Deflation, component_noise
-from ..._results.components import ComponentFit, component_fit
+from ..._numerics.deflation import component_noise
+from ..._results.components import ComponentFit
 from ..._runtime.progress import Progress
 from ..._runtime.team import Team
-from ..fit import add_components
-from ..kernels.budget import Budget, plan
-from ..kernels.ensemble import Ensemble, Path
+from ..kernels.ensemble import Path
 from ..kernels.sweep import STATISTICS
-from ..results import ROWS, Choice, Stability
-from .floor import noise_floor
-from .rules import Rules, Trial, select
-
-#: Most searches end within this many components, whose state leaves room for larger chunks.
-_SHALLOW = 4
+from .review import Review, Sums, review
+from .rules import Rules, Trial
 
 
 @dataclass(frozen=True)
@@ -29,14 +23,55 @@ class Grid:
     values: int | tuple[float, ...]
     floor: float | None
 
+    def __len__(self) -> int:
+        return self.values if isinstance(self.values, int) else len(self.values)
+
+    def divided(self, unit: float) -> "Grid":
+        """The same thresholds, for X divided by `unit`."""
+        values = (
+            self.values if isinstance(self.values, int) else tuple(v / unit for v in self.values)
+        )
+        return Grid(values, self.floor and self.floor / unit)
+
+
+class Source(Protocol):
+    """One rank's resamples of a `Sample`."""
+
+    def limits(self, path: Path, with_floor: bool) -> list[float]:
+        """The largest covariance left after `path`, and the noise floor or else 0."""
+
+    def sweep(self, path: Path, thresholds: list[float], progress: Progress) -> Tensor:
+        """The `STATISTICS` (6, b, L) of a component after `path`, at ascending thresholds."""
+
+    def sums(self, path: Path, fit: ComponentFit, ridge: float) -> Sums:
+        """How the resamples' models compare with the `fit` of all rows."""
+
+
+class Sample(Protocol):
+    """All the data, standardized. No method here or in its `Source` is collective."""
+
+    like: Tensor  # has their device and precision
+    unit: float | None  # what X was divided by, if not by its standard deviations
+
+    def unscaled(self) -> "Sample":
+        """The same data, with X divided by one number."""
+
+    def builds(self, path: Path) -> bool:
+        """Whether the last threshold of `path` gives a component."""
+
+    def fit(self, path: Path, ridge: float, columns: Tensor | None = None) -> ComponentFit:
+        """The model at these thresholds, of all columns or with weights only on `columns`."""
+
+    def source(self, counts: Tensor, n_thresholds: int, rules: Rules, max_memory: int) -> Source:
+        """The resamples with these in-bag `counts`."""
+
 
 class Tuner:
-    """Evaluates candidate components for `select`, with the resamples shared over a team."""
+    """The `Evaluator` for `select`, with the resamples shared over a team."""
 
     def __init__(
         self,
-        start: Deflation,
-        weights: Tensor,
+        sample: Sample,
         counts: Tensor,
         grid: Grid,
         rules: Rules,
@@ -44,53 +79,17 @@ class Tuner:
         team: Team,
         progress: Progress,
     ) -> None:
-        self._start, self._weights, self._grid, self._rules = start, weights, grid, rules
-        self._team, self._progress, self._n_resamples = team, progress, len(counts)
-        self._own = team.share(counts)
-        self._full: tuple[Path, Deflation] = ((), start)
+        self._sample, self._count, self._grid = sample, len(counts), grid
+        with team.together():
+            self._source = sample.source(team.share(counts), len(grid), rules, max_memory)
+        self._team, self._progress = team, progress
         self._trials: dict[tuple[Path, str], Trial] = {}
         self._values = None if isinstance(grid.values, int) else np.array(grid.values)
-        (n, p), q = start.x.block.values.shape, len(start.residual)
-        depth = min(rules.n_components or rules.max_components, n, p)
-        size = grid.values if isinstance(grid.values, int) else len(grid.values)
-
-        def budget(components: int) -> Budget:
-            return plan((n, p, q), max(1, len(self._own)), size, components, max_memory, weights)
-
-        with team.together():
-            self._deep = budget(depth)
-        shallow = budget(min(depth, _SHALLOW))
-        self._use(shallow if shallow.resamples > self._deep.resamples else self._deep)
-
-    def _use(self, budget: Budget) -> None:
-        self._budget, keep = budget, self._rules.criterion == "gap"
-        self._ensemble = Ensemble(self._start, self._weights, self._own, budget, keep)
-
-    def _state(self, path: Path) -> Deflation:
-        """The fit on all rows after `path`."""
-        done, state = self._full
-        if path[: len(done)] != done:
-            done, state = (), self._start
-        state = add_components(state, path[len(done) :])
-        self._full = (path, state)
-        return state
 
     def builds(self, path: Path) -> bool:
         with self._team.together():
-            built = bool(self._state(path).built[-1])
+            built = self._sample.builds(path)
         return self._team.lead(built)
-
-    def _limits(self, path: Path, with_floor: bool) -> list[float]:
-        """The largest correlation left after `path`, and the floor."""
-        state = self._state(path)
-        largest = state.covariance.abs().max()
-        if with_floor and self._grid.floor is None:
-            floor = noise_floor(state, self._weights, min(self._budget.tile, self._cpu_tile()))
-            return torch.stack([largest, floor]).tolist()
-        return [float(largest), (self._grid.floor or 0.0) if with_floor else 0.0]
-
-    def _cpu_tile(self) -> int:
-        return max(64, 2**19 // len(self._weights)) if self._weights.is_cpu else self._budget.tile
 
     def trial(self, path: Path, kind: str) -> Trial:
         if (path, kind) not in self._trials:  # the searches of "auto" begin alike
@@ -98,15 +97,14 @@ class Tuner:
         return self._trials[path, kind]
 
     def _evaluate(self, path: Path, kind: str) -> Trial:
-        if len(path) >= _SHALLOW and self._budget is not self._deep:
-            self._use(self._deep)
+        given = 0.0 if kind == "dense" else self._grid.floor
         with self._team.together():
-            limits = self._limits(path, kind != "dense")
+            limits = self._source.limits(path, given is None)
         largest, floor = self._team.lead(limits)
+        floor = given or floor
         if self._values is None:
-            assert isinstance(self._grid.values, int)
-            self._values = np.linspace(0, largest, self._grid.values)
-        ceiling = largest - component_noise(self._weights.dtype)
+            self._values = np.linspace(0, largest, len(self._grid))
+        ceiling = largest - component_noise(self._sample.like.dtype)
         lambdas = self._values[self._values < ceiling]
         if kind == "above":
             lambdas = lambdas[lambdas >= floor]
@@ -114,59 +112,19 @@ class Tuner:
             lambdas = np.zeros(int(ceiling > 0))
         known = self._trials.get((path, "above")) if kind == "all" else None
         new = lambdas[: len(lambdas) - (0 if known is None else len(known.lambdas))]
-        statistics = np.zeros((len(STATISTICS), self._n_resamples, 0))
+        statistics = np.zeros((len(STATISTICS), self._count, 0))
         if len(new):
-            self._progress.restart(f"Component {len(path) + 1}", len(self._own))
+            self._progress.restart(f"Component {len(path) + 1}", -(-self._count // self._team.size))
             with self._team.together():
-                own = self._ensemble.sweep(path, new.tolist(), self._progress).cpu().numpy()
+                own = self._source.sweep(path, new.tolist(), self._progress).cpu().numpy()
             statistics = np.concatenate(self._team.gather(own), 1, dtype=np.float64)
         if known is not None:
             statistics = np.concatenate([statistics, known.statistics], 2)
         return Trial(lambdas, statistics, floor)
 
-    def _stability(self, path: Path, fit: ComponentFit) -> Stability:
+    def finish(self, path: Path, ridge: float) -> tuple[ComponentFit, Review]:
+        """The model of all rows at the chosen thresholds, and what the resamples say of it."""
         with self._team.together():
-            sums = self._ensemble.stability_sums(path, fit)
-        own_sums = sums if self._team.size == 1 else [total.cpu() for total in sums]
-        count, like = self._n_resamples, self._weights
-        x, y, weights, weights_square, coef, coef_square = (
-            torch.stack(parts).sum(0).to(like.device) / count
-            for parts in zip(*self._team.gather(own_sums), strict=True)
-        )
-
-        def sd(mean: Tensor, square: Tensor) -> Tensor:
-            return ((square - mean.square()).clamp_min(0) * (count / max(1, count - 1))).sqrt()
-
-        units = fit.y_scale[:, None] / fit.x_scale
-        return Stability(
-            x_frequency=x,
-            y_frequency=y,
-            x_weights_mean=fit.x_weights + weights.T,
-            x_weights_sd=sd(weights, weights_square).T,
-            coef_mean=(fit.y_loadings @ fit.x_rotations.T + coef) * units,
-            coef_sd=sd(coef, coef_square) * units,
-        )
-
-    def run(self) -> tuple[ComponentFit, Choice]:
-        """The tuned fit on all rows, and the record of the search."""
-        search, q2_by_rule = select(self, self._rules)
-        fit, like = component_fit(self._state(search.path)), self._weights
-        table = np.concatenate([np.zeros((len(ROWS), 0)), *search.tables], 1)
-        curves = zip(search.tables, search.floors, search.chosen, strict=True)
-        return fit, Choice(
-            lambdas_=like.new_tensor(search.path),
-            q2_=like.new_tensor(search.q2),
-            curves=torch.from_numpy(table).to(like.dtype).to(like.device),
-            tuning_notes={
-                "criterion": self._rules.criterion,
-                "rule": search.rule,
-                "q2_by_rule": q2_by_rule,
-                "stop_reason": search.stop_reason,
-                "n_resamples": self._n_resamples,
-                "curves": [
-                    {"length": rows.shape[1], "floor": floor, "chosen": chosen}
-                    for rows, floor, chosen in curves
-                ],
-            },
-            stability=self._stability(search.path, fit),
-        )
+            fit = self._sample.fit(path, ridge)
+            sums = self._source.sums(path, fit, ridge)
+        return fit, review(sums.over(self._team), self._count, fit, ridge > 0)

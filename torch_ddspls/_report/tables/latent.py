@@ -32,7 +32,7 @@ def fit_facts(fit: LatentResult) -> dict[str, Any]:
     """The size of the fit, and the variance that it explains in total."""
     x, y = percentages(fit)
     return {
-        "n_samples": len(fit.x_scores_),
+        "n_samples": fit.n_rows or len(fit.x_scores_),
         "n_features": fit.n_features_in_,
         "n_targets": len(y),
         "n_components": fit.n_components_,

@@ -1,0 +1,90 @@
+"""The options of a ddsPLS model, checked one by one and together."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Literal, get_args
+
+import torch
+
+from .._inputs.options import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_integer,
+    check_number,
+    read_thresholds,
+)
+from .search.rules import Rules
+from .search.tuning import Grid
+
+Criterion = Literal["gap", "q2", "auto"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What a fit needs of them."""
+
+    lambdas: list[float] | None
+    rules: Rules
+    grid: Grid
+    ridge: float | None
+    scales: tuple[bool, ...]  # the values of `scale` to try
+    n_bootstrap: int
+    random_state: int | torch.Generator | None
+    max_memory: int
+    progress: bool | None
+
+
+def _read_rules(options: Mapping[str, Any]) -> Rules:
+    check_choice("criterion", options["criterion"], get_args(Criterion))
+    return Rules(
+        criterion=options["criterion"],
+        n_components=check_count(options["n_components"]),
+        max_components=check_integer("max_components", options["max_components"]),
+        min_q2=check_number("min_q2", options["min_q2"], high=1),
+        min_built=check_number("min_built", options["min_built"], 0, 1),
+        min_effect=check_number("min_effect", options["min_effect"], 0),
+    )
+
+
+def _read_grid(grid: Any, lowest: Any) -> Grid:
+    floor = None
+    if isinstance(lowest, str):
+        check_choice("lambda_floor, unless a number,", lowest, ("auto",))
+    else:
+        floor = check_number("lambda_floor", lowest, 0)
+    if isinstance(grid, Integral):
+        return Grid(check_integer("lambda_grid", grid), floor)
+    values = read_thresholds(grid, "lambda_grid").tolist()
+    if not values:
+        raise ValueError("lambda_grid is empty: give a count, or at least one threshold.")
+    return Grid(tuple(sorted(set(values))), floor or 0.0)
+
+
+def _read_scales(scale: Any, is_tuned: bool) -> tuple[bool, ...]:
+    if not isinstance(scale, str):
+        return (check_flag("scale", scale),)
+    check_choice("scale, unless True or False,", scale, ("auto",))
+    if not is_tuned:
+        raise ValueError(
+            'scale="auto" is chosen out of bag, but a fit at given lambdas draws no resamples, and '
+            "their meaning depends on the scale. Pass True or False."
+        )
+    return True, False
+
+
+def read_settings(options: Mapping[str, Any]) -> Settings:
+    """From the constructor's arguments, by name."""
+    lambdas, ridge = options["lambdas"], options["ridge"]
+    return Settings(
+        lambdas=None if lambdas is None else read_thresholds(lambdas, "lambdas").tolist(),
+        rules=_read_rules(options),
+        grid=_read_grid(options["lambda_grid"], options["lambda_floor"]),
+        ridge=None if ridge is None else check_number("ridge", ridge, 0),
+        scales=_read_scales(options["scale"], lambdas is None),
+        n_bootstrap=check_integer("n_bootstrap", options["n_bootstrap"]),
+        random_state=options["random_state"],
+        max_memory=int(options["max_memory"]),
+        progress=options["progress"],
+    )
