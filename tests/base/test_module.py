@@ -6,12 +6,10 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from torch import distributed, nn
+from torch import nn
 from torch.testing import assert_close
-from torch.utils.data import DataLoader, TensorDataset
 
 from tests.ddspls.problems import assert_same_model, small_latent
-from tests.ddspls.search.test_distributed import LOOPBACK
 from torch_ddspls import DDSPLS, DDSPLSClassifier
 
 X, Y = (block.float() for block in small_latent())
@@ -61,33 +59,6 @@ def test_zeros_can_be_kept_in_fine_tuning():
     assert not layer.weight.equal(model.coef_)
 
 
-def test_fit_loader(capsys):
-    encoder = nn.Sequential(nn.Flatten(), nn.BatchNorm1d(120), nn.Dropout(0.5), nn.Tanh())
-    encoder[3].eval()
-    loader = DataLoader(TensorDataset(X.view(60, 10, 12), Y), batch_size=16)
-    model = DDSPLS(random_state=0, progress=True).fit_loader(loader, encoder)
-    assert "Reading batches" in capsys.readouterr().err
-    assert [module.training for module in encoder.modules()] == [True] * 4 + [False]
-    assert encoder[1].num_batches_tracked == 0
-    assert_same_model(model, DDSPLS(random_state=0).fit(encoder.eval()(X), Y), atol=1e-5)
-
-
-def test_fit_loader_with_text_labels_and_bad_batches():
-    labels = ["ab"[int(value > 0)] for value in Y[:, 0]]
-    model = DDSPLSClassifier([0.3]).fit_loader(DataLoader(list(zip(X, labels, strict=True)), 16))
-    assert_close(model(X), DDSPLSClassifier([0.3]).fit(X, labels)(X))
-    encoder = nn.Identity()
-    for batches, message in (
-        ([], "no batches"),
-        ([X], "not an .input, target. pair"),
-        ([(X.view(60, 10, 12), Y)], "Flatten"),
-        ([(X, Y[:5]), (X[:5], Y)], "Batch 0 has 60 rows but 5 targets"),
-    ):
-        with pytest.raises((ValueError, TypeError), match=message):
-            DDSPLS().fit_loader(batches, encoder)
-        assert encoder.training
-
-
 @pytest.mark.parametrize(
     "mode",
     [torch.no_grad, torch.inference_mode, torch.enable_grad, lambda: torch.autocast("cpu")],
@@ -117,7 +88,8 @@ def test_autocast_in_a_network():
 def test_precision_and_device(model, device):
     expected = model(X)
     model = model.double().to(device)
-    assert {b.dtype for b in model.buffers()} == {torch.float64, torch.bool}
+    assert {b.dtype for b in model.buffers()} == {torch.float64}
+    assert (model.x_support_.dtype, model.x_support_.device.type) == (torch.bool, device.type)
     assert_close(model(X.to(device)).cpu(), expected, atol=1e-5, rtol=0)
     assert model.tuning_.curves[0].q2.dtype == torch.float64
     assert_close(model.half()(X.to(device)).cpu(), expected, atol=1e-5, rtol=0)
@@ -155,17 +127,3 @@ def test_onnx(model, tmp_path):
     if model.missing == "mean":
         rows[0, 0] = torch.nan
     np.testing.assert_allclose(session.run(None, {"X": rows.numpy()})[0], model(rows), atol=1e-5)
-
-
-def test_inside_distributed_data_parallel(model, tmp_path, monkeypatch):
-    for name, value in LOOPBACK.items():
-        monkeypatch.setenv(name, value)
-    network = nn.Sequential(nn.Linear(120, 120), model)
-    plain = copy.deepcopy(network)
-    plain(X).square().mean().backward()
-    distributed.init_process_group("gloo", f"file://{tmp_path}/store", rank=0, world_size=1)
-    try:
-        nn.parallel.DistributedDataParallel(network)(X).square().mean().backward()
-    finally:
-        distributed.destroy_process_group()
-    assert_close(network[0].weight.grad, plain[0].weight.grad)

@@ -1,5 +1,7 @@
 """Model files and state_dicts."""
 
+import gzip
+import io
 import json
 import os
 
@@ -8,8 +10,8 @@ import pandas as pd
 import pytest
 import torch
 from torch import nn
-from torch.testing import assert_close
 
+from tests.base.models import assert_same_state, every_model, fitted
 from tests.ddspls.problems import factor_data, small_latent
 from torch_ddspls import DDSPLS, DDSPLSClassifier, NotFittedError
 
@@ -20,10 +22,6 @@ FRAME = pd.DataFrame(X.numpy()).add_prefix("gène ")
 @pytest.fixture
 def model():
     return DDSPLS(n_components=3, random_state=0).fit(FRAME, pd.Series(Y[:, 0].numpy(), name="y"))
-
-
-def assert_same_state(first, second):
-    assert_close(dict(first.state_dict()), dict(second.state_dict()), atol=0, rtol=0)
 
 
 def test_file_round_trip(model, tmp_path, device):
@@ -171,3 +169,39 @@ def test_a_subclass_keeps_its_own_parameters():
     first, second = Gained(lambdas=[0.5]).fit(X, Y), Gained()
     second.load_state_dict(first.state_dict())
     assert_same_state(second, first)
+
+
+@every_model
+def test_file_objects(name, tmp_path):
+    model, file = fitted(name), io.BytesIO()
+    file.write(b"before")
+    model.save(file)
+    file.seek(6)
+    assert_same_state(type(model).load(file), model)
+    with gzip.open(tmp_path / "model.gz", "wb") as packed:
+        model.save(packed)
+    with gzip.open(tmp_path / "model.gz") as packed:
+        assert_same_state(type(model).load(packed), model)
+    for format in ("json", "csv"):
+        model.export_weights(path := tmp_path / f"weights.{format}")
+        model.export_weights(file := io.BytesIO(), format=format)
+        assert file.getvalue() == path.read_bytes()
+
+
+def test_unsuitable_file_objects(model):
+    for use in (model.save, model.load, model.export_weights):
+        with pytest.raises(TypeError, match="open for text"):
+            use(io.StringIO())
+    with pytest.raises(ValueError, match="pass format"):
+        model.export_weights(io.BytesIO())
+    with pytest.raises(ValueError, match="The file is truncated"):
+        model.load(io.BytesIO())
+
+
+@pytest.mark.parametrize("setting", [("save.compute_crc32", False), ("load.mmap", True)], ids=str)
+def test_torch_serialization_settings(model, setting, tmp_path):
+    config = pytest.importorskip("torch.utils.serialization.config")
+    with config.patch(*setting):
+        model.save(tmp_path / "model.pt")
+        assert_same_state(DDSPLS.load(tmp_path / "model.pt"), model)
+    assert_same_state(DDSPLS.load(tmp_path / "model.pt"), model)

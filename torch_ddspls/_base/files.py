@@ -1,22 +1,24 @@
 """The container format of saved models."""
 
+import io
 import zipfile
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import IO, Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._inputs.arrays import frame_library
-from .._runtime.writing import PathLike, atomic_write
+from .._runtime.writing import File, as_path, atomic_write, describe
+from .buffers import dtype_name
 from .versions import FORMAT_VERSION, check_version
 
 FORMAT = "torch_ddspls"
 
 
-def write_model(path: PathLike, model: str, options: Mapping[str, Any], state: Any) -> None:
+def write_model(path: File, model: str, options: Mapping[str, Any], state: Any) -> None:
     """Write a model's class name, options and `state_dict`."""
     content = {
         "format": FORMAT,
@@ -29,15 +31,23 @@ def write_model(path: PathLike, model: str, options: Mapping[str, Any], state: A
         torch.save(content, file)
 
 
-def read_model(path: PathLike, model: str) -> dict[str, Any]:
+def _open(source: File) -> IO[bytes]:
+    """A file of our own that can seek. A file object is read from its position to its end."""
+    path = as_path(source, "read")
+    return io.BytesIO(cast(IO[bytes], source).read()) if path is None else open(path, "rb")
+
+
+def read_model(source: File, model: str) -> dict[str, Any]:
     """Read what `write_model` wrote for the class `model`, without running any code."""
-    with open(path, "rb") as file:
+    path = describe(source)
+    with _open(source) as file:
         try:
             with zipfile.ZipFile(file) as archive:  # torch.load does not verify checksums
-                if (damaged := archive.testzip()) is not None:
+                # They are all 0 after `torch.serialization.set_crc32_options(False)`.
+                if any(item.CRC for item in archive.infolist()) and (damaged := archive.testzip()):
                     raise zipfile.BadZipFile(f"wrong checksum of {damaged}")
             file.seek(0)
-            content = torch.load(file, map_location="cpu", weights_only=True)
+            content = torch.load(file, map_location="cpu", weights_only=True, mmap=False)
         except Exception as error:  # damage surfaces as almost any exception type
             raise ValueError(
                 f"{path} is truncated, damaged or not a torch_ddspls model file."
@@ -46,7 +56,7 @@ def read_model(path: PathLike, model: str) -> dict[str, Any]:
         raise ValueError(
             f"{path} is not a torch_ddspls model file. Read a state_dict with load_state_dict."
         )
-    check_version(content.get("version"), str(path))
+    check_version(content.get("version"), path)
     if (saved := content.get("model")) != model:
         raise ValueError(f"{path} holds a {saved}, not a {model}. Use {saved}.load.")
     return content
@@ -59,7 +69,7 @@ def encode_option(value: Any) -> Any:
             return value.initial_seed()
         return {"type": "generator", "value": value.get_state()}
     if isinstance(value, torch.dtype):
-        return {"type": "dtype", "value": str(value).removeprefix("torch.")}
+        return {"type": "dtype", "value": dtype_name(value)}
     if is_dataclass(value):
         items = {field.name: encode_option(getattr(value, field.name)) for field in fields(value)}
         return {"type": type(value).__name__, "value": items}

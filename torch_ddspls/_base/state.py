@@ -7,25 +7,50 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._runtime.errors import warn
+from .buffers import dtype_name
 from .versions import FORMAT_VERSION, check_version, migrate
 
 #: The entry that holds all that is not a tensor, as UTF-8 JSON. Being a tensor itself, it passes
 #: through safetensors and through code that maps over a `state_dict`.
 HEADER = "header"
+PRECISIONS = (torch.float32, torch.float64)
+_EXACT = {
+    dtype_name(dtype): dtype
+    for dtype in (torch.bool, torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64)
+}
 
 
-def write_header(model: str, tensors: Mapping[str, Tensor], values: Mapping[str, Any]) -> Tensor:
-    """The header of a fit of the class called `model`."""
-    shapes = {name: list(tensor.shape) for name, tensor in tensors.items()}
-    header = {"version": FORMAT_VERSION, "model": model, "shapes": shapes, "values": values}
-    return torch.frombuffer(bytearray(json.dumps(header).encode()), dtype=torch.uint8).clone()
+def header_text(model: str, entries: Mapping[str, Any]) -> str:
+    """The JSON that describes the entries of a fit of the class called `model`."""
+    tensors = {name: value for name, value in entries.items() if isinstance(value, Tensor)}
+    header = {
+        "version": FORMAT_VERSION,
+        "model": model,
+        "shapes": {name: list(tensor.shape) for name, tensor in tensors.items()},
+        "dtypes": {k: dtype_name(v.dtype) for k, v in tensors.items() if not v.is_floating_point()},
+        "values": {name: value for name, value in entries.items() if name not in tensors},
+    }
+    return json.dumps(header)
+
+
+def write_header(model: str, entries: Mapping[str, Any]) -> Tensor:
+    """`header_text` as a tensor."""
+    text = bytearray(header_text(model, entries).encode())
+    return torch.frombuffer(text, dtype=torch.uint8).clone()
+
+
+def _exactly(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """Booleans or integers again, after a cast or an average of checkpoints made them floats."""
+    return (tensor.round() if tensor.is_floating_point() else tensor).to(dtype)
 
 
 def read_header(encoded: Tensor, model: str, known: Collection[str]) -> dict[str, Any]:
     """Undo `write_header`, for the class called `model`, which has the `known` entries."""
     try:
-        header = dict(json.loads(bytes(encoded.to(torch.uint8).tolist())))
+        header = dict(json.loads(bytes(_exactly(encoded, torch.uint8).tolist())))
         version = header["version"]
+        header["dtypes"] = {k: _EXACT[v] for k, v in header.get("dtypes", {}).items()}
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise ValueError(f"The {HEADER!r} entry of the state_dict is damaged.") from error
     check_version(version, "The state_dict")
@@ -46,9 +71,21 @@ def read_entries(
     dtype: torch.dtype | None,
 ) -> dict[str, Any]:
     """All entries of a fit, on a device and in a precision; None keeps what was saved."""
-    placed = {}
+    placed, rounded = {}, None
     for name, tensor in tensors.items():
         if not isinstance(tensor, Tensor) or list(tensor.shape) != header["shapes"][name]:
             raise ValueError(f"{name} must be a tensor of shape {header['shapes'][name]}.")
-        placed[name] = tensor.to(device, dtype if tensor.is_floating_point() else None)
+        if name in header["dtypes"] or not tensor.is_floating_point():
+            placed[name] = _exactly(tensor, header["dtypes"].get(name, tensor.dtype)).to(device)
+        elif tensor.dtype in PRECISIONS:
+            placed[name] = tensor.to(device, dtype)
+        else:
+            placed[name], rounded = tensor.to(device, dtype or torch.float32), tensor.dtype
+    if (placed or header["values"]) and "x_mean_" not in placed:
+        raise ValueError(f"The {HEADER!r} entry of the state_dict is damaged.")
+    if rounded is not None:
+        warn(
+            f"The fit in this state_dict was cast to {rounded}, which can ruin predictions from "
+            "correlated or uncentred columns. Keep its entries in float32 when you cast the rest."
+        )
     return migrate(placed | header["values"], header["model"], header["version"])

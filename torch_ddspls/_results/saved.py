@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import field, fields
 from typing import Any
 
+_ABSENT = object()
+
 
 def part(kind: type, name: Callable[[str], str]) -> Any:
     """An optional field that holds the dataclass `kind`, with an entry `name(f)` for its f."""
@@ -40,16 +42,15 @@ def entry_names(kind: Any) -> set[str]:
     return {_entry(f.name) for f in fields(kind) if not f.metadata}.union(*parts)
 
 
-def rebuild(kind: Any, holder: object) -> Any:
-    """Undo `flatten`, from the attributes of `holder`."""
+def rebuild(kind: Any, entry: Callable[[str, Any], Any]) -> Any:
+    """Undo `flatten`, given `entry(name, default)`, which also knows the module's options."""
     values = {}
     for name, item in kind.__dataclass_fields__.items():
         if "part" not in item.metadata:
-            values[name] = getattr(
-                holder, name if "option" in item.metadata else _entry(name), None
-            )
-            continue
-        inner, entries = item.metadata["part"]
-        if all(hasattr(holder, entry) for entry in entries.values()):
-            values[name] = inner(**{f: getattr(holder, entry) for f, entry in entries.items()})
+            values[name] = entry(name if "option" in item.metadata else _entry(name), None)
+        else:
+            inner, entries = item.metadata["part"]
+            found = {f: entry(saved, _ABSENT) for f, saved in entries.items()}
+            if not any(value is _ABSENT for value in found.values()):
+                values[name] = inner(**found)
     return kind(**values)

@@ -8,7 +8,6 @@ as its attribute, less the underscore. Names are part of the file format.
 import io
 import itertools
 import json
-import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -16,7 +15,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._runtime.writing import PathLike, atomic_write
+from ..._inputs.options import check_choice
+from ..._runtime.writing import File, as_path, atomic_write
 from ..values import host, jsonable
 
 FORMAT = "torch_ddspls.weights"
@@ -75,14 +75,18 @@ class Weights:
             )
         self.arrays[name], self.axes[name] = array, axes
 
-    def write(self, path: PathLike) -> None:
-        """Write one file, atomically, in the format that its extension names."""
-        writers = {".npz": self._write_npz, ".json": self._write_json, ".csv": self._write_csv}
-        extension = Path(path).suffix.lower()
-        if extension not in writers:
-            raise ValueError(f"path must end in .npz, .json or .csv; got {os.fspath(path)!r}.")
+    def write(self, path: File, format: str | None = None) -> None:
+        """Write one file, atomically, in the `format`, or in the one that its extension names."""
+        writers = {"npz": self._write_npz, "json": self._write_json, "csv": self._write_csv}
+        if format is None:
+            name = as_path(path, "write") or str(getattr(path, "name", ""))
+            if (format := Path(name).suffix.lower()[1:]) not in writers:
+                raise ValueError(
+                    f"path must end in .npz, .json or .csv; got {name or path!r}. Or pass format."
+                )
+        check_choice("format", format, tuple(writers))
         with atomic_write(path) as file:
-            writers[extension](file)
+            writers[format](file)
 
     def _write_npz(self, file: IO[bytes]) -> None:
         entries: dict[str, Any] = {

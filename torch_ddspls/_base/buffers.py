@@ -1,0 +1,45 @@
+"""Exact values inside floating-point buffers.
+
+Tools do arithmetic on every buffer of a network: weight averaging subtracts booleans, which
+raises, lets integers decay, and turns infinity into NaN. Such a tensor is held as small whole
+numbers in the fit's precision, which the average of equal values leaves alone.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+#: The name of the tensor's dtype, and whether a last axis holds its bits as 16-bit digits.
+Code = tuple[str, bool]
+
+
+def dtype_name(dtype: torch.dtype) -> str:
+    """The name under which `torch` has a dtype."""
+    return str(dtype).removeprefix("torch.")
+
+
+def encode(tensor: Tensor, precision: torch.dtype) -> tuple[Tensor, Code | None]:
+    """A contiguous copy to hold as a buffer, and its code if it needs `decode`."""
+    own, name = (
+        tensor.detach().clone(memory_format=torch.contiguous_format),
+        dtype_name(tensor.dtype),
+    )
+    is_open = not own.is_meta and own.numel() > 0
+    if own.is_floating_point():
+        if not is_open or math.isfinite(own.sum()) or not own.isinf().any():
+            return own, None
+    elif not is_open or own.element_size() <= 2 or bool((own == own.to(torch.int16)).all()):
+        return own.to(precision), (name, False)
+    return own.view(-1).view(torch.int16).view(*own.shape, -1).to(precision), (name, True)
+
+
+def decode(buffer: Tensor, code: Code) -> Tensor:
+    """Undo `encode`. Floating-point values take the precision that the buffer now has."""
+    dtype, in_digits = getattr(torch, code[0]), code[1]
+    if dtype == torch.bool:
+        return buffer > 0.5
+    if not in_digits:
+        return buffer.round().to(dtype)
+    values = buffer.round().to(torch.int16).view(dtype)[..., 0]
+    return values.to(buffer.dtype) if dtype.is_floating_point else values

@@ -1,0 +1,63 @@
+"""Entries of a `state_dict` that `torch.distributed.checkpoint` can load into any fit.
+
+It reads tensors in place, into those of the model at hand, so their shapes must be known before
+the load. A fit's are not. Entries therefore ask to be stored as objects, which replace the old
+ones, and the header takes along those that the model at hand may lack.
+"""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_PACKAGE = "torch.distributed.checkpoint"
+
+
+class _Entry(Tensor):
+    """An ordinary tensor for all other purposes: results, copies and pickles are plain."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    companions: Mapping[str, Tensor] | None = None
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.detach().__reduce_ex__(protocol)  # type: ignore[no-untyped-call]
+
+    def __deepcopy__(self, memo: Any) -> Tensor:
+        return _entry(self.clone(), self.companions)
+
+    def __repr__(self, **options: Any) -> str:
+        return repr(self.detach())
+
+    def __create_write_items__(self, name: str, _: object) -> list[Any]:
+        from torch.distributed.checkpoint.metadata import MetadataIndex
+        from torch.distributed.checkpoint.planner import WriteItem, WriteItemType
+
+        return [WriteItem(MetadataIndex(name), WriteItemType.BYTE_IO)]
+
+    def __get_tensor_shard__(self, index: Any) -> Tensor:
+        if index.offset is not None:  # to be read into, from a checkpoint of plain tensors
+            return self
+        plain = self.detach().cpu()
+        if self.companions is not None:
+            vars(plain)["companions"] = {k: v.detach().cpu() for k, v in self.companions.items()}
+        return plain
+
+
+def _entry(tensor: Tensor, companions: Mapping[str, Tensor] | None = None) -> Tensor:
+    entry = tensor.as_subclass(_Entry)
+    entry.companions = companions  # type: ignore[attr-defined]
+    return entry
+
+
+def resizable(tensors: Mapping[str, Tensor], header: Tensor) -> tuple[Mapping[str, Tensor], Tensor]:
+    """A fit's tensors and header. They stay plain in a program without such checkpoints."""
+    if _PACKAGE not in sys.modules or any(type(t) is not Tensor for t in tensors.values()):
+        return tensors, header
+    return {name: _entry(tensor) for name, tensor in tensors.items()}, _entry(header, tensors)
+
+
+def companions(header: object) -> Mapping[str, Tensor]:
+    """The tensors that a header has brought from a checkpoint."""
+    return {} if isinstance(header, _Entry) else getattr(header, "companions", {})

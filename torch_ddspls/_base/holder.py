@@ -1,0 +1,202 @@
+"""A module that holds the entries of a result, moves them, and has them as its `state_dict`."""
+
+import json
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .._results.linear import ScoreResult
+from .._results.saved import entry_names, flatten, rebuild
+from .._runtime.errors import NotFittedError
+from .buffers import Code, decode, encode
+from .checkpoint import companions, resizable
+from .state import HEADER, PRECISIONS, read_entries, read_header, write_header
+
+H = TypeVar("H", bound="Holder")
+R = TypeVar("R", bound=ScoreResult)
+
+
+def _names_a_device(fn: Callable[[Tensor], Tensor]) -> bool:
+    """Whether `fn` moves tensors to a device of its own, as `.cpu()` does and `.float()` not."""
+    try:
+        return not fn(torch.empty(0, device="meta")).is_meta
+    except RuntimeError as error:  # nothing can be copied out of the meta device
+        return isinstance(error, NotImplementedError)
+
+
+class Holder(nn.Module):
+    """The result's tensors are buffers, and its other values attributes that JSON can carry.
+
+    A `state_dict` describes its own shapes, so it loads strictly into a module with any fit, or
+    none. `device` and `dtype` say where later fits and loads go; None leaves that to the data.
+    """
+
+    #: What files call the model. It never changes, and users' subclasses inherit it.
+    _saved_name: ClassVar[str]
+    _result_class: ClassVar[type[ScoreResult]]
+    #: How to read the buffers that stand for other tensors. It is replaced, never changed.
+    _codes: Mapping[str, Code] = {}
+
+    x_mean_: Tensor
+
+    def __init__(self, device: torch.device | str | None, dtype: torch.dtype | None) -> None:
+        super().__init__()
+        self.device = device
+        self.dtype = dtype
+        self._fitted = False
+        self._tensor_names: tuple[str, ...] = ()
+        self._value_names: tuple[str, ...] = ()
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name == HEADER:  # distributed checkpoints look up each key of the state_dict
+                return write_header(self._saved_name, self._entries())
+            if name.endswith("_") and not name.startswith("_"):
+                self._require_fit()
+            value = super().__getattr__(name)
+            return decode(value, self._codes[name]) if name in self._codes else value
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            if isinstance(value, Tensor) and name in self._codes:
+                value, code = encode(value, self.x_mean_.dtype)
+                others = {k: v for k, v in self._codes.items() if k != name}
+                self._codes = others if code is None else others | {name: code}
+            super().__setattr__(name, value)
+
+    def _require_fit(self) -> None:
+        if not self._fitted:
+            raise NotFittedError(
+                f"This {type(self).__name__} is not fitted yet: call fit, or load a saved model, "
+                "first."
+            )
+
+    def _commit(self, result: ScoreResult) -> None:
+        """Replace the whole fit. This is the last step of `fit`, so a failure changes nothing."""
+        self._hold(flatten(result))
+
+    def _held(self, kind: type[R]) -> R:
+        """The result, or the part that a base class of it has, as the module now holds it."""
+        self._require_fit()
+        result: R = rebuild(kind, self._entry)
+        return result
+
+    def _entry(self, name: str, default: Any = None) -> Any:
+        """`getattr`, without the slow path of `nn.Module` that every forward pass would pay for."""
+        if (buffer := self._buffers.get(name)) is not None:
+            return decode(buffer, self._codes[name]) if name in self._codes else buffer
+        if name in self._tensor_names:  # the user has made it a parameter
+            return getattr(self, name)
+        return self.__dict__.get(name, default)
+
+    def _entries(self) -> dict[str, Any]:
+        """Undo `_hold`."""
+        return {name: self._entry(name) for name in (*self._tensor_names, *self._value_names)}
+
+    def _hold(self, entries: Mapping[str, Any]) -> None:
+        """Replace all entries with copies of these."""
+        with torch.inference_mode(False), torch.no_grad():
+            tensors = {
+                name: encode(value, entries["x_mean_"].dtype)
+                for name, value in entries.items()
+                if isinstance(value, Tensor)
+            }
+        # Values pass through JSON, so that they are the same after `fit` as after `load`.
+        values = json.loads(json.dumps({k: v for k, v in entries.items() if k not in tensors}))
+        others = {k: v for k, v in self._buffers.items() if k not in self._tensor_names}
+        stale = set(self._value_names) - set(values)
+        self.__dict__.update(
+            values,
+            _buffers=others | {name: buffer for name, (buffer, _) in tensors.items()},
+            _codes={name: code for name, (_, code) in tensors.items() if code is not None},
+            _fitted=bool(entries),
+            _tensor_names=tuple(tensors),
+            _value_names=tuple(values),
+        )
+        for name in stale:
+            del self.__dict__[name]
+
+    def _placement(self) -> tuple[torch.device | str | None, torch.dtype | None]:
+        """The device and precision for a loaded fit; None keeps what was saved."""
+        held = self.x_mean_.device if self._fitted else None
+        return held if self.device is None else self.device, self.dtype
+
+    def _assign(self, entries: Mapping[str, Any]) -> None:
+        """Hold entries as they are placed, and move there what an earlier `.to` bound."""
+        self._hold(entries)
+        if self._fitted:
+            self.device = None if self.device is None else self.x_mean_.device
+            self.dtype = None if self.dtype is None else self.x_mean_.dtype
+
+    def _apply(self: H, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> H:
+        # `.to`, `.double` and the like also bind later fits and loads. They reach a nested
+        # module only as `fn`, so see what that does to empty tensors.
+        before = torch.device(self._placement()[0] or "cpu")
+        half, single = (
+            fn(torch.empty(0, dtype=dtype, device=before)) for dtype in (torch.half, torch.float32)
+        )
+        held = {name: self._buffers.get(name) for name in self._tensor_names}
+        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        if single.dtype not in PRECISIONS:  # 16 bits would ruin the fit, so it stops at 32
+            for name, buffer in held.items():
+                if buffer is not None:
+                    self._buffers[name] = buffer.to(single.device, torch.float32)
+        if single.device != before or (self.device is None and _names_a_device(fn)):
+            self.device = single.device
+        if half.dtype == single.dtype:
+            self.dtype = single.dtype if single.dtype in PRECISIONS else torch.float32
+        return self
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        entries = self._entries()
+        destination.update({prefix + name: entries[name] for name in self._codes})
+        header = write_header(self._saved_name, entries)
+        if not keep_vars:
+            names = (name for name in self._tensor_names if prefix + name in destination)
+            tensors, header = resizable(
+                {name: destination[prefix + name] for name in names}, header
+            )
+            destination.update({prefix + name: tensor for name, tensor in tensors.items()})
+        destination[prefix + HEADER] = header
+
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        local_metadata: dict[str, Any],
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        own = {HEADER, *self._tensor_names}
+        if prefix + HEADER not in state_dict:
+            missing_keys.append(prefix + HEADER)
+        else:
+            try:
+                known = entry_names(self._result_class)
+                header = read_header(state_dict[prefix + HEADER], self._saved_name, known)
+                own = {HEADER, *header["shapes"]}
+                brought = companions(state_dict[prefix + HEADER])
+                state_dict = {prefix + name: value for name, value in brought.items()} | state_dict
+                absent = [prefix + name for name in own if prefix + name not in state_dict]
+                missing_keys.extend(sorted(absent))
+                if not absent:  # half a fit is of no use, even with strict=False
+                    tensors = {name: state_dict[prefix + name] for name in header["shapes"]}
+                    if local_metadata.get("assign_to_params_buffers"):
+                        self._assign(read_entries(header, tensors, None, None))
+                    else:
+                        self._hold(read_entries(header, tensors, *self._placement()))
+            except ValueError as error:
+                error_msgs.append(str(error))
+                return
+        # What a subclass registered, and unexpected keys, are torch's to deal with.
+        rest = {k: v for k, v in state_dict.items() if k.removeprefix(prefix) not in own}
+        lacking: list[str] = []
+        super()._load_from_state_dict(
+            rest, prefix, local_metadata, strict, lacking, unexpected_keys, error_msgs
+        )
+        missing_keys.extend(k for k in lacking if k.removeprefix(prefix) not in self._tensor_names)

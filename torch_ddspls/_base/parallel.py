@@ -1,0 +1,97 @@
+"""One whole fit on all ranks of `DistributedDataParallel`.
+
+It copies rank 0's buffers over the others' as one flat array, when it wraps a network and before
+forward passes. Fits differ in shapes and in values that are no buffers, so that alone would mix
+them or abort. Just before each copy, a rank whose fit differs in those takes all of rank 0's.
+"""
+
+import hashlib
+import sys
+from types import FrameType
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from .._runtime.team import Team
+from .holder import Holder
+from .state import header_text
+
+#: By model: the `_tensor_names`, which are a new object with each fit, and that fit's stamp.
+_STAMPS: WeakKeyDictionary[Holder, tuple[object, int]] = WeakKeyDictionary()
+
+
+def _stamp(model: Holder) -> int:
+    """A fingerprint of all that a copy of the buffers would not carry over."""
+    names, stamp = _STAMPS.get(model, (None, 0))
+    if names is not model._tensor_names:
+        layout = header_text(model._saved_name, model._entries()) + repr(model._codes)
+        stamp = int.from_bytes(hashlib.sha256(layout.encode()).digest()[:7], "big")
+        _STAMPS[model] = model._tensor_names, stamp
+    return stamp + (model._fitted and model.x_mean_.element_size())
+
+
+def _shared_models(wrapper: Any, network: nn.Module) -> list[Holder]:
+    """The models whose fit the user has not exempted from the copy."""
+    exempt = {n.rpartition(".")[0] for n in wrapper.parameters_to_ignore if n.endswith("x_mean_")}
+    return [
+        m for name, m in network.named_modules() if isinstance(m, Holder) and name not in exempt
+    ]
+
+
+def _moved(entries: dict[str, Any], device: torch.device | str) -> dict[str, Any]:
+    return {k: v.to(device) if isinstance(v, Tensor) else v for k, v in entries.items()}
+
+
+def _share_fits(models: list[Holder], group: Any, device: torch.device) -> None:
+    """Give every rank a fit that rank 0's buffers can be copied into."""
+    stamps = torch.tensor([_stamp(model) for model in models], device=device)
+    bounds = torch.stack([stamps, -stamps])
+    torch.distributed.all_reduce(bounds, torch.distributed.ReduceOp.MAX, group)
+    team = Team(group)
+    for model, spread in zip(models, bounds.sum(0).tolist(), strict=True):
+        if not spread:
+            continue
+        entries = team.lead(None if team.rank else _moved(model._entries(), "cpu"))
+        if not entries:
+            raise ValueError(
+                f"DistributedDataParallel copies the fit of rank 0, whose {type(model).__name__} "
+                "is not fitted. Fit on rank 0, or on all ranks with process_group."
+            )
+        if team.rank:
+            model._assign(_moved(entries, model.x_mean_.device if model._fitted else device))
+
+
+def _before_forward(wrapper: Any, _: object) -> None:
+    # Under `Join`, ranks that have run out of data would not take part.
+    if wrapper.will_sync_module_buffers() and not wrapper._join_config.enable:
+        _share_fits(_shared_models(wrapper, wrapper.module), wrapper.process_group, wrapper.device)
+
+
+def _copies_at_first(wrapper: object) -> bool:
+    """What the running constructor was told, which it has not yet put in an attribute."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        given = frame.f_locals if frame.f_code.co_name == "__init__" else {}
+        if given.get("self") is wrapper:
+            overruled = given.get("forward_sync_buffers") is not None
+            buffers = overruled or given.get("broadcast_buffers") is not False
+            return bool(buffers and given.get("init_sync", True))
+        frame = frame.f_back
+    return False
+
+
+def _on_submodule(parent: nn.Module, name: str, child: nn.Module | None) -> None:
+    if not isinstance(parent, DistributedDataParallel) or name != "module" or child is None:
+        return
+    if models := _shared_models(parent, child):
+        if _copies_at_first(parent):
+            _share_fits(models, parent.process_group, next(child.parameters()).device)
+        parent.register_forward_pre_hook(_before_forward)
+
+
+def watch_data_parallel() -> None:
+    """Notice each `DistributedDataParallel` as it takes its network, which has no hook for that."""
+    nn.modules.module.register_module_module_registration_hook(_on_submodule)
