@@ -38,7 +38,7 @@ def decode(buffer: Tensor, code: Code) -> Tensor:
     """Undo `encode`. Floating-point values take the precision that the buffer now has."""
     dtype, in_digits = getattr(torch, code[0]), code[1]
     if dtype == torch.bool:
-        return buffer > 0.5
+        return buffer.bool()
     if not in_digits:
         return buffer.round().to(dtype)
     values = buffer.round().to(torch.int16).view(dtype)[..., 0]

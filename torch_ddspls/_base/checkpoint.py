@@ -22,12 +22,12 @@ class _Entry(Tensor):
     companions: Mapping[str, Tensor] | None = None
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        return self.detach().__reduce_ex__(protocol)  # type: ignore[no-untyped-call]
+        return self.detach().__reduce_ex__(protocol)
 
     def __deepcopy__(self, memo: Any) -> Tensor:
         return _entry(self.clone(), self.companions)
 
-    def __repr__(self, **options: Any) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:
         return repr(self.detach())
 
     def __create_write_items__(self, name: str, _: object) -> list[Any]:
@@ -47,7 +47,7 @@ class _Entry(Tensor):
 
 def _entry(tensor: Tensor, companions: Mapping[str, Tensor] | None = None) -> Tensor:
     entry = tensor.as_subclass(_Entry)
-    entry.companions = companions  # type: ignore[attr-defined]
+    entry.companions = companions
     return entry
 
 

@@ -87,9 +87,10 @@ class Holder(nn.Module):
         """`getattr`, without the slow path of `nn.Module` that every forward pass would pay for."""
         if (buffer := self._buffers.get(name)) is not None:
             return decode(buffer, self._codes[name]) if name in self._codes else buffer
-        if name in self._tensor_names:  # the user has made it a parameter
-            return getattr(self, name)
-        return self.__dict__.get(name, default)
+        if name in self.__dict__:
+            return self.__dict__[name]
+        # The user may have made a parameter of it, or parametrized it.
+        return getattr(self, name) if name in self._tensor_names else default
 
     def _entries(self) -> dict[str, Any]:
         """Undo `_hold`."""
@@ -155,10 +156,8 @@ class Holder(nn.Module):
         destination.update({prefix + name: entries[name] for name in self._codes})
         header = write_header(self._saved_name, entries)
         if not keep_vars:
-            names = (name for name in self._tensor_names if prefix + name in destination)
-            tensors, header = resizable(
-                {name: destination[prefix + name] for name in names}, header
-            )
+            own = {n: destination[prefix + n] for n in self._tensor_names if n in self._buffers}
+            tensors, header = resizable(own, header)
             destination.update({prefix + name: tensor for name, tensor in tensors.items()})
         destination[prefix + HEADER] = header
 

@@ -6,7 +6,10 @@ underscore. A field whose default is None has no entry while it is None.
 
 from collections.abc import Callable
 from dataclasses import field, fields
+from functools import cache
 from typing import Any
+
+import torch
 
 _ABSENT = object()
 
@@ -42,15 +45,31 @@ def entry_names(kind: Any) -> set[str]:
     return {_entry(f.name) for f in fields(kind) if not f.metadata}.union(*parts)
 
 
+def _sources(kind: Any) -> tuple[dict[str, str], dict[str, Any]]:
+    """The entry or option behind each plain field, and the description of each `part`."""
+    plain, parts = {}, {}
+    for name, item in kind.__dataclass_fields__.items():
+        if "part" in item.metadata:
+            parts[name] = item.metadata["part"]
+        else:
+            plain[name] = name if "option" in item.metadata else _entry(name)
+    return plain, parts
+
+
+_cached_sources = cache(_sources)
+
+
 def rebuild(kind: Any, entry: Callable[[str, Any], Any]) -> Any:
     """Undo `flatten`, given `entry(name, default)`, which also knows the module's options."""
-    values = {}
-    for name, item in kind.__dataclass_fields__.items():
-        if "part" not in item.metadata:
-            values[name] = entry(name if "option" in item.metadata else _entry(name), None)
-        else:
-            inner, entries = item.metadata["part"]
-            found = {f: entry(saved, _ABSENT) for f, saved in entries.items()}
-            if not any(value is _ABSENT for value in found.values()):
-                values[name] = inner(**found)
-    return kind(**values)
+    is_compiling = torch.compiler.is_compiling()
+    plain, parts = _sources(kind) if is_compiling else _cached_sources(kind)
+    values = {name: entry(saved, None) for name, saved in plain.items()}
+    for name, (inner, entries) in parts.items():
+        found = {f: entry(saved, _ABSENT) for f, saved in entries.items()}
+        values[name] = None if any(v is _ABSENT for v in found.values()) else inner(**found)
+    if is_compiling:
+        return kind(**values)
+    # Each forward pass comes here, and the `__init__` of a frozen dataclass is slow.
+    result = object.__new__(kind)
+    vars(result).update(values)
+    return result

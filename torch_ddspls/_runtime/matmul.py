@@ -16,15 +16,17 @@ _BACKENDS: list[Any] = (
 
 def _suspend() -> Callable[[], None] | None:
     """Make products exact. Returns what undoes that, or None if they were."""
+    try:
+        if torch.get_float32_matmul_precision() == "highest":
+            return None
+    except RuntimeError:  # it refuses to answer while the setting of a device contradicts it
+        pass
     before = [backend.fp32_precision for backend in _BACKENDS]
-    if before and set(before) <= {"ieee", "none"}:
-        return None
     for index, backend in enumerate(_BACKENDS):
         backend.fp32_precision = "none"
         if backend.fp32_precision == before[index]:  # inherited, and should stay so
             before[index] = "none"
         backend.fp32_precision = "ieee"
-    # torch refuses to tell this setting, or to multiply, while the others contradict it.
     overall = torch.get_float32_matmul_precision()
     torch.set_float32_matmul_precision("highest")
 

@@ -39,7 +39,7 @@ class Progress:
         """Begin another stage on the same bar."""
         self._description, self._total, self._done = description, total, 0
         if self._bar is not None:
-            self._bar.set_description(description, refresh=False)
+            self._bar.set_description_str(description, refresh=False)
             self._bar.total, self._bar.initial = total, 0  # `reset` keeps both
             self._bar.reset()
 
