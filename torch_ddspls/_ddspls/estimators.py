@@ -22,7 +22,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base.versions import read_pickle, stamp_pickle
 from .._inputs.arrays import Data, column_names, frame_library, select_columns, to_tensor
-from .._inputs.cells import without_nulls
+from .._inputs.cells import is_null, without_nulls
 from .._inputs.checks import IMPUTE_HINT, read_matrix
 from .._inputs.containers import column_labels, library, row_index, unwrapped
 from .._inputs.labels import as_classes, label_list
@@ -46,7 +46,14 @@ def _dense(data: Data) -> Data:
         return _numpy(to_tensor(data, "X"))
     if isinstance(data, np.ndarray) and data.dtype == object:
         return without_nulls(data)
-    return data.sparse.to_dense() if library(data) == "pandas" and hasattr(data, "sparse") else data
+    if isinstance(data, list) and all(isinstance(row, list) for row in data):
+        return [[np.nan if is_null(cell) else cell for cell in row] for row in data]
+    if library(data) != "pandas" or not hasattr(data, "iloc"):
+        return data
+    kinds = set(data.dtypes) if data.ndim == 2 else {data.dtype}
+    if any(kind == np.dtype(object) for kind in kinds):
+        data = data.where(data.notna(), np.nan)
+    return data.sparse.to_dense() if hasattr(data, "sparse") else data
 
 
 @contextmanager

@@ -136,7 +136,7 @@ def to_array(data: Any, block: str) -> NDArray[Any]:
             return convert(data, block)
         if hasattr(data, "to_frame") and getattr(data, "nlevels", 1) == 1:
             return convert(data.to_frame(), block)[:, 0]
-    elif kind and (labels := column_labels(data)):
+    elif kind in ("pyarrow", "records") and (labels := column_labels(data)):
         columns = data.columns if kind == "pyarrow" else [data[label] for label in labels]
         arrays = [_from_array(c, block, label) for c, label in zip(columns, labels, strict=True)]
         if len({array.shape for array in arrays}) > 1:

@@ -35,6 +35,8 @@ def column_labels(data: Any) -> list[Any] | None:
     kind = library(data := unwrapped(data))
     if kind == "records":
         return list(data.dtype.names)
+    if kind == "xarray" and isinstance(getattr(data, "dims", None), tuple):  # (..., rows, columns)
+        return list(data.get_index(data.dims[-1]))
     labels = getattr(data, "column_names" if kind == "pyarrow" else "columns", None)
     return None if kind is None or labels is None else list(labels)
 
@@ -44,6 +46,8 @@ def take_columns(table: Any, positions: Sequence[int]) -> Any:
     kind = library(table := unwrapped(table))
     if kind == "records":
         return np.asanyarray(table)[[table.dtype.names[j] for j in positions]]
+    if kind == "xarray":
+        return table[..., positions]
     if kind == "pyarrow":
         return table.select(positions)
     return table.iloc[:, positions] if kind == "pandas" else table[:, positions]

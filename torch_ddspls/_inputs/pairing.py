@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._runtime.errors import warn
 from .arrays import Data, listing
-from .containers import row_index
+from .containers import column_labels, row_index
 
 #: What pandas, polars, Arrow, NumPy and R call an index that became a column.
 _INDEX_NAME = re.compile(r"|Unnamed[:_ ]+0(\.\d+)?|__index_level_\d+__|level_\d+|index|row_nr")
@@ -57,6 +57,18 @@ def check_row_order(**given: Data) -> None:
             _warn_of_order(name, first[0], next(moved, ""))
 
 
+def check_column_order(X: Data, name: str, data: Data) -> None:
+    """`check_row_order` for a series or frame that has a row for each column of X."""
+    if (
+        (index := row_index(data)) is not None
+        and (labels := column_labels(X))
+        and len(index) == len(labels)
+    ):
+        columns = sys.modules["pandas"].Index(labels, tupleize_cols=False)
+        if _is_reordered(columns, index):
+            _warn_of_order(name, "the columns of X")
+
+
 def order_digest(index: Any) -> list[int] | None:
     """Checksums of an index as a set and as a sequence, which a fit keeps in place of it."""
     if index is None:
@@ -76,8 +88,13 @@ def check_counters(values: Tensor, block: str, names: Sequence[str] | None) -> N
     """Warn of the columns of (n, columns) that only number the rows, by their name and values."""
     if not names or values.shape[1:] != (len(names),) or len(values) < _FEWEST:
         return
-    suspects = [j for j, name in enumerate(names) if not name or _COUNTER_WORD.search(name)]
-    suspects += [j for j, name in enumerate(names) if name.startswith("level_")]
+    head = values.detach()[:_FEWEST]
+    whole_at_first = (head == head.round()).all(0).nonzero()[:, 0].tolist()
+    suspects = [
+        j
+        for j in whole_at_first
+        if _INDEX_NAME.fullmatch(names[j]) or _COUNTER_WORD.search(names[j])
+    ]
     if not suspects:
         return
     ordered = values.detach()[:, suspects].cpu().sort(0).values

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._inputs.arrays import Data, to_tensor
 from ..._inputs.differentiable import read_differentiable
 from ..._inputs.options import DEFAULT_MEMORY, check_integer
-from ..._inputs.pairing import check_row_order
+from ..._inputs.pairing import check_column_order, check_row_order
 from ..._inputs.resampling import make_generator
 from ..._inputs.training import read_training_data
 from ..._runtime.modes import full_precision
@@ -61,6 +61,7 @@ def fit_ccr(
     recipe, count = Recipe.read(method, scale, logistic), n_components
     count, budget = check_integer("n_components", count), check_integer("max_memory", max_memory)
     check_row_order(X=X, y=y)
+    check_column_order(X, "support", support)
     given = {} if support is None else {"support": to_tensor(support, "support")}
     column = torch.atleast_1d(to_tensor(y, "y"))[..., None]
     rows, column, weights = read_differentiable(X, column, sample_weight, WORDING, **given)

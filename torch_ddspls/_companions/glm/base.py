@@ -26,7 +26,6 @@ class GeneralizedModel(LinearModel):
 
     _result_class: ClassVar[type[GeneralizedState]]
     _plan: Callable[..., Any]  # checks the subclass's own options, and returns them
-    predict: Callable[..., Tensor]
 
     family: FamilyOption
     families_: list[str]
@@ -79,8 +78,7 @@ class GeneralizedModel(LinearModel):
         """The mean deviance explained. `data` are the other keywords of `predict`."""
         state, sizes = self._held(self._result_class), {"exposure": exposure, "trials": trials}
         rows = scored_rows(state, X, Y=Y, **data, **sizes, sample_weight=sample_weight)
-        eta = self.predict(rows, **data, link=True)
-        shaped = eta[..., None] if state.y_was_1d else eta
+        shaped = state.fit._predict(rows, link=True, **data)
         Y, exposure, trials, sample_weight = (
             flat_rows(values, shaped) for values in (Y, exposure, trials, sample_weight)
         )
