@@ -1,5 +1,7 @@
 """Columns are found by name in every container, and every kind of column is read."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -51,6 +53,25 @@ def test_exact_names_come_before_equal_numbers():
 def test_an_xarray_of_more_dimensions():
     model, cube = DDSPLS([0.0]).fit(X, y), CONTAINERS["xarray"](X.iloc[:, ::-1]).expand_dims("run")
     assert_same(model.predict(cube)[0], model.predict(X))
+
+
+def test_names_that_were_float32():
+    frame = X.set_axis([f"{1100 + j / 10:.1f}" for j in range(6)], axis=1)
+    model = DDSPLS([0.0]).fit(frame.set_axis(frame.columns.astype(np.float32), axis=1), y)
+    assert_same(model.predict(frame.iloc[:, ::-1]), model.predict(X.to_numpy()))
+
+
+def test_numbered_columns_out_of_order_in_any_form():
+    frame = pd.DataFrame(X.to_numpy())
+    model, backwards = DDSPLS([0.0]).fit(frame, y.to_numpy()), frame.iloc[:, ::-1]
+    for table in (backwards.rename(columns=str), backwards.iloc[0]):
+        with pytest.warns(FitWarning, match="numbered columns of X are out of order"):
+            assert_same(model.predict(table), model.predict(table.to_numpy()))
+
+
+def test_families_by_numeric_name():
+    Y = pd.DataFrame({1.0: y, 2.0: GROUPS})
+    assert SCGLR(1, {2: "poisson", 1: "gaussian"}).fit(X, Y).families_ == ["gaussian", "poisson"]
 
 
 def test_nested_names():
@@ -110,6 +131,9 @@ FORMS = {
     "nullable values": lambda frame: frame.convert_dtypes().values,
     "nullable lists": lambda frame: frame.convert_dtypes().values.tolist(),
     "nullable objects": lambda frame: frame.convert_dtypes().astype(object),
+    "masked records": lambda frame: np.genfromtxt(
+        io.StringIO(frame.to_csv(index=False)), delimiter=",", names=True, usemask=True
+    ),
     "Arrow-backed": arrow_backed,
     "Arrow nulls": lambda frame: pytest.importorskip("pyarrow").table(frame.reset_index(drop=True)),
 }

@@ -101,6 +101,11 @@ def test_a_count_in_place_of_thresholds(kind):
         kind(2)
 
 
+def test_a_column_of_vectors():
+    with refused("Column 'c' of X is not numeric .row 0 holds array"):
+        DDSPLS([0.1]).fit(X.assign(c=list(X.to_numpy())), y)
+
+
 def test_a_dict_is_no_table():
     with refused("got a dict"):
         DDSPLS([0.1]).fit({"first": X, "second": X}, y)

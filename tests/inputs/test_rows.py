@@ -107,6 +107,7 @@ INDEXES = {
     "numbers and text": (range(N), [str(i) for i in range(N)][::-1], True),
     "dates": (DAYS[1:], DAYS[:0:-1], True),
     "nested": (NESTED, NESTED[::-1], True),
+    "mixed": (["a", (1, 2), *range(N - 2)], [(1, 2), "a", *range(N - 2)], True),
     "repeated": (GROUPS, GROUPS[::-1], True),
     "nearly the same": (X.index, ["new", *X.index[:0:-1]], True),
     "one was reset": (SHUFFLED, range(N), False),

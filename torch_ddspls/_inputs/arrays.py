@@ -74,6 +74,10 @@ def _column_order(labels: list[Any], names: Sequence[str] | None, block: str) ->
                 f"The numbered columns of {block} are out of order, and the model has no names to "
                 "match them by. Sort them, or pass an array to match columns by position."
             )
+        if labels and str(labels[0]).isdigit():
+            given, numbers = list(map(str, labels)), list(map(str, positions))
+            if given != numbers and set(given) == set(numbers):
+                warn(f"The numbered columns of {block} are out of order. Sort them.")
         return None
     given = [str(label) for label in labels]
     if given == list(names) or (labels == positions and not set(names) <= set(given)):
@@ -86,20 +90,24 @@ def select_columns(
 ) -> Data:
     """Put a table's columns in the order of `names`. Data without names pass unchanged.
 
-    Names that do not match are an error. Where an array could stand in their place (a table of
-    Arrow or xarray, a row of covariates, or any if not `strict`), they are a warning.
+    Names that do not match are an error. They are a warning where programs may rely on positions:
+    for Arrow and xarray, for a row of covariates or of numbered columns, and if not `strict`.
     """
     if (kind := library(data)) is None:
         return data
     labels, is_row = column_labels(data := unwrapped(data)), False
-    if labels is None and block in ("X", "covariates") and names and row_index(data) is not None:
+    if labels is None and block in ("X", "covariates") and row_index(data) is not None:
         labels, is_row = list(data.index), True  # a series is one row of a frame
     if labels is None:
         return data
     try:
         order = _column_order(labels, names, block)
     except ValueError as error:
-        strict = strict and kind not in ("pyarrow", "xarray") and (block == "X" or not is_row)
+        strict = (
+            strict
+            and kind not in ("pyarrow", "xarray")
+            and not (is_row and (block != "X" or not names))
+        )
         if strict or (names and len(names) != len(labels)):
             raise
         warn(f"{error} They are now matched by position.")

@@ -24,6 +24,8 @@ def is_null(value: object) -> bool:
 
 
 def _is_number(value: Any) -> bool:
+    if isinstance(value, np.ndarray) and value.size != 1:
+        return False
     dates_and_text = str | bytes | complex | np.datetime64 | np.timedelta64
     return hasattr(value, "__float__") and not isinstance(value, dates_and_text)
 

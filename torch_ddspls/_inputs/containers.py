@@ -68,8 +68,11 @@ def spelling(label: object) -> Hashable:
         return text
     if text.lstrip("+-").isdigit():
         return int(text)
-    number = float(text)  # 12 digits forgive the rounding of an axis that was computed
-    return number if number.is_integer() else float(f"{number:.12g}")
+    number = float(text)
+    if number.is_integer():
+        return number
+    # Forgive the rounding of an axis that was held in float32, or computed.
+    return float(str(single) if float(single := np.float32(number)) == number else f"{number:.12g}")
 
 
 def is_blocks(data: Any) -> bool:

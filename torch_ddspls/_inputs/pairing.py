@@ -23,10 +23,16 @@ _COUNTER_WORD = re.compile(
 _FEWEST = 5  # rows, below which a measurement often looks like a counter
 
 
+def _comparable(index: Any) -> Any:
+    """pandas can neither hash nor look up every mix of objects, so those become text."""
+    return index.map(str) if index.dtype == object and index.inferred_type != "string" else index
+
+
 def _is_reordered(first: Any, second: Any) -> bool:
     """Whether two indexes of one length share their labels, but not the order of those."""
     if first.equals(second):
         return False
+    first, second = _comparable(first), _comparable(second)
     if (first.inferred_type == "string") != (second.inferred_type == "string"):
         first, second = first.map(str), second.map(str)
     shared = first[first.isin(second)], second[second.isin(first)]
@@ -73,7 +79,9 @@ def order_digest(index: Any) -> list[int] | None:
     """Checksums of an index as a set and as a sequence, which a fit keeps in place of it."""
     if index is None:
         return None
-    hashes = sys.modules["pandas"].util.hash_pandas_object(index, categorize=False).to_numpy()
+    hashes = (
+        sys.modules["pandas"].util.hash_pandas_object(_comparable(index), categorize=False).values
+    )
     return [zlib.crc32(values.astype("<u8").tobytes()) for values in (hashes.sum(), hashes)]
 
 
