@@ -1,0 +1,111 @@
+"""Resamples of buckets of rows, of which only the cross-products are known."""
+
+import torch
+from torch import Tensor
+
+from ..._numerics.moments import safe_divide, safe_rsqrt
+from .source import Form, Side
+
+
+def _moments(products: Tensor, counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The divisor (b, 1) of a variance, and the means and variances (b, m) of [1, X, Y]."""
+    sums, squares = counts @ products[:, 0], counts @ products.diagonal(0, 1, 2)
+    total = sums[:, :1]
+    divisor, centre = total - total / total.clamp_min(2), sums / total
+    spread = squares - sums * centre
+    # A column that is constant in these buckets leaves only the rounding of that difference.
+    limits = torch.finfo(products.dtype)
+    varies = spread > 256 * limits.eps * squares + limits.tiny
+    return divisor, centre, spread * varies / divisor
+
+
+class Buckets:
+    """The weighted cross-products (K, m, m) of the rows [1, X, Y] of each of K buckets.
+
+    `x_inverse` (p,) multiplies the columns of X in every resample, in place of 1 / sd.
+    """
+
+    def __init__(
+        self, products: Tensor, n_rows: int, n_responses: int, x_inverse: Tensor | None = None
+    ) -> None:
+        self.n_rows = n_rows
+        self.products, self.n_responses, self._x_inverse = products, n_responses, x_inverse
+        self.x = slice(1, products.shape[1] - n_responses)
+        self.y = slice(self.x.stop, None)
+        self.whole = products.new_ones(1, len(products))
+        variances = _moments(products, self.whole)[2]
+        self.inverse = self.standardizers(variances)[0]
+        self.varies = self.inverse[self.x] > 0
+        self.variances = (variances[0] * self.inverse.square())[self.x]
+
+    def standardizers(self, variances: Tensor) -> Tensor:
+        """What multiplies each of [1, X, Y], (b, m); 0 for a constant."""
+        inverse = safe_rsqrt(variances, variances > 0)
+        if self._x_inverse is not None:
+            inverse[:, self.x] = inverse[:, self.x].sign() * self._x_inverse
+        return inverse
+
+    def bags(self, counts: Tensor, spare: int) -> "BucketBags":
+        return BucketBags(self, counts.to(self.products), spare)
+
+    def footprint(self, size: int, depth: int, spare: int) -> tuple[int, int]:
+        m, own = self.products.shape[1], 1 + size + self.n_responses
+        return m * (m + own + 8) + 3 * own * own, size
+
+
+class BucketBags:
+    def __init__(self, source: Buckets, counts: Tensor, spare: int) -> None:
+        self._source, self._counts, self._spare = source, counts, spare
+        self._divisor, self._centre, variances = _moments(source.products, counts)
+        self._inverse = source.standardizers(variances)
+        self.y_ratio = safe_divide(self._inverse, source.inverse)[:, source.y]
+        self._inverse[:, source.y] = source.inverse[source.y]
+
+    def x_ratio(self, columns: Tensor) -> Tensor:
+        return safe_divide(self._inverse.gather(1, columns + 1), self._source.inverse[columns + 1])
+
+    def on(self, columns: Tensor, depth: int) -> Form:
+        products, (b, k) = self._source.products, columns.shape
+        K, m, _ = products.shape
+        responses = torch.arange(self._source.y.start, m, device=columns.device).expand(b, -1)
+        own = torch.cat([torch.zeros_like(columns[:, :1]), columns + 1, responses], 1)
+        centre, inverse = (t.gather(1, own)[:, None, 1:] for t in (self._centre, self._inverse))
+        used, places = own.unique(return_inverse=True)
+        if 4 * len(used) <= m and K * len(used) ** 2 <= self._spare:  # sum only what is needed
+            products, own = products[:, used[:, None], used], places
+
+        def sums(counts: Tensor) -> Tensor:
+            """Σ w·z·z' of each resample's own standardized [X, Y]."""
+            G = (counts @ products.flatten(1)).view(b, *products.shape[1:])
+            if own.shape[1] < G.shape[1]:
+                G = G.gather(1, own[..., None].expand(-1, -1, G.shape[2]))
+                G = G.gather(2, own[:, None].expand(-1, G.shape[1], -1))
+            # Σ w(z − c)(z − c)' = Σ wzz' − h·c' − c·h', where h = Σ wz − c·Σw / 2.
+            h = G[:, :1, 1:] - centre * G[:, :1, :1] / 2
+            pair = torch.cat([h, centre], 1)
+            centred = torch.baddbmm(G[:, 1:, 1:], pair.mT, pair.flip(1), alpha=-1)
+            return centred.mul_(inverse).mul_(inverse.mT)
+
+        inside = sums(self._counts / self._divisor)
+        return _Covariance(inside, sums((self._counts == 0).to(inside.dtype)), k)
+
+
+class _Covariance(Form):
+    """The moments (b, k + q, k + q) of [X, Y], in the bag and out of it."""
+
+    def __init__(self, inside: Tensor, outside: Tensor, k: int) -> None:
+        self._moments, self._k = (inside, outside), k
+        self.cross = inside[:, k:, :k]
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        return torch.bmm(vectors, self._moments[0][:, : self._k, : self._k])
+
+    def _side(self, weights: Tensor, moments: Tensor) -> Side:
+        k = self._k
+        product = weights @ moments[:, :k]
+        total = moments.diagonal(0, 1, 2)[:, k:].clamp_min(0)
+        return Side(product[..., :k] @ weights.mT, product[..., k:], total)
+
+    def sides(self, coordinates: Tensor) -> tuple[Side, Side]:
+        inside, outside = (self._side(coordinates, moments) for moments in self._moments)
+        return inside, outside

@@ -1,0 +1,178 @@
+"""The search: joins the resamples of all ranks, the rules and the fit on all rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._results.components import ComponentFit
+from ..._runtime.progress import Progress
+from ..._runtime.team import Team
+from ..search.review import Review, Sums, review
+from . import rules
+from .climb import Chunk, Climbers
+from .rules import Array, Options, Pruning, Rung
+from .source import Source
+
+#: Fits all rows at thresholds, with a penalty, on columns (k,).
+Fitter = Callable[[tuple[float, ...], float, Tensor], ComponentFit]
+
+_WIDE_DEPTH = 10  # components to try first on a wide top rung
+
+
+@dataclass(frozen=True)
+class Pruned:
+    """The chosen model on all rows. The responses that it leaves out have no loadings."""
+
+    columns: Tensor  # (k,), ascending
+    ridge: float
+    fit: ComponentFit
+    review: Review
+
+
+class Ladder:
+    """Pruning on resamples, given as in-bag counts (B, units) and shared over a team.
+
+    Every rank gets all resamples' statistics, and so takes the same decisions.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        counts: Tensor,
+        options: Options,
+        max_memory: int,
+        team: Team,
+        progress: Progress,
+    ) -> None:
+        self._source, self._options, self._max_memory = source, options, max_memory
+        self._team, self._progress, self._n_resamples = team, progress, len(counts)
+        self._varies = team.lead(source.varies.cpu()).to(source.varies.device)
+        n_columns = int(self._varies.sum())
+        self._sizes = rules.rung_sizes(n_columns, options)
+        variance = team.lead(float(source.variances.sum())) / max(1, n_columns)
+        self._ridges = rules.ridge_grid(variance, options)
+        self._resamples = self._climbers(team.share(counts))
+
+    def _climbers(self, counts: Tensor) -> Climbers:
+        sizes, n_ridges = self._sizes, len(self._ridges)
+        return Climbers(self._source, counts, self._varies, sizes, n_ridges, self._max_memory)
+
+    def _of_all(self, own: Callable[[], Tensor]) -> Array:
+        """Statistics (b, ...) of this rank's resamples as those (B, ...) of all."""
+        with self._team.together():
+            values = own().cpu().numpy()
+        return np.concatenate(self._team.gather(values), dtype=np.float64)
+
+    def _try(self, index: int, depth: int) -> Rung:
+        ridges = self._source.whole.new_tensor(self._ridges.tolist())
+        q2 = self._of_all(lambda: self._resamples.q2(index, depth, ridges))
+        return rules.best_on_rung(self._sizes[index], q2, self._ridges, self._options)
+
+    def _rungs(self) -> list[Rung]:
+        options, rungs = self._options, []
+        most = min(options.n_components or options.max_components, self._source.n_rows - 1)
+        wanted = _WIDE_DEPTH if self._sizes[0] > rules.WIDE else most
+        self._progress.restart("Pruning", len(self._sizes))
+        for index, size in enumerate(self._sizes):
+            limit = max(1, min(most, size))
+            depth = limit if options.n_components else min(limit, wanted)
+            rung = self._try(index, depth)
+            if not index and depth < limit and rung.n_components > depth - 2:
+                rung = self._try(index, depth := limit)
+            rungs.append(rung)
+            if size > self._sizes[-1]:
+                ridge = rules.ranking_ridge(rung.resample_ridge, options)
+                with self._team.together():
+                    self._resamples.descend(index, depth, rung.n_components, ridge)
+            wanted = rules.depth_after(rung.n_components)
+            self._progress.advance()
+        return rungs
+
+    def search(self) -> Pruning:
+        """Take every resample down the ladder, and choose."""
+        options, none = self._options, (False,) * self._source.n_responses
+        if not self._sizes:
+            return Pruning((), None, none, 0.0, "No column of X varies.")
+        rungs = self._rungs()
+        index = rules.choose_rung(rungs, self._source.n_rows, options)
+        rung = rungs[index]
+        gains, totals = self._of_all(
+            lambda: self._resamples.gains(index, rung.n_components, rung.resample_ridge)
+        ).transpose(1, 0, 2)
+        kept = rules.choose_responses(gains, options)
+        total = totals.sum(1)
+        q2 = np.divide(gains @ kept, total, out=np.zeros_like(total), where=total > 0)
+        if options.n_components is None and not rules.beats_chance(q2, options):
+            reason = "No number of columns improves Q² by more than chance (min_effect)."
+            return Pruning(tuple(rungs), None, none, 0.0, reason)
+        reason = f"Pruning kept {rung.size} columns, with {rung.n_components} components."
+        return Pruning(tuple(rungs), index, tuple(kept.tolist()), float(q2.mean()), reason)
+
+    def _whole_columns(self, rungs: tuple[Rung, ...]) -> Tensor:
+        """The columns that all rows keep after these rungs."""
+        whole = self._climbers(self._source.whole)
+        for index, rung in enumerate(rungs):
+            ridge = rules.ranking_ridge(rung.ridge, self._options)
+            whole.descend(index, rung.n_components, rung.n_components, ridge)
+        return whole.columns(len(rungs))[0].cpu()
+
+    def finish(self, pruning: Pruning, fitter: Fitter) -> Pruned:
+        """Take all rows down to the chosen rung, fit them, and let the resamples review the fit."""
+        team, index, like = self._team, pruning.chosen, self._source.whole
+        assert index is not None
+        rung, kept = pruning.rungs[index], like.new_tensor(pruning.responses)
+        with team.together():
+            self._resamples.release(unless_below=self._max_memory // 8)
+            columns = self._whole_columns(pruning.rungs[:index]) if team.rank == 0 else None
+        columns = team.lead(columns)
+        assert columns is not None
+        columns = columns.to(like.device)
+        with team.together():
+            fit = fitter((0.0,) * rung.n_components, rung.ridge, columns)
+        built = team.lead(int(fit.built.sum()))
+        with team.together():
+            if built < rung.n_components:
+                fit = fitter((0.0,) * built, rung.ridge, columns)
+            fit = replace(fit, y_loadings=fit.y_loadings * kept[:, None])
+            sums = Sums.zeros(fit)
+            for chunk in self._resamples.chunks(index, rung.n_components):
+                _add(sums, fit, columns, chunk, rung.resample_ridge, kept, self._max_memory // 8)
+        return Pruned(
+            columns, rung.ridge, fit, review(sums.over(team), self._n_resamples, fit, True)
+        )
+
+
+def _add(
+    sums: Sums,
+    fit: ComponentFit,
+    columns: Tensor,
+    chunk: Chunk,
+    ridge: float,
+    kept: Tensor,
+    memory: int,
+) -> None:
+    """Add a chunk's models and errors, with the components of `fit` and the responses `kept`."""
+    span, (p, R), q = chunk.span, fit.x_weights.shape, len(kept)
+    slopes = span.slopes(R, ridge) * kept[:, None]
+    coef = slopes @ span.basis  # (b, q, d)
+    if (squares := span.form.held_out_errors(coef)) is not None:
+        sums.row_errors.add_(squares.sum(0))
+        sums.row_counts.add_((chunk.counts == 0).sum(0))
+    if not R:
+        return
+    totals = torch.stack([span.inside.total, span.outside.total], 1).sum(2, keepdim=True)
+    sums.add_errors(torch.cat([totals, totals - span.explained(ridge)[:, :, :R] @ kept], 2))
+
+    models = span.form.expand(torch.cat([span.basis[:, :R], coef], 1))  # (b, R + q, k)
+    models[:, R:] *= chunk.bags.x_ratio(chunk.columns)[:, None]
+    step = max(1, memory // (2 * (R + q) * p * coef.element_size()))
+    for own, model, C in zip(
+        *(t.split(step) for t in (chunk.columns, models, slopes)), strict=True
+    ):
+        used, places = torch.cat([own.flatten(), columns]).unique(return_inverse=True)
+        places = places[: own.numel()].view(len(own), 1, -1).expand_as(model)
+        spread = model.new_zeros(len(own), R + q, len(used)).scatter_(2, places, model)
+        sums.add_models(fit, used, spread[:, :R], C.mT, spread[:, R:])

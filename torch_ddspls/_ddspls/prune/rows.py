@@ -1,0 +1,193 @@
+"""Resamples of rows, in whichever of three forms is cheapest."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..._numerics.deflation import Deflation
+from ..._numerics.moments import degrees_of_freedom, safe_divide, weighted_moments
+from .source import Form, Side
+
+_CPU_TILE = 2**18  # entries of X that are copied at once, to stay in cache
+
+
+class Rows:
+    """The rows that `start` was made from, with their weights (n,)."""
+
+    def __init__(self, start: Deflation, weights: Tensor) -> None:
+        self.x, self.y, self.weights = start.x, start.y, weights
+        self.varies, self.n_responses = start.x.varies, len(start.y.centre)
+        self.whole, self.n_rows = torch.ones_like(weights)[None], int((weights > 0).sum())
+        w = weights / degrees_of_freedom(weights)
+        spread = w @ start.x.block.squares - w.sum() * start.x.centre.square()
+        self.variances = spread * start.x.inverse.square()
+
+    def bags(self, counts: Tensor, spare: int) -> "RowBags":
+        return RowBags(self, counts.to(self.weights), spare)
+
+    def form(self, size: int, depth: int, spare: int) -> tuple[str, int]:
+        """The cheapest form that fits, by rough nanoseconds on a CPU, and the elements it holds."""
+        (n, p), k = self.x.block.values.shape, size
+        q = min(self.n_responses, n)
+        vectors = k * depth * (depth + 4 * q + q * q / 8) / 2
+        gram = k * n * (2 + min(k, n) / 16)
+        forms = [
+            (p * n * depth / 4 + vectors, "shared", (depth + q) * p),
+            (k * n * (2 + depth / 2) + vectors, "copied", k * n),
+        ]
+        if k <= n:
+            forms.append((gram + vectors, "covariance", k * (2 * n + k)))
+        elif self.weights.dtype == torch.float64:  # a kernel leaves half the digits to weights
+            forms.append((gram, "kernel", 4 * n * n))
+        return min(form for form in forms if form[1] == "shared" or form[2] <= spare)[1:]
+
+    def footprint(self, size: int, depth: int, spare: int) -> tuple[int, int]:
+        (n, p), q = self.x.block.values.shape, self.n_responses
+        name, elements = self.form(size, depth, spare)
+        return elements + 6 * p + (6 * q + 4 * depth + 8) * n, 2 * n if name == "kernel" else size
+
+
+class RowBags:
+    def __init__(self, source: Rows, counts: Tensor, spare: int) -> None:
+        self._source, self.spare = source, spare
+        weights = counts * source.weights
+        self.x, y = (weighted_moments(m.block, weights) for m in (source.x, source.y))
+        self.y_ratio = safe_divide(y.inverse, source.y.inverse)
+        self.inside = (weights / degrees_of_freedom(weights))[:, None]  # (b, 1, n)
+        self.left_out = counts == 0
+        self.outside = (self.left_out * source.weights)[:, None]
+        self.y = (y.block.values.mT - y.centre[..., None]) * source.y.inverse[:, None]  # (b, q, n)
+        self.weighted_y = self.y * self.inside
+        self._totals = [(self.y.square() * w).sum(2) for w in (self.inside, self.outside)]
+
+    def x_ratio(self, columns: Tensor) -> Tensor:
+        return safe_divide(self.x.inverse.gather(1, columns), self._source.x.inverse[columns])
+
+    def on(self, columns: Tensor, depth: int) -> Form:
+        name, _ = self._source.form(columns.shape[1], depth, self.spare)
+        if name == "kernel":
+            return _Kernel(self, columns)
+        if name == "shared":
+            return _Shared(self, columns)
+        return _Copied(self, columns, name == "covariance")
+
+    def side(self, scores: Tensor, inside: bool) -> Side:
+        weighted = scores * (self.inside if inside else self.outside)
+        return Side(weighted @ scores.mT, weighted @ self.y.mT, self._totals[not inside])
+
+
+class _OnRows(Form):
+    """A form that can give the scores of all rows."""
+
+    def __init__(self, bags: RowBags, columns: Tensor) -> None:
+        self._bags, self._columns = bags, columns
+        self._values = bags.x.block.values.mT  # (p, n)
+        self._centre = bags.x.centre.gather(1, columns)[:, None]  # (b, 1, k)
+        self._inverse = bags.x.inverse.gather(1, columns)[:, None]
+
+    def _copy(self, part: slice = slice(None)) -> Tensor:
+        """Some of each resample's columns, centred and scaled: (b, k, n)."""
+        columns = self._columns[:, part]
+        copy = self._values.index_select(0, columns.flatten()).view(*columns.shape, -1)
+        return copy.sub_(self._centre[..., part].mT).mul_(self._inverse[..., part].mT)
+
+    @abstractmethod
+    def _scores(self, coordinates: Tensor) -> Tensor:
+        """The centred scores (b, r, n) of weights (b, r, d)."""
+
+    def sides(self, coordinates: Tensor) -> tuple[Side, Side]:
+        scores = self._scores(coordinates)
+        return self._bags.side(scores, True), self._bags.side(scores, False)
+
+    def held_out_errors(self, coordinates: Tensor) -> Tensor:
+        errors = (self._bags.y - self._scores(coordinates)).square_()
+        return torch.where(self._bags.left_out[:, None], errors, 0.0)
+
+
+class _Shared(_OnRows):
+    """Products with all of X, which the resamples share. Nothing is copied."""
+
+    def __init__(self, bags: RowBags, columns: Tensor) -> None:
+        super().__init__(bags, columns)
+        self._has_all = columns.shape[1] == len(self._values)
+        self.cross = self._back(bags.weighted_y)
+
+    def _back(self, weighted: Tensor) -> Tensor:
+        """Weighted rows (b, r, n) times the standardized columns."""
+        product = weighted.contiguous() @ self._values.mT
+        if not self._has_all:
+            product = product.gather(2, self._columns[:, None].expand(-1, product.shape[1], -1))
+        product.addcmul_(weighted.sum(2, keepdim=True), self._centre, value=-1)
+        return product.mul_(self._inverse)
+
+    def _scores(self, coordinates: Tensor) -> Tensor:
+        scaled = (coordinates * self._inverse).contiguous()
+        mean = scaled @ self._centre.mT
+        if not self._has_all:
+            full = scaled.new_zeros(*scaled.shape[:2], len(self._values))
+            scaled = full.scatter_(2, self._columns[:, None].expand_as(scaled), scaled)
+        return (scaled @ self._values).sub_(mean)
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        return self._back(self._scores(vectors).mul_(self._bags.inside))
+
+
+class _Copied(_OnRows):
+    """Each resample's own copy of its columns and, if asked, their k × k covariances."""
+
+    def __init__(self, bags: RowBags, columns: Tensor, with_covariance: bool) -> None:
+        super().__init__(bags, columns)
+        self._x = self._copy()
+        self._covariance = (self._x * bags.inside) @ self._x.mT if with_covariance else None
+        self.cross = bags.weighted_y @ self._x.mT
+
+    def _scores(self, coordinates: Tensor) -> Tensor:
+        return torch.bmm(coordinates, self._x)
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        if self._covariance is None:
+            return torch.bmm(self._scores(vectors).mul_(self._bags.inside), self._x.mT)
+        return torch.bmm(vectors, self._covariance)
+
+
+class _Kernel(_OnRows):
+    """Weight vectors as combinations of the m in-bag rows, each times the root of its weight."""
+
+    def __init__(self, bags: RowBags, columns: Tensor) -> None:
+        super().__init__(bags, columns)
+        b, _, n = bags.inside.shape
+        roots, rows = bags.inside.sqrt().sort(dim=2, descending=True, stable=True)
+        m = int((roots > 0).sum(2).max())  # a smaller bag is filled up with rows of weight 0
+        self._roots, self._rows = roots[..., :m], rows[..., :m]  # (b, 1, m)
+        kernel = roots.new_zeros(b, n, n)
+        for tile in self._tiles():
+            kernel.baddbmm_(tile.mT, tile)
+        self._to_all = kernel.gather(1, self._rows.mT.expand(b, m, n)).mul_(self._roots.mT)
+        self._kernel = self._in_bag(self._to_all)
+        self.cross = self._in_bag(bags.y)
+
+    def _in_bag(self, values: Tensor) -> Tensor:
+        return values.gather(2, self._rows.expand(-1, values.shape[1], -1)).mul_(self._roots)
+
+    def _tiles(self) -> Iterator[Tensor]:
+        b, _, n = self._bags.inside.shape
+        width = max(1, self._bags.spare // (2 * b * n))
+        if self._values.is_cpu:
+            width = min(width, max(128, _CPU_TILE // (b * n)))
+        return (self._copy(slice(j, j + width)) for j in range(0, self._columns.shape[1], width))
+
+    def lift(self, coordinates: Tensor) -> Tensor:
+        return torch.cat([coordinates, torch.bmm(coordinates, self._kernel)], 2)
+
+    def expand(self, coordinates: Tensor) -> Tensor:
+        rows = coordinates.new_zeros(*coordinates.shape[:2], self._values.shape[1])
+        rows.scatter_(2, self._rows.expand_as(coordinates), coordinates * self._roots)
+        return torch.cat([torch.bmm(rows, tile.mT) for tile in self._tiles()], 2)
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        return self.lift(vectors[..., self._kernel.shape[1] :])  # X'X·X'a = X'·(XX'a)
+
+    def _scores(self, coordinates: Tensor) -> Tensor:
+        return torch.bmm(coordinates, self._to_all)

@@ -1,0 +1,147 @@
+"""What the ladder tries and what it chooses, from the resamples' Q². Plain NumPy on the host."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+RESAMPLES, DEFAULT_RESAMPLES = 20, 50
+KEEP, KEEP_WIDE, WIDE = 0.6, 0.25, 10_000  # the share that a rung keeps; above WIDE columns, less
+#: The penalties to try, in mean variances of the columns. From 1e-4 on, two to a decade.
+RIDGES = np.array([0, 1e-5, *np.logspace(-4, 1.5, 12)])
+WHOLE_RIDGE = 0.42  # all rows need less of a penalty than a resample, which is worth half of them
+RANKING_RIDGE = 3.0  # a larger penalty than predicts best gives a steadier order of columns
+DEPTH_MARGIN = 0.001  # a further component must add this share of what is at stake
+COLUMN_COST = 0.05  # of all columns, in Q², times the root of what is at stake
+ROWS_TO_COLUMNS, PULL = 3, 0.1  # see `choose_rung`
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user has fixed. `ridge` is in the units of the standardized columns."""
+
+    max_components: int = 30
+    n_components: int | None = None
+    ridge: float | None = None
+    max_features: int | None = None
+    min_effect: float = 0.4
+
+
+@dataclass(frozen=True)
+class Rung:
+    """The best model on one number of columns."""
+
+    size: int
+    q2: float  # the mean over resamples
+    q2_sd: float
+    n_components: int
+    resample_ridge: float
+    ridge: float  # for all rows
+
+
+def resamples_to_use(n_bootstrap: int) -> int:
+    """How many of the drawn resamples to work on: all, if the user has asked for more."""
+    return n_bootstrap if n_bootstrap > DEFAULT_RESAMPLES else min(n_bootstrap, RESAMPLES)
+
+
+def rung_sizes(n_columns: int, options: Options) -> list[int]:
+    """The numbers of columns, descending. One of them is `max_features`."""
+    sizes = [n_columns] if n_columns else []
+    cap = options.max_features or n_columns
+    fewest = min(options.n_components or 1, cap)
+    while sizes and (size := sizes[-1]) > fewest:
+        below = min(size - 1, round(size * (KEEP_WIDE if size > WIDE else KEEP)))
+        sizes.append(cap if size > cap > below * KEEP**0.5 else max(below, fewest))
+    return sizes
+
+
+def ridge_grid(variance: float, options: Options) -> Array:
+    """The penalties to try on columns of this mean variance."""
+    return RIDGES * variance if options.ridge is None else np.array([float(options.ridge)])
+
+
+def depth_after(n_components: int) -> int:
+    """How many components are worth building where so many were best on the rung before."""
+    return n_components + max(3, n_components // 2)
+
+
+def _stake(q2: float) -> float:
+    """The lesser of what a model explains and what it leaves."""
+    return max(1e-9, min(q2, 1 - q2))
+
+
+def _first_within(values: Array, margin: float) -> int:
+    return int(np.argmax(values >= values.max() - margin))
+
+
+def best_on_rung(size: int, q2: Array, ridges: Array, options: Options) -> Rung:
+    """Choose from the Q² (B, A, R) of each resample, penalty and number of components."""
+    mean = q2.mean(0)
+    best = mean.max(0)
+    r = len(best) - 1
+    if options.n_components is None:
+        r = _first_within(best, DEPTH_MARGIN * _stake(best.max()))
+    a = _first_within(mean[:, r], 1e-10)
+    whole = ridges[a]
+    if options.ridge is None:
+        whole *= WHOLE_RIDGE
+        if 2 < a < len(ridges) - 1:  # the top of a parabola in the logarithm of the penalty
+            left, right = np.maximum(mean[a, r] - mean[[a - 1, a + 1], r], 1e-10)
+            whole *= (ridges[a + 1] / ridges[a]) ** ((left - right) / (left + right) / 2)
+    sd = q2[:, a, r].std(ddof=min(1, len(q2) - 1))
+    return Rung(size, float(mean[a, r]), float(sd), r + 1, float(ridges[a]), float(whole))
+
+
+def ranking_ridge(ridge: float, options: Options) -> float:
+    """The penalty at which to rank the columns of a model that has this one."""
+    return ridge * RANKING_RIDGE if options.ridge is None else ridge
+
+
+def _cost(size: Array | int, n_columns: int, q2: float) -> Array:
+    """What a model must pay for its columns, in Q²."""
+    return np.asarray(COLUMN_COST * _stake(q2) ** 0.5 * size / n_columns)
+
+
+def choose_rung(rungs: list[Rung], n_rows: int, options: Options) -> int:
+    """The rung with the best Q², less the cost of its columns."""
+    sizes, q2 = np.array([(rung.size, rung.q2) for rung in rungs]).T
+    smooth = np.convolve(np.pad(q2, 1, "edge"), [0.25, 0.5, 0.25], "valid")
+    best = rungs[int(smooth.argmax())]
+    distance = np.log(sizes / min(sizes[0], ROWS_TO_COLUMNS * n_rows))
+    value = smooth - _cost(sizes, rungs[0].size, best.q2) - PULL * best.q2_sd * distance**2
+    return _first_within(np.where(sizes <= (options.max_features or np.inf), value, -np.inf), 1e-10)
+
+
+def choose_responses(gains: Array, options: Options) -> NDArray[np.bool_]:
+    """Which responses to predict, from the fall (B, q) of their out-of-bag errors. At least one."""
+    mean = gains.mean(0)
+    return np.asarray((mean > 0) | (np.arange(len(mean)) == mean.argmax()))
+
+
+def beats_chance(q2: Array, options: Options) -> bool:
+    """Whether a model with the Q² (B,) is more than noise."""
+    return bool(q2.mean() > max(1e-10, options.min_effect * q2.std(ddof=min(1, len(q2) - 1))))
+
+
+@dataclass(frozen=True)
+class Pruning:
+    """What the resamples chose. `chosen` is None where no model beats the mean."""
+
+    rungs: tuple[Rung, ...]
+    chosen: int | None
+    responses: tuple[bool, ...]  # those that are not predicted by their mean
+    q2: float  # of the chosen rung, with only these responses
+    reason: str
+
+
+def prefers_published(pruning: Pruning, q2: float, size: int, max_features: int | None) -> bool:
+    """Whether to return the published search's model, with this Q² and number of columns."""
+    if max_features is not None and size > max_features:
+        return False
+    if pruning.chosen is None or not size:
+        return pruning.chosen is None
+    saved = pruning.rungs[pruning.chosen].size - size
+    margin = 0.02 * _stake(pruning.q2) * (saved >= 0)
+    return bool(q2 + margin + _cost(saved, pruning.rungs[0].size, pruning.q2) >= pruning.q2)
