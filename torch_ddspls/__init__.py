@@ -14,10 +14,10 @@ from ._companions.pls.model import PLS
 from ._companions.pls.validation import Q2Scores
 from ._ddspls.classifier import DDSPLSClassifier
 from ._ddspls.regressor import DDSPLS
-from ._ddspls.results import Stability, Tuning, TuningCurve
+from ._ddspls.results import PruningCurve, Stability, Tuning, TuningCurve
 from ._report.tables.summary import Summary, Table
 from ._results.latent import OutlierDistances
-from ._runtime.errors import FitWarning, NotFittedError
+from ._runtime.errors import FitWarning, NotFittedError, UnderfitWarning
 
 __version__ = "0.1.0"
 
@@ -37,6 +37,7 @@ __all__ = [
     "NotFittedError",
     "OutlierDistances",
     "PanelGLMM",
+    "PruningCurve",
     "Q2Scores",
     "RandomFolds",
     "SCGLRValidation",
@@ -46,6 +47,7 @@ __all__ = [
     "Table",
     "Tuning",
     "TuningCurve",
+    "UnderfitWarning",
     "ValidationSet",
     "datasets",
     "functional",

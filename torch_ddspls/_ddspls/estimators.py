@@ -86,6 +86,7 @@ class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         min_q2: float = 0.0,
         min_built: float = 0.9,
         min_effect: float = 0.4,
+        max_features: int | None = None,
         ridge: float | None = None,
         scale: bool | str = True,
         missing: str = "error",
@@ -104,6 +105,7 @@ class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         self.min_q2 = min_q2
         self.min_built = min_built
         self.min_effect = min_effect
+        self.max_features = max_features
         self.ridge = ridge
         self.scale = scale
         self.missing = missing

@@ -18,12 +18,15 @@ from .._inputs.resampling import read_resamples
 from .._inputs.training import TrainingData
 from .._report.tables.summary import Summary
 from .._report.tables.weights import Weights
+from .._runtime.modes import fitting
 from .._runtime.team import Team
 from .compact import compact
-from .estimation import estimate
+from .estimation.estimate import estimate
+from .estimation.samples import AllRows
+from .estimation.settings import Criterion, Settings, read_settings
+from .fit import start_fit
 from .report.summary import summarize
-from .results import SparseResult, Stability, Tuning
-from .settings import Criterion, Settings, read_settings
+from .results import PruningCurve, SparseResult, Stability, Tuning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,6 +57,7 @@ class SparseModel(LatentModel):
         min_q2: float = 0.0,
         min_built: float = 0.9,
         min_effect: float = 0.4,
+        max_features: int | None = None,
         ridge: float | None = None,
         scale: bool | Literal["auto"] = True,
         keep_signs: bool = False,
@@ -77,6 +81,7 @@ class SparseModel(LatentModel):
         self.min_q2 = min_q2
         self.min_built = min_built
         self.min_effect = min_effect
+        self.max_features = max_features
         self.ridge = ridge.item() if isinstance(ridge, Tensor) else ridge
         self.scale = scale
         self.keep_signs = keep_signs
@@ -102,6 +107,11 @@ class SparseModel(LatentModel):
         """The spread of the fit over the resamples; None after a fit at given thresholds."""
         return self._held(SparseResult).stability
 
+    @property
+    def pruning_(self) -> PruningCurve | None:
+        """Q² against the number of columns; None unless `criterion="prune"` tuned the fit."""
+        return self._held(SparseResult).pruning
+
     def compact(self: S) -> S:
         """A copy that takes only the selected columns, in their order and with their names.
 
@@ -124,8 +134,8 @@ class SparseModel(LatentModel):
     def summary(self) -> Summary:
         """The report on the fit, as text, HTML, plain values, JSON or data frames.
 
-        Its tables are "components", "explained_variance", "responses" and "variables", and for
-        a classifier also "confusion".
+        Its tables are "components", "explained_variance", "responses" and "variables"; also
+        "pruning" after that, and "confusion" for a classifier.
 
         Examples:
             >>> from torch_ddspls import DDSPLS, datasets
@@ -140,9 +150,10 @@ class SparseModel(LatentModel):
         """Draw the fit, and return the matplotlib figure without showing it.
 
         Args:
-            kind: "overview"; against λ, "criterion", "q2", "r2", "q2_component", "r2_component"
-                or "proportion"; "x_weights", "y_weights", "x_loadings" or "y_loadings";
-                "predictions", "scores", "selection", "explained_variance" or "outliers".
+            kind: "overview"; "pruning"; against λ, "criterion", "q2", "r2", "q2_component",
+                "r2_component" or "proportion"; "x_weights", "y_weights", "x_loadings" or
+                "y_loadings"; "predictions", "scores", "selection", "explained_variance" or
+                "outliers".
             ax: None for a new figure, an `Axes`, or a sequence with one for each panel.
             **options: `components`, numbered from 1, for curves, weights, loadings and scores.
                 `responses`, names or positions, for "predictions". `color` (n,) and `biplot`
@@ -203,4 +214,7 @@ class SparseModel(LatentModel):
                 counts = read_resamples(resamples, len(data.x.values), data.weights)
             facts = self._fingerprint(data, counts) if team.size > 1 else {}
         team.agree(facts)
-        self._commit(self._oriented(estimate(data, counts, self._settings(), team), team))
+        with fitting(data.x.values.device):
+            sample = AllRows(data, start_fit(data.x.values, data.y.values, data.weights))
+            result = estimate(sample, counts, self._settings(), team)
+        self._commit(self._oriented(result, team))

@@ -23,7 +23,8 @@ class DDSPLS(SparseModel):
             given `lambdas`, only the first so many are used.
         max_components: The most components that a search builds.
         criterion: "gap" takes the smallest R² − Q², and gives the sparsest models. "q2" takes
-            the largest Q². "auto" tries both and dense PLS, and is best for prediction.
+            the largest Q². "auto" tries both and dense PLS. "prune" also drops columns step by
+            step under a ridge penalty, and is best for prediction.
         lambda_grid: A number of thresholds from 0 to the largest correlation, or their values.
         lambda_floor: The lowest threshold. "auto" is the noise floor, or none for given values
             of `lambda_grid`. 0 suits data with few columns.
@@ -31,10 +32,12 @@ class DDSPLS(SparseModel):
         min_q2: The mean Q² of its own that a component must exceed.
         min_built: The share of resamples in which a component must not be empty. Unless this
             is 0, "gap" also prefers thresholds at which it is empty in none.
-        min_effect: For "gap", the multiple of its standard deviation over resamples that the
-            mean gain in Q² must exceed.
+        min_effect: For "gap" and "prune", the multiple of its standard deviation over resamples
+            that the mean gain in Q² must exceed.
+        max_features: For "prune", the most columns that the model may use.
         ridge: The penalty α on the coefficients of standardized X, beside the mean squared error.
-            It refits the Y loadings, and leaves the components as they are. None is 0.
+            It refits the Y loadings, and leaves the components as they are. None is 0, except
+            that "prune" tunes it.
         scale: Divide the centred columns of X by their standard deviations; "auto" chooses out of
             bag. Without it, a threshold is a covariance with standardized Y, in the units of X.
         keep_signs: In a refit, give each score the sign that agrees with the earlier fit's.
@@ -61,6 +64,7 @@ class DDSPLS(SparseModel):
         y_explained_variance_ratio_: (q, R) the share of each response that each one explains.
         q2_: (R,) the mean out-of-bag Q² after each component; None with `lambdas`.
         tuning_: A `Tuning` with all curves; None with `lambdas`.
+        pruning_: A `PruningCurve`; None unless the criterion is "prune".
         stability_: A `Stability` with selection frequencies and spreads; None with `lambdas`.
         n_features_in_: p.
         feature_names_in_, target_names_in_: The column names of frames, otherwise None.

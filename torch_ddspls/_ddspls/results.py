@@ -64,9 +64,10 @@ class Tuning:
 
     Attributes:
         criterion: The option that was asked for.
-        rule: The search that gave the model: "gap", "q2" or "dense".
+        rule: The search that gave the model: "gap", "q2", "dense" or "prune".
         q2_by_rule: The final mean Q² of each search that was run.
-        curves: One for each component tried. Those after `n_components_` were rejected.
+        curves: One for each component tried. Those after `n_components_` were rejected. With
+            `criterion="prune"` they are those of "gap", whichever search gave the model.
         stop_reason: Why the search ended, as a sentence.
         n_resamples: The number of resamples.
 
@@ -86,8 +87,40 @@ class Tuning:
 
 
 @dataclass(frozen=True)
+class PruningCurve:
+    """The best model that `criterion="prune"` found on each of S numbers of columns.
+
+    Attributes:
+        sizes: (S,) the numbers of columns, descending.
+        q2, q2_sd: (S,) the mean and standard deviation of Q² over resamples, which select their
+            own columns. Here no response is left out.
+        n_components, ridges: (S,) the components and the penalty.
+        chosen: The index of the best size, or None if none predicts better than chance.
+            `Tuning.rule` says whether its model was taken, or that of "gap".
+        gap_size, gap_n_components, gap_q2: The columns, components and Q² of the model of "gap".
+
+    Examples:
+        >>> from torch_ddspls import DDSPLS, datasets
+        >>> X, Y = datasets.make_latent(200, 120, random_state=0)
+        >>> curve = DDSPLS(criterion="prune", random_state=0).fit(X, Y).pruning_
+        >>> curve.sizes[:4].tolist(), curve.gap_size
+        ([120, 72, 43, 26], 75)
+    """
+
+    sizes: Tensor
+    q2: Tensor
+    q2_sd: Tensor
+    n_components: Tensor
+    ridges: Tensor
+    chosen: int | None
+    gap_size: int
+    gap_n_components: int
+    gap_q2: float
+
+
+@dataclass(frozen=True)
 class Stability:
-    """How the fit at the chosen thresholds varies over the resamples.
+    """How the chosen fit varies over the resamples. After pruning, each has its own columns.
 
     Attributes:
         x_frequency, y_frequency: (p,) and (q,), the share of resamples that select a variable.
@@ -121,6 +154,7 @@ class Choice:
     curves: Tensor | None = None  # (len(ROWS), all thresholds tried)
     #: (4, R): the mean R², Q² and Q²_r, and the sd of Q², where the curves do not show them.
     component_scores: Tensor | None = None
+    pruning: PruningCurve | None = part(PruningCurve, "_pruning_{}".format)
     stability: Stability | None = part(Stability, "_{}".format)
 
     @property

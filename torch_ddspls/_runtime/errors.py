@@ -35,10 +35,21 @@ class FitWarning(UserWarning):
     """
 
 
-def warn(message: str) -> None:
+class UnderfitWarning(FitWarning):
+    """A dense model predicts clearly better than the one that `criterion="gap"` chose.
+
+    Examples:
+        >>> import warnings
+        >>> from torch_ddspls import UnderfitWarning
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", UnderfitWarning)
+    """
+
+
+def warn(message: str, category: type[FitWarning] = FitWarning) -> None:
     """Issue a `FitWarning` that points at the first caller outside this package and torch."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

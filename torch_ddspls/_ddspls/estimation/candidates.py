@@ -1,19 +1,22 @@
 """The models that a fit chooses between: at given thresholds, or from a search."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._results.components import ComponentFit
-from .._runtime.errors import warn
-from .._runtime.progress import Progress
-from .._runtime.team import Team
-from .results import ROWS, Choice
-from .search.review import Review
-from .search.rules import Search, select
-from .search.tuning import Sample, Tuner
+from ..._results.components import ComponentFit
+from ..._runtime.errors import warn
+from ..._runtime.progress import Progress
+from ..._runtime.team import Team
+from ..prune import rules as pruning_rules
+from ..prune.ladder import Ladder
+from ..results import ROWS, Choice, PruningCurve
+from ..search.review import Review
+from ..search.rules import Search, select
+from ..search.tuning import Tuner
+from .samples import Sample
 from .settings import Settings
 
 
@@ -29,6 +32,7 @@ class Candidate:
     search: Search | None = None
     q2_by_rule: dict[str, float] = field(default_factory=dict)
     review: Review | None = None
+    pruning: PruningCurve | None = None
 
     @property
     def final_q2(self) -> float:
@@ -37,7 +41,7 @@ class Candidate:
     def choice(self, criterion: str, n_resamples: int) -> Choice:
         """The record to keep, with thresholds and penalty in the units of X."""
         like, unit, search = self.sample.like, self.sample.unit or 1.0, self.search
-        notes = curves = None
+        notes, curves, pruning = None, None, self.pruning
         if search is not None:
             table = np.concatenate([np.zeros((len(ROWS), 0)), *search.tables], 1)
             table[ROWS.index("lambdas")] *= unit
@@ -63,6 +67,7 @@ class Candidate:
             tuning_notes=notes,
             curves=curves,
             component_scores=None if self.review is None else self.review.scores,
+            pruning=None if pruning is None else replace(pruning, ridges=pruning.ridges * unit**2),
             stability=None if self.review is None else self.review.stability,
         )
 
@@ -96,3 +101,52 @@ def by_search(
     fit, review = tuner.finish(search.path, ridge)
     q2 = search.q2 if review.scores is None else review.scores[1].tolist()
     return Candidate(sample, fit, search.path, ridge, q2, search, q2_by_rule, review)
+
+
+def _pruning_curve(found: pruning_rules.Pruning, gap: Candidate, size: int) -> PruningCurve:
+    like, rungs = gap.sample.like, found.rungs
+    return PruningCurve(
+        sizes=like.new_tensor([rung.size for rung in rungs], dtype=torch.int64),
+        q2=like.new_tensor([rung.q2 for rung in rungs]),
+        q2_sd=like.new_tensor([rung.q2_sd for rung in rungs]),
+        n_components=like.new_tensor([rung.n_components for rung in rungs], dtype=torch.int64),
+        ridges=like.new_tensor([rung.ridge for rung in rungs]),
+        chosen=found.chosen,
+        gap_size=size,
+        gap_n_components=len(gap.path),
+        gap_q2=gap.final_q2,
+    )
+
+
+def by_pruning(
+    sample: Sample, counts: Tensor, settings: Settings, team: Team, bar: Progress
+) -> Candidate:
+    """The better of the ladder's model and that of "gap", on the same resamples."""
+    rules, most, memory = settings.rules, settings.max_features, settings.max_memory
+    gap = by_search(
+        sample, counts, replace(settings, rules=replace(rules, criterion="gap")), team, bar
+    )
+    size = team.lead(int((gap.fit.coef != 0).any(0).sum()))
+    ridge = None if settings.ridge is None else gap.ridge
+    options = pruning_rules.Options(
+        rules.max_components, rules.n_components, ridge, most, rules.min_effect
+    )
+    with team.together():
+        source = sample.pruning_source()
+    ladder = Ladder(source, counts, options, memory, team, bar)
+    found = ladder.search()
+    q2_by_rule = {"gap": gap.final_q2, "prune": found.q2}
+    gap = replace(gap, q2_by_rule=q2_by_rule, pruning=_pruning_curve(found, gap, size))
+    if pruning_rules.prefers_published(found, gap.final_q2, size, most):
+        return gap
+    assert gap.search is not None
+    search = replace(gap.search, rule="prune", stop_reason=found.reason)
+    if found.chosen is None:  # and the model of "gap" has too many columns
+        fit, review = Tuner(sample, counts, settings.grid, rules, memory, team, bar).finish((), 0)
+        return replace(gap, fit=fit, path=(), q2=[], search=search, review=review)
+    pruned = ladder.finish(found, sample.fit)
+    assert pruned.review.scores is not None
+    path, q2 = (0.0,) * len(pruned.fit.built), pruned.review.scores[1].tolist()
+    return Candidate(
+        sample, pruned.fit, path, pruned.ridge, q2, search, q2_by_rule, pruned.review, gap.pruning
+    )

@@ -3,25 +3,43 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
-from .._inputs.training import TrainingData
-from .._numerics.moments import safe_divide
-from .results import SparseResult
+from ..._inputs.training import TrainingData
+from ..._numerics.moments import safe_divide
+from ..._results.latent import Spread
+from ..results import SparseResult
 
 
-def with_logits(fit: SparseResult, data: TrainingData) -> SparseResult:
+def _classes(
+    fit: SparseResult, data: TrainingData, spread: Spread | None
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The number of rows; the classes' sizes (K,), mean scores (K, R) and scatter (R, R)."""
+    if spread is not None:  # a class's mean score follows from its covariance with the score
+        sizes, divisor = spread.total * fit.y_mean_.clamp_min(0), spread.total - 1
+        means = safe_divide(divisor * spread.y_covariance * fit.y_scale_[:, None], sizes[:, None])
+        scatter = divisor * spread.score_variance.diag() - (means.T * sizes) @ means
+        return sizes.sum(), sizes, means, scatter
+    weights = data.row_weights
+    members = data.y.values * weights[:, None]  # (n, K)
+    means = safe_divide(members.T @ fit.x_scores_, members.sum(0)[:, None])
+    within = fit.x_scores_ - members.sign() @ means
+    rows = torch.maximum(weights.sum(), (weights > 0).sum())
+    return rows, members.sum(0), means, (within.T * weights) @ within
+
+
+def with_logits(
+    fit: SparseResult, data: TrainingData, ridge: float, spread: Spread | None
+) -> SparseResult:
     """The fit whose linear predictor gives the logits of the classes."""
-    members, weights = data.y.values * data.row_weights[:, None], data.row_weights  # (n, K), (n,)
-    limits, sizes, total = torch.finfo(weights.dtype), members.sum(0), weights.sum()
-    unit = (weights @ fit.x_scores_.square() / total).sqrt()
-    scores, W = fit.x_scores_ / unit, fit.x_rotations_ / unit
-    means = safe_divide(members.T @ scores, sizes[:, None])
-    within = scores - members.sign() @ means
-    rows = torch.maximum(total, (weights > 0).sum())
+    rows, sizes, means, scatter = _classes(fit, data, spread)
+    limits, total = torch.finfo(sizes.dtype), sizes.sum()
+    unit = (fit.score_variance * (1 - 1 / rows)).sqrt()
+    means, W = means / unit, fit.x_rotations_ / unit
     correction = rows / (rows - (sizes > 0).sum()).clamp_min(1)  # the divisor is n − K
-    covariance = (within.T * weights) @ within * (correction / total)
+    covariance = scatter / unit / unit[:, None] * (correction / total)
     # A ridge on the coefficients adds to it, as in penalized discriminant analysis.
-    values, vectors = torch.linalg.eigh(covariance + fit.ridge_ * (W.T @ W))
+    values, vectors = torch.linalg.eigh(covariance + ridge * (W.T @ W))
     # Scores that separate the classes exactly have no spread within them.
     slopes = (means @ vectors / values.clamp_min(limits.eps**0.5)) @ vectors.T
     priors = sizes / total

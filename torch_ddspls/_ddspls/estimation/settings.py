@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 
 import torch
 
-from .._inputs.options import (
+from ..._inputs.options import (
     check_choice,
     check_count,
     check_flag,
@@ -15,10 +15,10 @@ from .._inputs.options import (
     check_number,
     read_thresholds,
 )
-from .search.rules import Rules
-from .search.tuning import Grid
+from ..search.rules import Rules
+from ..search.tuning import Grid
 
-Criterion = Literal["gap", "q2", "auto"]
+Criterion = Literal["gap", "q2", "auto", "prune"]
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Settings:
     rules: Rules
     grid: Grid
     ridge: float | None
+    max_features: int | None
     scales: tuple[bool, ...]  # the values of `scale` to try
     n_bootstrap: int
     random_state: int | torch.Generator | None
@@ -74,6 +75,17 @@ def _read_scales(scale: Any, is_tuned: bool) -> tuple[bool, ...]:
     return True, False
 
 
+def _read_max_features(options: Mapping[str, Any]) -> int | None:
+    if (most := options["max_features"]) is None:
+        return None
+    if options["criterion"] != "prune" or options["lambdas"] is not None:
+        raise ValueError(
+            'max_features needs criterion="prune", and no lambdas: a threshold does not set the '
+            "number of columns."
+        )
+    return check_integer("max_features", most)
+
+
 def read_settings(options: Mapping[str, Any]) -> Settings:
     """From the constructor's arguments, by name."""
     lambdas, ridge = options["lambdas"], options["ridge"]
@@ -82,6 +94,7 @@ def read_settings(options: Mapping[str, Any]) -> Settings:
         rules=_read_rules(options),
         grid=_read_grid(options["lambda_grid"], options["lambda_floor"]),
         ridge=None if ridge is None else check_number("ridge", ridge, 0),
+        max_features=_read_max_features(options),
         scales=_read_scales(options["scale"], lambdas is None),
         n_bootstrap=check_integer("n_bootstrap", options["n_bootstrap"]),
         random_state=options["random_state"],

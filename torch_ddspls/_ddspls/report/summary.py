@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..._report.tables import latent
 from ..._report.tables.summary import Summary, Table
 from ..._report.values import counted, host
-from ..results import SparseResult, Tuning
+from ..results import PruningCurve, SparseResult, Tuning
 
 _STATISTICS = {"r2": "R²", "r2_component": "R²_r", "q2": "Q²", "q2_component": "Q²_r"}
 #: Unused Q² is worth a hint above this amount, and above this share of the model's own Q².
@@ -68,8 +68,26 @@ def _component_table(fit: SparseResult, tuning: Tuning | None) -> Table:
     )
 
 
+def _pruning_table(curve: PruningCurve) -> Table:
+    columns = {
+        "n_features": curve.sizes,
+        "q2": curve.q2,
+        "q2_sd": curve.q2_sd,
+        "n_components": curve.n_components,
+        "ridge": curve.ridges,
+        "best": [index == curve.chosen for index in range(len(curve.sizes))],
+    }
+    return Table(
+        "Pruning, with the out-of-bag Q² of each size",
+        columns,
+        headers={**_STATISTICS, "q2_sd": "sd of Q²", **latent.FACT_HEADERS},
+        formats={"q2": ".3f", "q2_sd": ".3f", "ridge": ".2g"},
+        max_rows=30,
+    )
+
+
 def _hint(tuning: Tuning, count: int) -> str | None:
-    """The advice to try "auto", if "gap" passed over a clearly higher Q²."""
+    """The advice to try "prune", if "gap" passed over a clearly higher Q²."""
     if tuning.criterion != "gap" or not count:
         return None
     curves = tuning.curves[:count]
@@ -80,7 +98,7 @@ def _hint(tuning: Tuning, count: int) -> str | None:
         return None
     return (
         f'Summed over the components, "gap" left a Q² of {unused:.3f} unused at admissible '
-        'thresholds. The signal may be spread over many variables: try criterion="auto".'
+        'thresholds. The signal may be spread over many variables: try criterion="prune".'
     )
 
 
@@ -126,12 +144,14 @@ def summarize(fit: SparseResult, title: str) -> Summary:
         "q2_by_rule": "Q² by rule",
         "n_resamples": "resamples",
     }
+    if fit.pruning is not None:
+        tables["pruning"] = _pruning_table(fit.pruning)
     if fit.classes is not None:
         counts = confusion(fit)
         facts["training_accuracy"] = counts.trace() / counts.sum()
         tables["confusion"] = _confusion_table(counts, fit.target_names)
         headers.update(n_targets="classes", n_selected_targets="selected classes")
-    is_auto = tuning is not None and tuning.criterion == "auto"
+    has_rivals = tuning is not None and len(tuning.q2_by_rule) > 1
     return Summary(
         title,
         facts,
@@ -144,6 +164,6 @@ def summarize(fit: SparseResult, title: str) -> Summary:
             "n_resamples",
             *["ridge"] * (not fit.ridge_),
             *["scale"] * fit.scale_,
-            *(() if is_auto else ("rule", "q2_by_rule")),
+            *(() if has_rivals else ("rule", "q2_by_rule")),
         ],
     )

@@ -29,9 +29,6 @@ class RowSample:
         self.unit = None if start.x.block.common is None else float(start.x.block.common)
         self._last: tuple[Path, Deflation] = ((), start)
 
-    def unscaled(self) -> "RowSample":
-        return RowSample(replace(self.start, x=self.start.x.unscaled()), self.weights)
-
     def state(self, path: Path) -> Deflation:
         """The deflation after `path`."""
         done, state = self._last

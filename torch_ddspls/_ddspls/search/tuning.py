@@ -53,9 +53,6 @@ class Sample(Protocol):
     like: Tensor  # has their device and precision
     unit: float | None  # what X was divided by, if not by its standard deviations
 
-    def unscaled(self) -> "Sample":
-        """The same data, with X divided by one number."""
-
     def builds(self, path: Path) -> bool:
         """Whether the last threshold of `path` gives a component."""
 

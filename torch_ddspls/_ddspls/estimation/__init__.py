@@ -1,0 +1,1 @@
+"""From checked options and data to a ddsPLS result."""

@@ -1,0 +1,65 @@
+"""The data as the searches see them, and the rows as one way to hold them."""
+
+from dataclasses import replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..._inputs.resampling import bootstrap_counts
+from ..._inputs.training import TrainingData
+from ..._numerics.deflation import Deflation
+from ..._results.components import ComponentFit
+from ..._results.latent import Spread
+from ..prune.rows import Rows
+from ..prune.source import Source
+from ..search import tuning
+from ..search.rows import RowSample
+
+
+class Sample(tuning.Sample, Protocol):
+    """Rows, or their moments."""
+
+    data: TrainingData  # the rows whose scores a result keeps
+    error_weights: Tensor  # of the rows whose out-of-bag errors it keeps
+
+    def unscaled(self) -> "Sample":
+        """The same data, with X divided by one number."""
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        """The in-bag counts (count, units) of random resamples. Classes are drawn apart."""
+
+    def pruning_source(self) -> Source:
+        """The same data, for the ladder."""
+
+    def spread(self, fit: ComponentFit) -> Spread | None:
+        """What a result cannot take from `data`."""
+
+
+class AllRows(RowSample):
+    """The `Sample` that has every row."""
+
+    def __init__(self, data: TrainingData, start: Deflation) -> None:
+        super().__init__(start, data.row_weights)
+        self.data, self.error_weights = data, self.weights
+
+    def unscaled(self) -> "AllRows":
+        return AllRows(self.data, replace(self.start, x=self.start.x.unscaled()))
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        data = self.data
+        strata = data.y.values.argmax(1).cpu() if data.classes else None
+        return bootstrap_counts(
+            len(self.weights),
+            count,
+            generator,
+            groups=data.group_codes,
+            strata=strata,
+            weights=data.weights,
+        )
+
+    def pruning_source(self) -> Rows:
+        return Rows(self.start, self.weights)
+
+    def spread(self, fit: ComponentFit) -> None:
+        return None
