@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.model_selection import PredefinedSplit
 from torch import nn
 from torch.testing import assert_close
 from torch.utils import data
@@ -128,6 +129,7 @@ def test_arrays_beside_a_loader_out_of_order_are_refused(name):
         (DDSPLS(), {"resamples": [[0, 1, 1]]}),
         (DDSPLSClassifier(), {"groups": pd.Series(ROWS.numpy())}),
         (PLS(folds=(ROWS % 3).tolist()), {}),
+        (PLS(folds=PredefinedSplit(ROWS % 3)), {}),
         (CCR(), {"validation": ROWS < 4}),
         *((SCGLR(), {name: WEIGHTS}) for name in ("covariates", "exposure", "trials")),
         (PanelGLMM(), {"dates": ROWS.numpy()}),

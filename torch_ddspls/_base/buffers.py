@@ -36,9 +36,9 @@ def encode(tensor: Tensor, precision: torch.dtype) -> tuple[Tensor, Code | None]
 
 def decode(buffer: Tensor, code: Code) -> Tensor:
     """Undo `encode`. Floating-point values take the precision that the buffer now has."""
-    dtype, in_digits = getattr(torch, code[0]), code[1]
-    if dtype == torch.bool:
+    if code[0] == "bool":
         return buffer.bool()
+    dtype, in_digits = getattr(torch, code[0]), code[1]
     if not in_digits:
         return buffer.round().to(dtype)
     values = buffer.round().to(torch.int16).view(dtype)[..., 0]

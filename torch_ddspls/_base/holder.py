@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -80,17 +80,16 @@ class Holder(nn.Module):
     def _held(self, kind: type[R]) -> R:
         """The result, or the part that a base class of it has, as the module now holds it."""
         self._require_fit()
-        result: R = rebuild(kind, self._entry)
-        return result
+        if torch.compiler.is_compiling() or self._parameters or self._modules:
+            return cast(R, rebuild(kind, self._entry))
+        # The same without `nn.Module.__getattr__`, which would take longer than a small forward.
+        held: dict[str, Any] = self.__dict__ | self._buffers
+        for name in entry_names(kind).intersection(self._codes):
+            held[name] = decode(held[name], self._codes[name])
+        return cast(R, rebuild(kind, held.get))
 
     def _entry(self, name: str, default: Any = None) -> Any:
-        """`getattr`, without the slow path of `nn.Module` that every forward pass would pay for."""
-        if (buffer := self._buffers.get(name)) is not None:
-            return decode(buffer, self._codes[name]) if name in self._codes else buffer
-        if name in self.__dict__:
-            return self.__dict__[name]
-        # The user may have made a parameter of it, or parametrized it.
-        return getattr(self, name) if name in self._tensor_names else default
+        return getattr(self, name) if name in self._tensor_names else vars(self).get(name, default)
 
     def _entries(self) -> dict[str, Any]:
         """Undo `_hold`."""

@@ -83,7 +83,8 @@ class LinearModel(Model):
         arguments = inspect.signature(self.fit).parameters
         is_open = any(p.kind is p.VAR_KEYWORD for p in arguments.values())
         beside = {name: fit_options.get(name) for name in (*ROW_KEYS, "resamples")}
-        beside["folds"] = getattr(self, "folds", None)
+        folds = getattr(self, "folds", None)
+        beside["folds"] = getattr(folds, "test_fold", folds)  # the labels of a PredefinedSplit
         accepted = ROW_KEYS if is_open else arguments
         return read_batches(loader, encoder, self.progress, accepted=accepted, beside=beside)
 

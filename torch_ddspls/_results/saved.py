@@ -39,10 +39,11 @@ def flatten(result: Any) -> dict[str, Any]:
     return entries
 
 
-def entry_names(kind: Any) -> set[str]:
+@cache
+def entry_names(kind: Any) -> frozenset[str]:
     """All the entries that a result of this class can have."""
     parts = [f.metadata["part"][1].values() for f in fields(kind) if "part" in f.metadata]
-    return {_entry(f.name) for f in fields(kind) if not f.metadata}.union(*parts)
+    return frozenset(_entry(f.name) for f in fields(kind) if not f.metadata).union(*parts)
 
 
 def _sources(kind: Any) -> tuple[dict[str, str], dict[str, Any]]:
