@@ -6,6 +6,7 @@ import warnings
 
 import torch
 from torch import distributed, nn
+from torch.distributed import checkpoint
 from torch.nn.parallel import DistributedDataParallel
 
 from tests.base.models import case, fitted
@@ -48,6 +49,12 @@ def main(rank, folder):
     with wrapped.join():
         for _ in range(1 + rank):
             wrapped(X).backward()
+
+    checkpoint.save(net.state_dict(), checkpoint_id=folder)
+    net = network(None)
+    checkpoint.load(state := net.state_dict(), checkpoint_id=folder)
+    net.load_state_dict(state)
+    record("resumed", net)
 
     DistributedDataParallel(net := network((24, 18)[rank]), broadcast_buffers=False)(X).backward()
     record("local", net)

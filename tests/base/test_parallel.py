@@ -26,7 +26,8 @@ def results(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("key", "rows"), [("smaller", 24), ("larger", 18), ("unfitted", 24), ("refitted", 18)]
+    ("key", "rows"),
+    [("smaller", 24), ("larger", 18), ("unfitted", 24), ("refitted", 18), ("resumed", 18)],
 )
 def test_all_ranks_get_the_whole_fit_of_rank_0(results, key, rows):
     assert_same_state(results[1][key], results[0][key])

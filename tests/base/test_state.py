@@ -111,6 +111,23 @@ def test_distributed_checkpoint(name, rows, tmp_path):
     assert_same_state(fresh, network)
 
 
+def test_an_asynchronous_checkpoint(tmp_path):
+    model, fresh = fitted("ddspls"), DDSPLS()
+    checkpoint.async_save(model.state_dict(), checkpoint_id=tmp_path).result()
+    checkpoint.load(state := fresh.state_dict(), checkpoint_id=tmp_path)
+    fresh.load_state_dict(state)
+    assert_same_state(fresh, model)
+
+
+def test_a_checkpoint_in_safetensors(tmp_path):
+    files = pytest.importorskip("safetensors.torch")
+    model, fresh = fitted("ddspls"), DDSPLS()
+    writer = checkpoint.HuggingFaceStorageWriter(str(tmp_path))
+    checkpoint.save(model.state_dict(), storage_writer=writer)
+    fresh.load_state_dict(files.load_file(next(tmp_path.glob("*.safetensors"))))
+    assert_same_state(fresh, model)
+
+
 def test_a_checkpoint_of_plain_tensors_loads_into_the_same_shapes(tmp_path):
     model, fresh = fitted("pls"), fitted("pls")
     fresh.coef_.zero_()

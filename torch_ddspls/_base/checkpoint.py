@@ -12,7 +12,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._runtime.modes import torch_callers
+
 _PACKAGE = "torch.distributed.checkpoint"
+
+
+def _writes_safetensors() -> bool:
+    """Whether the checkpoint that is being planned has a format without objects."""
+    writers = (given.get("storage_writer") for given in torch_callers())
+    return any("SAFETENSORS" in str(getattr(w, "serialization_format", "")) for w in writers)
 
 
 class _Entry(Tensor):
@@ -30,14 +38,20 @@ class _Entry(Tensor):
     def __repr__(self, *, tensor_contents: Any = None) -> str:
         return repr(self.detach())
 
+    def new_empty(self, *size: Any, **options: Any) -> Tensor:  # how `async_save` begins its copy
+        return _entry(super().new_empty(*size, **options))
+
     def __create_write_items__(self, name: str, _: object) -> list[Any]:
+        from torch.distributed.checkpoint.default_planner import create_default_local_save_plan
         from torch.distributed.checkpoint.metadata import MetadataIndex
         from torch.distributed.checkpoint.planner import WriteItem, WriteItemType
 
+        if _writes_safetensors():
+            return create_default_local_save_plan({name: self.detach()}, True).items
         return [WriteItem(MetadataIndex(name), WriteItemType.BYTE_IO)]
 
     def __get_tensor_shard__(self, index: Any) -> Tensor:
-        if index.offset is not None:  # to be read into, from a checkpoint of plain tensors
+        if index.offset is not None:  # this checkpoint has it as a tensor
             return self
         plain = self.detach().cpu()
         if self.companions is not None:
@@ -60,4 +74,4 @@ def resizable(tensors: Mapping[str, Tensor], header: Tensor) -> tuple[Mapping[st
 
 def companions(header: object) -> Mapping[str, Tensor]:
     """The tensors that a header has brought from a checkpoint."""
-    return {} if isinstance(header, _Entry) else getattr(header, "companions", {})
+    return {} if isinstance(header, _Entry) else getattr(header, "companions", None) or {}

@@ -6,8 +6,6 @@ them or abort. Just before each copy, a rank whose fit differs in those takes al
 """
 
 import hashlib
-import sys
-from types import FrameType
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -15,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from .._runtime.modes import torch_callers
 from .._runtime.team import Team
 from .holder import Holder
 from .state import header_text
@@ -72,14 +71,11 @@ def _before_forward(wrapper: Any, _: object) -> None:
 
 def _copies_at_first(wrapper: object) -> bool:
     """What the running constructor was told, which it has not yet put in an attribute."""
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
-        given = frame.f_locals if frame.f_code.co_name == "__init__" else {}
-        if given.get("self") is wrapper:
+    for given in torch_callers():
+        if given.get("self") is wrapper and "broadcast_buffers" in given:
             overruled = given.get("forward_sync_buffers") is not None
-            buffers = overruled or given.get("broadcast_buffers") is not False
+            buffers = overruled or given["broadcast_buffers"] in (None, True)
             return bool(buffers and given.get("init_sync", True))
-        frame = frame.f_back
     return False
 
 
