@@ -35,7 +35,7 @@ class _Entry(Tensor):
     def __deepcopy__(self, memo: Any) -> Tensor:
         return _entry(self.clone(), self.companions)
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return repr(self.detach())
 
     def new_empty(self, *size: Any, **options: Any) -> Tensor:  # how `async_save` begins its copy

@@ -39,8 +39,7 @@ def flatten(result: Any) -> dict[str, Any]:
     return entries
 
 
-@cache
-def entry_names(kind: Any) -> frozenset[str]:
+def _entry_names(kind: Any) -> frozenset[str]:
     """All the entries that a result of this class can have."""
     parts = [f.metadata["part"][1].values() for f in fields(kind) if "part" in f.metadata]
     return frozenset(_entry(f.name) for f in fields(kind) if not f.metadata).union(*parts)
@@ -57,6 +56,7 @@ def _sources(kind: Any) -> tuple[dict[str, str], dict[str, Any]]:
     return plain, parts
 
 
+entry_names: Callable[[Any], frozenset[str]] = cache(_entry_names)
 _cached_sources = cache(_sources)
 
 
