@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from torch.utils import _pytree
 
 from tests.inputs.tables import (
     CONTAINERS,
@@ -17,7 +18,7 @@ from tests.inputs.tables import (
     strict,
     y,
 )
-from torch_ddspls import DDSPLS, SCGLR, FitWarning
+from torch_ddspls import DDSPLS, SCGLR, FitWarning, functional
 
 pytestmark = strict
 WAVES = X.set_axis([1100.0 + 2 * j for j in range(6)], axis=1)
@@ -39,6 +40,31 @@ def test_a_fit_on_any_container_keeps_its_names(case, container):
     module = getattr(model, "module_", model)
     assert module.feature_names_in_ == list(X)
     assert_same(module.transform(X.iloc[:, ::-1]), case.fit().transform(X), 1e-6)
+
+
+FUNCTIONS = {
+    "fit_ddspls": lambda X: functional.fit_ddspls(X, y, [0.1]),
+    "unscaled": lambda X: functional.fit_ddspls(X, y, [0.1], scale=False),
+    "fit_pls": lambda X: functional.fit_pls(X, y, 2, scale=False),
+    "fit_ccr": lambda X: functional.fit_ccr(X, y, 2),
+    "fit_ica": lambda X: functional.fit_ica(X, 2, tol=0.01, random_state=0),
+    "fit_scglr": lambda X: functional.fit_scglr(X, y, 1),
+}
+
+
+@each("function", FUNCTIONS)
+@each("container", CONTAINERS)
+def test_the_results_of_functions_match_by_name(function, container):
+    fit = _pytree.tree_map(lambda leaf: leaf, function(container(X)))
+    assert_same(fit.transform(container(X.iloc[:, ::-1])), fit.transform(X.to_numpy()))
+
+
+@each("container", CONTAINERS)
+def test_batches_are_matched_by_name(container):
+    batches = [(X[:15], y[:15]), (X[15:].iloc[:, ::-1], y[15:])]
+    model = DDSPLS([0.1]).fit_loader([(container(a), container(b.to_frame())) for a, b in batches])
+    assert (model.feature_names_in_, model.target_names_in_) == (list(X), ["y"])
+    assert_same(model.coef_, DDSPLS([0.1]).fit(X, y).coef_)
 
 
 def test_exact_names_come_before_equal_numbers():

@@ -62,11 +62,11 @@ def test_what_goes_beside_a_generalized_model(name):
     for kind, function, right in kinds:
         wrong, model = right | {name: right[name][::-1]}, kind(1, family, tol=0.1)
         with reordered(name):
-            function(rows, counts, 1, family=family, tol=0.1, **wrong)
+            fit = function(rows, counts, 1, family=family, tol=0.1, **wrong)
         for method in (model.fit, model.score):
             with reordered(name):
                 method(rows, counts, **wrong)
-        for method in (model.predict, model):
+        for method in (model.predict, model, fit.predict):
             with reordered(name):
                 method(rows, **wrong)
         model.predict(rows, **right)
@@ -182,3 +182,11 @@ def test_a_model_that_imputes_compiles_as_one_graph():
     model, rows = SCGLR(1, missing="mean").fit(X, y), torch.tensor(X.to_numpy())
     rows[3, 0] = torch.nan
     assert_same(torch.compile(model, backend="eager", fullgraph=True)(rows), model(rows))
+
+
+def test_a_function_of_arrays_compiles_as_one_graph():
+    def coef(rows, target):
+        return functional.fit_ddspls(rows, target, [0.1]).coef
+
+    arrays = X.to_numpy(copy=True), y.to_numpy(copy=True)
+    assert_same(torch.compile(coef, backend="eager", fullgraph=True)(*arrays), coef(*arrays))

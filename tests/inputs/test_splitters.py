@@ -42,7 +42,7 @@ def test_a_splitter_gives_what_its_labels_give(validate):
 
 @each("make", MAKERS)
 @pytest.mark.parametrize(
-    "splitter", [ms.GroupKFold(3), ms.KFold(2), ms.PredefinedSplit(GROUPS % 2)]
+    "splitter", [ms.GroupKFold(3), ms.KFold(2), ms.PredefinedSplit(GROUPS.to_numpy() % 2)]
 )
 def test_groups_weights_and_saving(make, splitter, tmp_path):
     rows = {"groups": GROUPS, "sample_weight": np.arange(N) > 0}
@@ -83,7 +83,7 @@ def test_a_file_keeps_only_the_name_of_ones_own_splitter(make, tmp_path):
     [
         (ms.TimeSeriesSplit(3), None, "each of the 40 rows once"),
         (ms.ShuffleSplit(3, random_state=0), None, "each of the 40 rows once"),
-        (ms.PredefinedSplit(GROUPS - 1), None, "each of the 40 rows once"),
+        (ms.PredefinedSplit(GROUPS.to_numpy() - 1), None, "each of the 40 rows once"),
         (ms.RepeatedKFold(n_splits=2, n_repeats=2), None, "only CCR"),
         (ms.GroupKFold(2), None, "pass groups"),
         (ms.KFold(3), GROUPS, "splits the group.*GroupKFold"),

@@ -2,8 +2,7 @@
 
 import inspect
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -22,15 +21,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base.versions import read_pickle, stamp_pickle
 from .._inputs.arrays import Data, column_names, frame_library, select_columns, to_tensor
-from .._inputs.cells import is_null, without_nulls
-from .._inputs.checks import IMPUTE_HINT, read_matrix
-from .._inputs.containers import column_labels, library, row_index, unwrapped
+from .._inputs.containers import column_labels, row_index
 from .._inputs.labels import as_classes, label_list
 from .._inputs.options import DEFAULT_MEMORY
 from .._inputs.pairing import check_counters, check_row_order, order_digest
-from .._inputs.training import read_training_data
 from .._results.outliers import training_outliers
 from . import classifier, regressor
+from .estimator_data import dense, explained
 from .results import SparseResult
 
 Array: TypeAlias = NDArray[Any]
@@ -38,38 +35,6 @@ Array: TypeAlias = NDArray[Any]
 
 def _numpy(tensor: torch.Tensor) -> Array:
     return tensor.cpu().numpy()
-
-
-def _dense(data: Data) -> Data:
-    """The tables that the modules read and scikit-learn does not, in a form that it does."""
-    if library(data := unwrapped(data)) == "records":
-        return _numpy(to_tensor(data, "X"))
-    if isinstance(data, np.ndarray) and data.dtype == object:
-        return without_nulls(data)
-    if isinstance(data, list) and all(isinstance(row, list) for row in data):
-        return [[np.nan if is_null(cell) else cell for cell in row] for row in data]
-    if library(data) != "pandas" or not hasattr(data, "iloc"):
-        return data
-    kinds = set(data.dtypes) if data.ndim == 2 else {data.dtype}
-    if any(kind == np.dtype(object) for kind in kinds):
-        data = data.where(data.notna(), np.nan)
-    return data.sparse.to_dense() if hasattr(data, "sparse") else data
-
-
-@contextmanager
-def _explained(X: Data, y: Data, target: Any, missing: str) -> Iterator[None]:
-    """Follow a refusal by scikit-learn with ours, which names the cell and a remedy."""
-    try:
-        yield
-    except ValueError as refusal:
-        try:
-            if y is None:
-                read_matrix(X, "X", allow_nan=missing == "mean", hint=IMPUTE_HINT)
-            else:
-                read_training_data(X, y, target=target, missing=missing)
-        except (TypeError, ValueError) as cause:
-            raise ValueError(f"{refusal}\n{cause}") from refusal
-        raise
 
 
 class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -134,10 +99,10 @@ class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
     def _validate(self, X: Data, target: str = "none", **options: Any) -> Any:
         finite, y = "allow-nan" if self.missing == "mean" else True, options.get("y")
         if y is not None:
-            options["y"] = _dense(y)
-        with _explained(X, y, target, self.missing):
+            options["y"] = dense(y)
+        with explained(X, y, target, self.missing):
             return validate_data(
-                self, _dense(X), dtype=[np.float64, np.float32], ensure_all_finite=finite, **options
+                self, dense(X), dtype=[np.float64, np.float32], ensure_all_finite=finite, **options
             )
 
     def _training(self, X: Data, y: Data, target: str, **options: Any) -> tuple[Array, Array]:
@@ -268,7 +233,7 @@ class DDSPLSRegressor(RegressorMixin, _Adapter):  # type: ignore[misc]
         check_is_fitted(self)
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         y = select_columns(y, self.module_.target_names_in_, "y", strict=False)
-        return float(super().score(X, _dense(y), sample_weight))
+        return float(super().score(X, dense(y), sample_weight))
 
 
 class DDSPLSClassifier(ClassifierMixin, _Adapter):  # type: ignore[misc]

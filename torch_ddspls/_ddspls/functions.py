@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._inputs.arrays import Data, to_tensor
+from .._inputs.arrays import Data, column_names, to_tensor
 from .._inputs.checks import Wording
 from .._inputs.differentiable import read_differentiable, traceable
 from .._inputs.options import (
@@ -20,6 +20,7 @@ from .._inputs.training import read_training_data
 from .._numerics.deflation import Deflation
 from .._numerics.moments import Moments, column_moments, common_shape, safe_divide, weighted_moments
 from .._results.components import ComponentFit, component_fit
+from .._results.named import named
 from .._runtime.modes import fitting, full_precision, values_are_readable
 from .fit import add_components, add_ridge, start_fit
 from .kernels.budget import plan
@@ -120,16 +121,16 @@ def fit_ddspls(
         >>> lambdas.grad.shape
         torch.Size([2])
     """
+    names = column_names(X)
     X, Y, thresholds, penalty, weights = _read(X, Y, lambdas, ridge, sample_weight)
     with full_precision(X.device):
         x = _moments(X, weights, scale)
         fit = component_fit(_fit(x, column_moments(Y, weights), weights, thresholds, penalty))
     if x.block.common is None:
-        return fit
+        return named(fit, names)
     unit, ones = x.block.common[..., None], torch.ones_like(fit.x_scale)
-    return replace(
-        fit, x_scale=ones, x_scores=fit.x_scores * unit, y_loadings=fit.y_loadings / unit
-    )
+    fit = replace(fit, x_scale=ones, x_scores=fit.x_scores * unit, y_loadings=fit.y_loadings / unit)
+    return named(fit, names)
 
 
 def oob_loss(

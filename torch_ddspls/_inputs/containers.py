@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 _LIBRARIES = ("pandas", "polars", "pyarrow", "xarray")
@@ -16,8 +17,8 @@ def library(data: Any) -> str | None:
     """The library of a container that can have labels; "records" for a structured NumPy array."""
     if data is None or isinstance(data, (Tensor, list, tuple, int, float)):  # no union: it compiles
         return None
-    if isinstance(data, np.ndarray | np.void):
-        return "records" if data.dtype.names else None
+    if isinstance(data, (np.ndarray, np.void)):
+        return "records" if not torch.compiler.is_compiling() and data.dtype.names else None
     roots = (cls.__module__.partition(".")[0] for cls in type(data).__mro__)
     return next((root for root in roots if root in _LIBRARIES), None)
 

@@ -15,6 +15,7 @@ from torch.utils.data import default_collate
 from .._runtime.encoder import Encoder
 from .._runtime.progress import Progress
 from .arrays import Data, column_names, frame_library, listing, select_columns, to_tensor
+from .containers import column_labels, library, unwrapped
 from .labels import label_list
 from .sampling import check_order
 
@@ -69,8 +70,13 @@ def _split(batch: Any, index: int, encoded: bool) -> tuple[Any, Any, Mapping[str
 
 def _read_block(values: Data, block: str, by_column: bool) -> Data:
     """A frame as it is, text as an array, and numbers as a tensor."""
-    if frame_library(values) and hasattr(values, "to_numpy"):
+    kind = library(values := unwrapped(values))
+    if kind == "records" or (frame_library(values) and hasattr(values, "to_numpy")):
         return values
+    if kind == "pyarrow":
+        if column_labels(values) is not None:
+            return sys.modules[kind].table(values)
+        values = np.asarray(values)
     first = values[0] if isinstance(values, list | tuple | np.ndarray) and len(values) else None
     if isinstance(first, str):
         return np.array(label_list(values, block), dtype=object)
@@ -84,6 +90,8 @@ def _read_block(values: Data, block: str, by_column: bool) -> Data:
 def _check_shapes(blocks: Mapping[str, Data], width: int | None, index: int) -> int:
     """Require equally many rows in all blocks, and `width` features. Returns that width."""
     shape = tuple(blocks["X"].shape)
+    if library(blocks["X"]) == "records":
+        shape += (len(blocks["X"].dtype),)
     if len(shape) != 2 or width not in (None, shape[1]):
         raise ValueError(
             f"Batch {index} gives features of shape {shape}; each must be (rows, columns), "
@@ -150,7 +158,7 @@ def read_batches(
             if differing := sorted(set(blocks) ^ set(columns)):
                 raise ValueError(f"Only one of batches 0 and {index} has {listing(differing)}.")
             for name, data in blocks.items():
-                if index and hasattr(data, "columns"):
+                if index and column_labels(data) is not None:
                     blocks[name] = select_columns(data, columns[name], name)
             width = _check_shapes(blocks, width, index)
             yield Batch(blocks.pop("X"), blocks.pop("Y"), blocks)
@@ -161,8 +169,13 @@ def read_batches(
 
 def join_rows(parts: list[Data]) -> Data:
     """One block of several batches, end to end."""
-    if library := frame_library(parts[0]):
-        return sys.modules[library].concat(parts)
+    if kind := frame_library(parts[0]):
+        return sys.modules[kind].concat(parts)
+    if library(parts[0]) == "pyarrow":
+        alike = [part.rename_columns(parts[0].column_names) for part in parts]
+        return sys.modules["pyarrow"].concat_tables(alike, promote_options="permissive")
+    if library(parts[0]) == "records":
+        return np.ma.concatenate(parts)  # type: ignore[no-untyped-call]
     if isinstance(parts[0], Tensor):
         return torch.cat([torch.atleast_1d(part) for part in parts])
     return np.concatenate([np.atleast_1d(part) for part in parts])

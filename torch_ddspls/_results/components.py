@@ -7,13 +7,13 @@ from torch import Tensor
 from torch.utils import _pytree
 
 from .._inputs.arrays import Data
-from .._inputs.rows import read_rows
 from .._numerics.deflation import Deflation
 from .._runtime.modes import full_precision
+from .named import NamedFit, named
 
 
 @dataclass(frozen=True)
-class ComponentFit:
+class ComponentFit(NamedFit):
     """An immutable PLS fit with R components. Every field has the fit's batch dimensions first.
 
     Weights, loadings and rotations refer to standardized X and Y. An empty component is a
@@ -69,7 +69,7 @@ class ComponentFit:
             torch.Size([10, 2])
         """
         with full_precision(self.x_mean.device):
-            centred = read_rows(X, self.x_mean, check=False)[0] - self.x_mean[..., None, :]
+            centred = self._rows(X) - self.x_mean[..., None, :]
             return centred @ (self.x_rotations / self.x_scale[..., None])
 
     def predict(self, X: Data) -> Tensor:
@@ -90,8 +90,8 @@ def register_pytree(kind: type[ComponentFit]) -> None:
     """As a pytree, a fit can be returned from `torch.func.vmap` and compiled functions."""
     _pytree.register_pytree_node(
         kind,
-        lambda fit: ([getattr(fit, field.name) for field in fields(fit)], None),
-        lambda values, _: kind(*values),
+        lambda fit: ([getattr(fit, field.name) for field in fields(fit)], fit._feature_names),
+        lambda values, names: named(kind(*values), names),
         serialized_type_name=f"torch_ddspls.functional.{kind.__name__}",
     )
 

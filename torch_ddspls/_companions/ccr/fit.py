@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._inputs.arrays import Data
-from ..._inputs.rows import read_rows
 from ..._numerics.moments import column_moments, common_shape, safe_divide, safe_rsqrt
+from ..._results.named import NamedFit
 from ..._runtime.modes import full_precision
 from .components import grow, reported
 from .options import Recipe
@@ -15,7 +15,7 @@ from .sample import Sample
 
 
 @dataclass(frozen=True)
-class CCRFit:
+class CCRFit(NamedFit):
     """An immutable CCR fit with K components. Every field has the fit's batch dimensions first.
 
     A component that could not be built is a column of zeros.
@@ -83,7 +83,7 @@ class CCRFit:
             torch.Size([50, 2])
         """
         with full_precision(self.x_mean.device):
-            rows = read_rows(X, self.x_mean, check=False)[0]
+            rows = self._rows(X)
             return (rows - self.x_mean[..., None, :]) @ self.loadings
 
     def predict(self, X: Data) -> Tensor:

@@ -5,12 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._inputs.arrays import Data, to_tensor
+from ..._inputs.arrays import Data, column_names, to_tensor
 from ..._inputs.differentiable import read_differentiable
 from ..._inputs.options import DEFAULT_MEMORY, check_integer
 from ..._inputs.pairing import check_column_order, check_row_order
 from ..._inputs.resampling import make_generator
 from ..._inputs.training import read_training_data
+from ..._results.named import named
 from ..._runtime.modes import full_precision
 from ..._runtime.progress import Progress
 from .data import WORDING, make_folds, planned_folds
@@ -73,7 +74,8 @@ def fit_ccr(
     if recipe.binary:
         _check_classes(target, weights)
     with full_precision(rows.device):
-        return fit_models(rows, target, weights, mask == 1, recipe, count, budget)
+        fit = fit_models(rows, target, weights, mask == 1, recipe, count, budget)
+    return named(fit, column_names(X))
 
 
 def cross_validate_ccr(

@@ -76,7 +76,8 @@ class SCGLRFit(GeneralizedFit):
             torch.Size([50, 3])
         """
         fit, data = self._first(n_components), {"covariates": covariates, "groups": groups}
-        return fit._predict(self._rows(X), exposure, trials, link, marginal, **data)
+        rows = self._rows(X, **data, exposure=exposure, trials=trials)
+        return fit._predict(rows, exposure, trials, link, marginal, **data)
 
 
 def _pack(design: Design, stage: Stage, spread: Tensor) -> Tensor:

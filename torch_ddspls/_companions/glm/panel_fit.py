@@ -104,7 +104,8 @@ class PanelFit(GeneralizedFit):
             torch.Size([2, 1])
         """
         data = {"covariates": covariates, "groups": groups, "dates": dates}
-        return self._predict(self._rows(X), exposure, trials, link, marginal, **data)
+        rows = self._rows(X, **data, exposure=exposure, trials=trials)
+        return self._predict(rows, exposure, trials, link, marginal, **data)
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ from ..._inputs.checks import Wording, read_matrix, read_weights
 from ..._inputs.options import check_choice, check_count, check_random_state
 from ..._inputs.pairing import check_row_order
 from ..._inputs.resampling import make_generator
-from ..._inputs.rows import read_rows
 from ..._inputs.training import read_training_data
 from ..._numerics.leading import largest_entry_sign
 from ..._numerics.moments import column_moments, safe_divide
 from ..._results.linear import ScoreResult
+from ..._results.named import NamedFit, named
 from ..._runtime.errors import warn
 from ..._runtime.modes import full_precision
 from ..._runtime.progress import Progress
@@ -25,7 +25,7 @@ _HINT = "Correct the value."
 
 
 @dataclass(frozen=True)
-class ICAFit:
+class ICAFit(NamedFit):
     """An immutable ICA fit with k signals: X ≈ x_mean + transform(X) @ mixing.
 
     `FastICA` describes the fields, under names that end in "_".
@@ -53,7 +53,7 @@ class ICAFit:
             torch.Size([500, 2])
         """
         with full_precision(self.x_mean.device):
-            return (read_rows(X, self.x_mean, check=False)[0] - self.x_mean) @ self.x_rotations
+            return (self._rows(X) - self.x_mean) @ self.x_rotations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -162,7 +162,8 @@ def fit_ica(
     data = read_training_data(X, None, sample_weight, target="none", wording=wording)
     X, weights = data.x.values, data.weights
     with torch.no_grad(), full_precision(X.device):
-        return separate(X, weights, asked, start, settings, random_state, progress)
+        fit = separate(X, weights, asked, start, settings, random_state, progress)
+    return named(fit, data.x.names)
 
 
 def percent_variance_explained(

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._inputs.arrays import Data
+from ..._inputs.arrays import Data, column_names
 from ..._inputs.checks import Wording
 from ..._inputs.differentiable import read_differentiable
 from ..._inputs.folds import assign_folds
@@ -11,6 +11,7 @@ from ..._inputs.options import DEFAULT_MEMORY, check_choice, check_integer, chec
 from ..._inputs.splitters import split_rows
 from ..._inputs.training import TrainingData, read_training_data
 from ..._numerics.moments import column_moments
+from ..._results.named import named
 from ..._runtime.modes import fitting, full_precision
 from .components import Method, Mode, PLSFit, first_components, fit_standardized, unscaled
 from .validation import Press, Q2Scores, Validator, check_press
@@ -43,13 +44,14 @@ def fit_pls(
         (torch.Size([3, 120]), torch.Size([50, 120]))
     """
     method, count = Method(mode, scale), check_integer("n_components", n_components)
+    names = column_names(X)
     X, Y, weights = read_differentiable(X, Y, sample_weight, _WORDING)
     if X.ndim > 2 or Y.ndim > 2 or (weights is not None and weights.ndim > 1):
         raise ValueError("X and Y must have shape (rows, columns). For batches, use vmap.")
     with full_precision(X.device):
         x, y = column_moments(X, weights), column_moments(Y, weights)
         fit = fit_standardized(x, y, weights, count, method)
-        return fit if scale else unscaled(fit)
+        return named(fit if scale else unscaled(fit), names)
 
 
 class Sample:

@@ -1,0 +1,45 @@
+"""What the adapters add to scikit-learn's own reading of data."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from .._inputs.arrays import Data, to_tensor
+from .._inputs.cells import is_null, without_nulls
+from .._inputs.checks import IMPUTE_HINT, read_matrix
+from .._inputs.containers import library, unwrapped
+from .._inputs.training import read_training_data
+
+
+def dense(data: Data) -> Data:
+    """The tables that the modules read and scikit-learn does not, in a form that it does."""
+    if library(data := unwrapped(data)) == "records":
+        return to_tensor(data, "X").numpy()
+    if isinstance(data, np.ndarray) and data.dtype == object:
+        return without_nulls(data)
+    if isinstance(data, list) and all(isinstance(row, list) for row in data):
+        return [[np.nan if is_null(cell) else cell for cell in row] for row in data]
+    if library(data) != "pandas" or not hasattr(data, "iloc"):
+        return data
+    kinds = set(data.dtypes) if data.ndim == 2 else {data.dtype}
+    if any(kind == np.dtype(object) for kind in kinds):
+        data = data.where(data.notna(), np.nan)
+    return data.sparse.to_dense() if hasattr(data, "sparse") else data
+
+
+@contextmanager
+def explained(X: Data, y: Data, target: Any, missing: str) -> Iterator[None]:
+    """Follow a refusal by scikit-learn with ours, which names the cell and a remedy."""
+    try:
+        yield
+    except ValueError as refusal:
+        try:
+            if y is None:
+                read_matrix(X, "X", allow_nan=missing == "mean", hint=IMPUTE_HINT)
+            else:
+                read_training_data(X, y, target=target, missing=missing)
+        except (TypeError, ValueError) as cause:
+            raise ValueError(f"{refusal}\n{cause}") from refusal
+        raise
