@@ -12,13 +12,14 @@ import itertools
 import math
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Callable, Sequence
 
 import torch
 from common import hardware, print_table
 from torch import Tensor
 
-from torch_ddspls import SCGLR, FitWarning, PanelGLMM
+from torch_ddspls import SCGLR, PanelGLMM
 
 CORRELATIONS = (0.1, 0.3, 0.5, 0.7, 0.9)
 #: For each correlation, the published number of components and trade-off of design 1. The slides
@@ -30,6 +31,8 @@ PUBLISHED_GLMM = ("316 / 0.54", "399 / 0.64", "577 / 0.87", "886 / 1.28", "2840 
 PUBLISHED_COUNTS = ("14.71 / 0.46", "7.21 / 0.21", "2.01 / 0.09", "1.50 / 0.07", "1.31 / 0.05")
 GROUPS = torch.arange(100) // 10
 TRIALS = 30
+#: Words by which the common warnings are known. Any other is counted under its whole text.
+WARNINGS = ("is separated", "did not converge")
 
 Model = SCGLR | PanelGLMM
 Sample = tuple[Tensor, Tensor, dict[str, object]]
@@ -66,21 +69,31 @@ def grouped(
 
 
 class Study:
-    """Runs models on the same seeded samples, and counts the fits that did not converge."""
+    """Runs models on the same seeded samples, and counts the fits that warn."""
 
     def __init__(self, samples: int) -> None:
-        self.samples, self.fits, self.unsettled = samples, 0, 0
+        self.samples, self.fits = samples, 0
+        self.warned: Counter[str] = Counter()
+        self.latest: Counter[str] = Counter()  # of the last model alone
 
     def fit_each(self, model: Model, draw: Callable[[], Sample], *names: str) -> list[Tensor]:
         """The attributes `names` of each sample's fit, stacked."""
-        records = []
+        records, self.latest = [], Counter()
         for seed in range(self.samples):
             torch.manual_seed(seed)
             X, Y, data = draw()
-            model.fit(X, Y, **data)
-            self.fits, self.unsettled = self.fits + 1, self.unsettled + (not model.converged_)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                model.fit(X, Y, **data)
+            texts = (str(warning.message) for warning in caught)
+            self.latest.update({next((w for w in WARNINGS if w in text), text) for text in texts})
             records.append([torch.as_tensor(getattr(model, name)) for name in names])
+        self.fits, self.warned = self.fits + self.samples, self.warned + self.latest
         return [torch.stack(values).double() for values in zip(*records, strict=True)]
+
+    def counts(self) -> str:
+        """How many fits of the last model gave each of `WARNINGS`."""
+        return ", ".join(str(self.latest[words]) for words in WARNINGS)
 
     def errors(self, model: Model, draw: Callable[[], Sample], beta: Tensor) -> Tensor:
         """(samples, q)."""
@@ -145,15 +158,20 @@ def design_1(study: Study) -> bool:
 
 
 def design_2(study: Study) -> None:
-    """Bernoulli / Poisson responses; mean errors. H and s are those of design 1, with H ≥ 3."""
+    """Bernoulli / Poisson responses; mean errors. H and s are those of design 1, with H ≥ 3.
+
+    "warned" counts the fits that were separated, and those that did not converge.
+    """
     beta, families, rows = two_responses(), ["bernoulli", "poisson"], []
     for index, (r, (count, tradeoff)) in enumerate(zip(CORRELATIONS, TUNING, strict=True)):
         draw, count = grouped(beta, families, (15, 10, 5), r), max(count, 3)
-        plain = cells(study.plain(families, draw, beta).mean(0))
+        plain = cells(study.plain(families, draw, beta).mean(0)), PUBLISHED_GLMM[index]
+        row = [r, *plain, study.counts(), f"{count}, {tradeoff}"]
         errors = study.errors(mixed(count, families, tradeoff), draw, beta)
-        ours = cells(errors.mean(0)), PUBLISHED_COUNTS[index], cells(errors.median(0).values)
-        rows.append([r, plain, PUBLISHED_GLMM[index], f"{count}, {tradeoff}", *ours])
-    print_table(["r", "GLMM", "published", "H, s", "SCGLR", "published", "SCGLR, median"], rows)
+        spread = cells(errors.median(0).values), cells(errors.amax(0))
+        rows.append([*row, cells(errors.mean(0)), PUBLISHED_COUNTS[index], *spread, study.counts()])
+    ours = ["H, s", "SCGLR", "published", "median", "largest", "warned"]
+    print_table(["r", "GLMM", "published", "warned", *ours], rows)
 
 
 def design_3(study: Study) -> None:
@@ -206,7 +224,6 @@ def main() -> None:
     if set(arguments.designs) - set(designs) or arguments.samples < 1:
         parser.error("the designs are 1, 2, 3 and 4, and samples must be at least 1")
     torch.set_default_dtype(torch.float64)
-    warnings.simplefilter("ignore", FitWarning)  # separated samples count like any other
     print(f"{hardware()}; {arguments.samples} samples")
     print("The true coefficients are stand-ins, since the published ones are not known.\n")
     accepted = True
@@ -214,7 +231,8 @@ def main() -> None:
         print(f"Design {key}. {designs[key].__doc__}\n")
         study = Study(arguments.samples)
         accepted &= designs[key](study) is not False
-        print(f"{study.unsettled} of {study.fits} fits did not converge.\n")
+        counts = ", ".join(f'{count} "{words}"' for words, count in study.warned.items())
+        print(f"Warnings in {study.fits} fits, which all count in the means: {counts or 'none'}.\n")
     sys.exit(not accepted)
 
 

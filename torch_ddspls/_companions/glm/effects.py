@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -32,6 +33,47 @@ class Layout:
     n_groups: int
     n_steps: int
 
+    @cached_property
+    def linked(self) -> Tensor:
+        """A label (steps,) that steps share if a chain of individuals connects them."""
+        labels = torch.arange(self.n_steps, device=self.steps.device)
+        unset = labels.new_full((self.n_groups,), self.n_steps)
+        while True:  # each step takes the lowest label of those that share an individual with it
+            lowest = unset.scatter_reduce(0, self.groups, labels[self.steps], "amin")
+            merged = labels.scatter_reduce(0, self.steps, lowest[self.groups], "amin")
+            if merged.equal(labels):
+                return labels
+            labels = merged[merged]
+
+
+class Contrasts:
+    """The time effects as P·θ, where θ holds differences between linked dates, then their levels.
+
+    The heaviest of linked dates carries their level, and the heaviest differences come first.
+    Each method multiplies (steps, k) from the left.
+    """
+
+    def __init__(self, linked: Tensor, mass: Tensor) -> None:
+        self._anchors = torch.where(linked[:, None] == linked, mass, -1.0).argmax(1)
+        self._differs = (self._anchors != torch.arange(len(mass), device=mass.device))[:, None]
+        self._order = torch.where(self._differs[:, 0], -mass, 1.0).argsort(stable=True)
+        self._back = self._order.argsort()
+        self.is_level = ~self._differs[self._order]  # (steps, 1)
+
+    def times(self, theta: Tensor) -> Tensor:
+        by_date = theta[self._back]
+        return by_date + by_date[self._anchors] * self._differs
+
+    def inverse(self, by_date: Tensor) -> Tensor:
+        return (by_date - by_date[self._anchors] * self._differs)[self._order]
+
+    def transposed(self, by_date: Tensor) -> Tensor:
+        return by_date.index_add(0, self._anchors, by_date * self._differs)[self._order]
+
+    def inverse_transposed(self, theta: Tensor) -> Tensor:
+        by_date = theta[self._back]
+        return by_date.index_add(0, self._anchors, by_date * self._differs, alpha=-1)
+
 
 def best_rho(whole: float, lagged: float, inner: float, count: int) -> float:
     """The ρ that maximizes the expected AR(1) likelihood, with its variance profiled out.
@@ -53,6 +95,10 @@ class Posterior:
 
     The individuals' block is diagonal, so the cost is linear in their number. No variance is
     ever divided by, so each may be 0.
+
+    The data cannot tell the level of linked dates from that of their individuals. Under large
+    weights, what the priors say of it would drown in the rounding of the rest. So the equations
+    are written in `Contrasts`, and all that concerns a level is computed without subtraction.
     """
 
     def __init__(self, layout: Layout, w: Tensor, variances: Variances) -> None:
@@ -64,30 +110,41 @@ class Posterior:
         # What the data say of the dates. Its row sums give its diagonal without cancellation.
         information = (table.T * (-group * kept) @ table).fill_diagonal_(0)
         information.diagonal().add_(kept @ table - information.sum(1))
-        self._information = information
+        self._contrasts = contrasts = Contrasts(layout.linked, table.sum(0))
+        levels = contrasts.transposed(contrasts.transposed((kept @ table).diag()).T)
+        information = contrasts.transposed(contrasts.transposed(information).T)
+        either = contrasts.is_level | contrasts.is_level.T
+        self._information = torch.where(either, levels, information)
         steps = torch.arange(count, dtype=w.dtype, device=w.device)
         self._lags = (steps[:, None] - steps).abs()
-        # The time effects are `root` @ independent shocks of variance 1.
-        self._root = (rho**self._lags).tril() * math.sqrt(time)
-        self._root[:, 1:] *= math.sqrt(1 - rho**2)
-        inner = self._root.T @ information @ self._root
+        # θ is `root` @ independent shocks of variance 1. Being triangular, it leaves the last
+        # shocks to the entries of least information.
+        by_date = (rho**self._lags).tril()
+        by_date[:, 1:] *= math.sqrt(1 - rho**2)
+        self._root = torch.linalg.qr(contrasts.inverse(by_date).T, mode="r").R.T * math.sqrt(time)
+        self._date_root, self._half = contrasts.times(self._root), self._information @ self._root
+        inner = self._root.T @ self._half
         inner.diagonal().add_(1)
         self._factor = cholesky(inner, definite=True)
         shocks = torch.cholesky_inverse(self._factor)
-        self.time_covariance = self._root @ shocks @ self._root.T
-        shared = ((table @ self.time_covariance) * table).sum(1)
-        self._precision = kept * (table.sum(1) - kept * shared)  # the diagonal of U₁ᵀV⁻¹U₁
+        self.time_covariance = self._date_root @ shocks @ self._date_root.T
+        shares = kept[:, None] * table
+        #: The diagonal of U₁ᵀV⁻¹U₁.
+        self._precision = shares.sum(1) - ((shares @ self.time_covariance) * shares).sum(1)
         #: The degrees of freedom of the effects, tr(C·UᵀWU).
         self.freedom = float(group * self._precision.sum() + count - shocks.trace())
 
     def _solve(self, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For columns (k, n): U₁ᵀV⁻¹·columns (k, groups), date totals and shocks (k, steps)."""
-        layout, weighted = self.layout, columns * self.w
-        by_group = group_sums(weighted, layout.groups, layout.n_groups)
-        totals = group_sums(weighted, layout.steps, layout.n_steps)
-        totals -= (by_group * (self.variances.group * self._kept)) @ self._table
+        """For columns (k, n): U₁ᵀV⁻¹·columns (k, groups), totals for θ and shocks (k, steps)."""
+        layout, table, kept = self.layout, self._table, self._kept
+        by_group = group_sums(columns * self.w, layout.groups, layout.n_groups)
+        means = safe_divide(by_group, table.sum(1))
+        within = (columns - means[:, layout.groups]) * self.w  # sums to 0 over linked dates
+        contrasts, by_step = self._contrasts, group_sums(within, layout.steps, layout.n_steps)
+        totals = contrasts.transposed(by_step.T) * ~contrasts.is_level
+        totals = (totals + contrasts.transposed(table.T @ (means * kept).T)).T
         shocks = torch.cholesky_solve((totals @ self._root).T, self._factor).T
-        return (by_group - shocks @ self._root.T @ self._table.T) * self._kept, totals, shocks
+        return (by_group - shocks @ self._date_root.T @ table.T) * kept, totals, shocks
 
     def absorb(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """Regress columns (k, n) on the effects: their estimates m and the weighted residuals.
@@ -97,7 +154,7 @@ class Posterior:
         """
         layout, variance = self.layout, self.variances.group
         scores, _, shocks = self._solve(columns)
-        groups, dates = variance * scores, shocks @ self._root.T
+        groups, dates = variance * scores, shocks @ self._date_root.T
         left = (columns - groups[:, layout.groups] - dates[:, layout.steps]) * self.w.sqrt()
         residuals = torch.cat([left, math.sqrt(variance) * scores, shocks], 1)
         return torch.cat([groups, dates], 1), residuals
@@ -131,9 +188,11 @@ class Posterior:
         shapes = torch.stack(
             [rho**lags, *(f * rho ** (lags - k).clamp_min(0) for k, f in enumerate(falling, 1))]
         )
-        system = self._information @ shapes[0] * time
+        system, back = self._half @ self._root.T, self._contrasts.inverse_transposed
         system.diagonal().add_(1)
-        solved = torch.linalg.solve_ex(system, torch.cat([self._information, totals.T], 1))[0]
+        right = torch.cat([back(self._information).T, totals.T], 1)
+        size = system.abs().amax(1, keepdim=True)  # so that no pivot is chosen for its weight
+        solved = back(torch.linalg.solve_ex(system / size, right / size)[0])
         precision, score = solved[:, :-1], solved[:, -1]  # U₂ᵀV⁻¹U₂ and U₂ᵀV⁻¹·residual
         by_time, by_rho, bend = (shapes * (score.outer(score) - precision)).sum((1, 2)).tolist()
         products = precision @ shapes[:2]

@@ -1,7 +1,7 @@
 """The EM iteration of the panel model, with ridge or supervised components for X."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -9,14 +9,16 @@ from torch import Tensor
 from ..._numerics.moments import safe_divide
 from ..._runtime.progress import Progress
 from .effects import Layout, Posterior, Variances
-from .path import Design, Relaxation
-from .ping import Criterion, maximize, newton_step
+from .path import PATIENCE, Design, Relaxation
+from .ping import Criterion, maximize, newton_step, slope_step
 from .ridge import Ridge
 from .space import Space
+from .working import Runaway
 
 #: GCV estimates the dispersion, which for counts and classes is known to be 1. Left to take it for
 #: much less, it interpolates, and each linearization at that fit confirms the choice.
 _LEAST_DISPERSION = 0.9
+_STEEP = 100  # the mean weight of a row from which counts need `slope_step`
 _EM_STEPS = 6  # before Fisher scoring finishes the variances
 
 
@@ -58,7 +60,7 @@ class PanelSolver:
         self.saturated = len(self.basis) + len(self.design.x.spread) + effects >= self.eta.numel()
 
     def _component(
-        self, columns: Tensor, z: Tensor, noise: Tensor, starts: Tensor | None
+        self, columns: Tensor, z: Tensor, noise: Tensor, starts: Tensor | None, steep: bool
     ) -> Tensor:
         """The slopes (d,) of the best component, for residuals `columns` (d, m) and z (m,)."""
         space, ones = self.space, torch.ones_like(z)[None]
@@ -68,6 +70,8 @@ class PanelSolver:
         )  # fmt: skip
         if self._v is None:
             self._v = maximize(criterion, space.starts(space.on_axes(columns @ z)[None], starts))
+        elif steep:
+            self._v = slope_step(criterion, self._v)
         else:
             self._v = newton_step(criterion, self._v)[0]
         scores = self._v @ columns
@@ -96,7 +100,8 @@ class PanelSolver:
         if not len(columns):
             slopes = z[:0]
         elif penalty is None:
-            slopes = self._component(rest[:-1], rest[-1], noise, starts)
+            steep = not working.any_linear and bool(w.mean() > _STEEP)
+            slopes = self._component(rest[:-1], rest[-1], noise, starts, steep)
         else:
             ridge = Ridge(rest[:-1], rest[-1], n, noise)
             free = float(weights.sum() - frame[:n].square().sum()) - posterior.freedom
@@ -128,12 +133,30 @@ class PanelSolver:
     def settle(
         self, columns: Tensor, penalty: float | str | None = None, starts: Tensor | None = None
     ) -> Estimate:
-        """Iterate on `columns` (d, n): with a ridge `penalty`, or else for one component."""
+        """Iterate on `columns` (d, n): with a ridge `penalty`, or else for one component.
+
+        If the response runs away, the iteration starts again with pseudo-observations.
+        """
+        before, count = (self.eta, self.variances), len(self.history)
+        try:
+            return self._iterate(columns, penalty, starts)
+        except Runaway as runaway:
+            without_x = replace(self, history=[]).settle(columns[:0])
+            self.design = self.design.steadied(runaway.which, without_x.eta[None])
+        (self.eta, self.variances), self._v, self.history = before, None, self.history[:count]
+        return self._iterate(columns, penalty, starts)
+
+    def _iterate(
+        self, columns: Tensor, penalty: float | str | None, starts: Tensor | None
+    ) -> Estimate:
         working, settings = self.design.working, self.space.settings
         weights = working.weights
         number = self.space.found.shape[1] + (penalty is None and len(columns) > 0)
         relax, relax_variances, quiet = Relaxation(), Relaxation(), 0
-        for _ in range(settings.max_iter):
+        # A penalty that was given, and fit alone, are taken at their word.
+        watched = len(columns) and (settings.tradeoff if penalty is None else penalty == "gcv")
+        first = 1 + len(self.design.covariates.spread)
+        for n_iter in range(1, settings.max_iter + 1):
             before, v = self.variances, self._v
             by_em = len(self.history) < _EM_STEPS
             estimate, proposal = self._step(columns, penalty, starts, by_em)
@@ -153,6 +176,9 @@ class PanelSolver:
             self.progress.advance()
             # A small step of EM proves little.
             quiet = quiet + 1 if change <= settings.tolerance(weights.dtype) and not by_em else 0
+            if watched and (quiet == 2 or n_iter >= PATIENCE):
+                from_x = estimate.fixed[first:] @ self.basis[first:] + estimate.slopes @ columns
+                working.watch(estimate.eta[None], from_x[None])
             if quiet == 2:
                 return estimate
         self.converged = False

@@ -1,6 +1,5 @@
-"""The four response families: their links, deviances and linearization."""
+"""The four response families: their links and deviances."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
@@ -10,9 +9,7 @@ from torch import Tensor
 
 from ..._inputs.arrays import listing
 from ..._inputs.options import check_choice
-from ..._numerics.leading import eigh
 from ..._numerics.moments import column_moments, safe_divide
-from .algebra import weighted_cross
 
 FamilyOption: TypeAlias = str | Sequence[str] | Mapping[str, str]
 FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson")
@@ -21,7 +18,6 @@ LOGIT = ("bernoulli", "binomial")
 #: No expected count of events, or of failures, falls below this while fitting. It is what keeps
 #: separable classes finite. A bound on the count, not on the rate, suits any unit of exposure.
 MIN_COUNT = 1e-5
-_NEAR = 5.0  # on the scale of the link, how close to that bound counts as at it
 _NODES = 60
 
 
@@ -71,19 +67,27 @@ def inverse_link(eta: Tensor, families: Sequence[str], variance: Tensor | None =
     return mean
 
 
+def _divergence(count: Tensor, mean: Tensor) -> Tensor:
+    """The deviance of a Poisson count. Near the mean, `log1p` keeps large counts' digits."""
+    excess = count - mean
+    log = torch.where(excess.abs() < mean / 2, (excess / mean).log1p(), (count / mean).log())
+    return 2 * (torch.where(count > 0, count * log, 0.0) - excess).clamp_min(0)
+
+
 def unit_loss(
     y: Tensor, size: Tensor, eta: Tensor, families: Sequence[str], loss: str = "deviance"
 ) -> Tensor:
     """The deviance or squared Pearson residual (n, q). `size` holds trials, exposures or 1."""
     logit, gaussian = among(families, LOGIT, y), among(families, ["gaussian"], y)
-    limit = math.sqrt(torch.finfo(y.dtype).max) * MIN_COUNT**2
+    limit = torch.finfo(y.dtype).max ** 0.75  # leaves room for sums over rows
     events = (size * torch.where(logit, eta.sigmoid(), eta.exp())).clamp(MIN_COUNT, limit)
     failures = (size * (-eta).sigmoid()).clamp_min(MIN_COUNT)
     if loss == "pearson":
-        counts = (y - events).square() / (events * torch.where(logit, failures / size, 1.0))
+        excess = torch.where(logit & (failures < events), size - y - failures, y - events)
+        counts = excess * (excess / (events * torch.where(logit, failures / size, 1.0)))
+        counts = counts.clamp_max(limit)
     else:
-        rest = torch.where(logit, torch.xlogy(size - y, (size - y) / failures), events - y)
-        counts = 2 * (torch.xlogy(y, y / events) + rest).clamp_min(0)
+        counts = _divergence(y, events) + torch.where(logit, _divergence(size - y, failures), 0.0)
     return torch.where(gaussian, (y - eta).square(), counts)
 
 
@@ -107,65 +111,3 @@ def deviance_explained(
     null = null_predictor(y, size, weights, families)
     left, total = (weights @ unit_loss(y / unit, size, e / unit, families) for e in (eta, null))
     return safe_divide(total - left, total * rate.varies)
-
-
-class Working:
-    """The responses as a fit sees them, one to a row: (q, n).
-
-    The linear predictor in the user's units is `centre + scale * eta`. That standardizes a
-    Gaussian response, and turns a constant one of any family into a Gaussian row of zeros.
-    """
-
-    def __init__(self, y: Tensor, size: Tensor, weights: Tensor, families: Sequence[str]) -> None:
-        rate = column_moments(y / size, weights, ddof=0)
-        gaussian = among(families, ["gaussian"], y)
-        self.centre = null_predictor(y, size, weights, families)
-        self.scale = torch.where(gaussian, rate.scale, 1.0)
-        self.varies, self.weights = rate.varies, weights
-        self.logit = (among(families, LOGIT, y) & rate.varies)[:, None]
-        self.poisson = (among(families, ["poisson"], y) & rate.varies)[:, None]
-        self.linear = ~(self.logit | self.poisson)
-        self.any_logit, self.any_poisson = bool(self.logit.any()), bool(self.poisson.any())
-        self.any_linear = bool(self.linear.any())
-
-        y, size, standard = (part.T.contiguous() for part in (y, size, rate.standardized()))
-        self.target = torch.where(self.linear, standard, torch.where(self.logit, y / size, y))
-        self.prior = torch.where(self.logit, size, 1.0) * weights
-        self.offset = self.centre[:, None] + size.log() * self.poisson
-        reach = size.log() - math.log(MIN_COUNT)
-        top = torch.where(self.logit, reach, (y.amax(1, keepdim=True) / MIN_COUNT).log())
-        bottom = torch.where(self.logit, -reach, math.log(MIN_COUNT))
-        self.low = (bottom - self.offset).masked_fill(self.linear, -math.inf)
-        self.high = (top - self.offset).masked_fill(self.linear, math.inf)
-        #: The furthest that one iteration moves a row's point of linearization.
-        self.stride = torch.full_like(top[:, :1], 3.0).masked_fill(self.linear, math.inf)
-
-    def clip(self, eta: Tensor) -> Tensor:
-        return eta.clamp(self.low, self.high)
-
-    def linearize(self, eta: Tensor, dispersion: Tensor) -> tuple[Tensor, Tensor]:
-        """The working responses z and their inverse variances w, (q, n), at a clipped `eta`."""
-        z, w = self.target, self.prior / dispersion[:, None]
-        link = eta + self.offset
-        if self.any_poisson:
-            mean = link.exp()
-            z = torch.where(self.poisson, eta + self.target / mean - 1, z)
-            w = torch.where(self.poisson, self.prior * mean, w)
-        if self.any_logit:
-            yes, no = link.sigmoid(), (-link).sigmoid()  # 1 − yes would cancel
-            z = torch.where(self.logit, eta + self.target / yes - (1 - self.target) / no, z)
-            w = torch.where(self.logit, self.prior * yes * no, w)
-        return z, w
-
-    def separated(self, eta: Tensor, basis: Tensor) -> Tensor:
-        """Which responses (q,) owe the size of some coefficient to `MIN_COUNT`.
-
-        Of classes, most rows are at that bound, or some are and no row is misclassified. Of any
-        family, the rows away from the bound leave a direction of `basis` (n, b) undetermined.
-        """
-        certain = self.logit & ((eta <= self.low) | (eta >= self.high))
-        right = self.target == (eta + self.offset > 0).to(eta.dtype)
-        classes = (2 * certain.sum(1) > eta.shape[1]) | (certain.any(1) & right.all(1))
-        away = (eta > self.low + _NEAR) & (eta < self.high - _NEAR)
-        values = eigh(weighted_cross(away * self.weights, basis, basis))[0]
-        return classes | (values[:, 0] <= 100 * torch.finfo(eta.dtype).eps * values[:, -1])

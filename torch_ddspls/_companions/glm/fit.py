@@ -98,8 +98,8 @@ def fit_design(
     count: int,
     starts: Tensor | None,
     progress: Progress,
-) -> tuple[SCGLRFit, Tensor]:
-    """The fit to the rows of `design`, without warnings, and its `Stage.eta`."""
+) -> tuple[SCGLRFit, Stage]:
+    """The fit to the rows of `design`, without warnings, and its last stage."""
     space, stages = Space(design.x, settings), []
     for stage in grow(design, space, count, starts):
         stages.append(replace(stage, eta=stage.eta[:, :0].clone()))  # only the last is needed
@@ -113,7 +113,7 @@ def fit_design(
         "converged": all(each.converged for each in stages[bool(len(spread)) :]),
         "_stages": torch.stack([_pack(design, each, spread) for each in stages]),
     }
-    return SCGLRFit(**ordinary(fields)), stage.eta
+    return SCGLRFit(**ordinary(fields)), stage
 
 
 def fit_problem(
@@ -122,8 +122,8 @@ def fit_problem(
     """The fit to all rows, with a warning for whatever fell short."""
     with fitting(problem.x.device), Progress(show, "Fitting", count, "component") as progress:
         design = Design.of(problem.rows(problem.weights > 0))
-        fit, eta = fit_design(problem, design, settings, count, starts, progress)
-        warn_of_shortfalls(design, eta, count, fit.x_rotations.shape[1])
+        fit, stage = fit_design(problem, design, settings, count, starts, progress)
+        warn_of_shortfalls(design, stage.eta, stage.steadied, count, fit.x_rotations.shape[1])
     if not fit.converged:
         warn(
             f"SCGLR did not converge in {settings.max_iter} iterations. Raise max_iter, tol or "

@@ -175,7 +175,9 @@ def fit_panel(
         while space.found.shape[1] < (count or 0) and not space.exhausted:
             estimate = solver.add_component(starts)
         eta = estimate.eta[None]
-        warn_of_shortfalls(design, eta, count or 0, space.found.shape[1])
+        warn_of_shortfalls(
+            design, eta, solver.design.working.steadied, count or 0, space.found.shape[1]
+        )
         if solver.saturated and solver.variances.dispersion < _COLLAPSE and design.working.varies:
             warn(
                 "The fit passes through every row, and its residual variance is about 0. Use a "
@@ -208,5 +210,7 @@ def fit_panel(
         warn(
             f"PanelGLMM did not converge in {settings.max_iter} iterations. Raise max_iter or "
             'tol; plot("convergence") shows which parameter still moves.'
+            + " Large counts may need dtype=torch.float64."
+            * (eta.dtype == torch.float32)
         )
     return PanelFit(**ordinary(fields))

@@ -1,19 +1,21 @@
 """SCGLR, fixed or mixed: one component after another, with the fit that each leaves."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..._numerics.moments import safe_divide
 from .algebra import henderson, regress
-from .families import Working
 from .ping import Criterion, maximize, newton_step
 from .problem import Problem
 from .space import Axes, Space, principal_axes
+from .working import Runaway, Working
 
 _PLAIN_ITERATIONS = 5
+#: Until then a fit may overshoot and come back, so it is not yet watched for running away.
+PATIENCE = 25
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,10 @@ class Design:
         """The intercept and the covariates, (n, 1 + their rank)."""
         return torch.cat([torch.ones_like(self.problem.x[:, :1]), self.covariates.scores], 1)
 
+    def steadied(self, which: Tensor, eta: Tensor) -> "Design":
+        """With pseudo-observations at `eta` (q, n) for the responses `which` (q,)."""
+        return replace(self, working=self.working.steady(which, eta, len(self.x.spread)))
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -47,6 +53,7 @@ class Stage:
     variance: Tensor  # (q,)
     dispersion: Tensor  # (q,)
     eta: Tensor  # (q, n)
+    steadied: Tensor  # (q,), True for a response with pseudo-observations
     n_iter: int
     converged: bool
 
@@ -72,7 +79,10 @@ class Relaxation:
 def _settle(
     design: Design, space: Space, basis: Tensor, last: Stage | None, starts: Tensor | None
 ) -> Stage:
-    """Iterate to the fit on `basis` alone or, after the stage `last`, with one more component."""
+    """Iterate to the fit on `basis` alone or, after the stage `last`, with one more component.
+
+    Raises `Runaway`, and leaves `space` as it was, if that component separates a response.
+    """
     problem, working, settings = design.problem, design.working, space.settings
     codes, n_groups, weights = problem.groups, len(problem.levels), problem.weights
     total, linear = weights.sum(), working.linear[:, 0]
@@ -119,18 +129,30 @@ def _settle(
         changes.append((move.square() @ shares).sqrt())
         eta = eta + relax(move.clamp(-working.stride, working.stride))
         converged = n_iter > 1 and float(torch.cat(changes).max()) <= settings.tolerance(eta.dtype)
+        if v is not None and settings.tradeoff and (converged or n_iter >= PATIENCE):
+            first = 1 + len(design.covariates.spread)
+            working.watch(fitted, coef[:, first:] @ columns[:, first:].T)
 
     if v is not None:
         sign = space.sign(v)
         coef[:, -1] *= sign
         space.add(v * sign)
-    return Stage(coef, effects, variance, dispersion, fitted, n_iter, converged)
+    return Stage(coef, effects, variance, dispersion, fitted, working.steadied, n_iter, converged)
 
 
 def grow(design: Design, space: Space, count: int, starts: Tensor | None = None) -> Iterator[Stage]:
-    """The fits with 0, 1, ... `count` components, or up to the rank of X. `space` gains each."""
+    """The fits with 0, 1, ... `count` components, or up to the rank of X. `space` gains each.
+
+    A component with which a response runs away is sought again, with pseudo-observations.
+    """
     basis = design.basis()
-    yield (stage := _settle(design, space, basis, None, None))
+    stage = plain = _settle(design, space, basis, None, None)
+    yield stage
     while space.found.shape[1] < count and not space.exhausted:
-        yield (stage := _settle(design, space, basis, stage, starts))
+        try:
+            stage = _settle(design, space, basis, stage, starts)
+        except Runaway as runaway:
+            design = design.steadied(runaway.which, plain.eta)
+            continue
+        yield stage
         basis = torch.cat([basis, design.x.scores @ space.found[:, -1:]], 1)

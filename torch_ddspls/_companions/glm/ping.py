@@ -188,6 +188,33 @@ def newton_step(criterion: Criterion, v: Tensor) -> tuple[Tensor, float]:
     return v, 0.0
 
 
+def slope_step(criterion: Criterion, v: Tensor) -> Tensor:
+    """`newton_step` for a likelihood with no basis and unit weights, which large counts make huge.
+
+    Its values then round off whole units of J. But in the slopes β = t·v it is a quadratic, whose
+    changes are exact, and its Hessian is diagonal on the axes of the scores.
+    """
+    scores, z, s = criterion.scores, criterion.z[0], criterion.tradeoff
+    t = safe_divide((f := scores @ v) @ z, f @ f)
+    frame, roots, axes = torch.linalg.svd(scores, full_matrices=False)
+    # For δ = (β′ − β) / t, structure is log φ(v + δ) − log ‖v + δ‖², as φ has degree 2.
+    slope, curvature = criterion.relevance.derivatives(v)
+    curvature.addr_(v, v, alpha=4).diagonal().sub_(2)
+    pull, stiffness = (1 - s) * t * roots * ((z - t * f) @ frame), (1 - s) * (t * roots).square()
+    factor, failed = torch.linalg.cholesky_ex(stiffness.diag() - s * axes @ curvature @ axes.T)
+    if bool(failed) and criterion.eps * stiffness[0] > 1:  # then structure counts by its slope
+        factor, failed = torch.linalg.cholesky_ex((stiffness + s).diag())
+    if not bool(failed):
+        step = torch.cholesky_solve((pull + s * axes @ (slope - 2 * v))[:, None], factor)[:, 0]
+        steps = v.new_tensor([0.5**k for k in range(_PING_ANGLES)])[:, None] * step
+        trials = normalize(v + steps @ axes)
+        gains = steps @ pull - steps.square() @ stiffness / 2
+        gains += s * (criterion.relevance.log(trials) - criterion.relevance.log(v[None]))
+        if bool((rises := gains > -64 * criterion.eps).any()):  # take the longest of them
+            return trials[rises.int().argmax()]
+    return newton_step(criterion, v)[0]
+
+
 def maximize(criterion: Criterion, starts: Tensor) -> Tensor:
     """The best of the maxima (d,) that are reached from the unit rows of `starts` (m, d)."""
     if starts.shape[1] == 1:

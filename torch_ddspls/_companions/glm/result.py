@@ -194,14 +194,23 @@ def ordinary(fields: Mapping[str, Any]) -> dict[str, Any]:
         return {k: v.clone() if isinstance(v, Tensor) else v for k, v in fields.items()}
 
 
-def warn_of_shortfalls(design: Design, eta: Tensor, asked: int, built: int) -> None:
-    """Warn of missing components and of separated classes."""
+def warn_of_shortfalls(
+    design: Design, eta: Tensor, steadied: Tensor, asked: int, built: int
+) -> None:
+    """Warn of missing components and of separated classes.
+
+    Some direction of X separates, or nearly, every response that was `steadied` (q,). That is
+    taken for chance unless the steadied fit, or a single column, separates it too.
+    """
     if built < asked:
         warn(f"Only {built} of {asked} components were built, because that is the rank of X.")
-    names = design.problem.data.y.names
-    for k in design.working.separated(eta, design.basis()).nonzero()[:, 0].tolist():
+    names, working = design.problem.data.y.names, design.working
+    separated, columns = working.separated(eta, design.basis()), design.problem.x.T
+    for k in steadied.nonzero()[:, 0].tolist():
+        separated[k] |= any(working.sorted_by(k, s) for s in (eta[k, None], columns, -columns))
+    for k in separated.nonzero()[:, 0].tolist():
         warn(
-            f"Response {repr(names[k]) if names else k} is separated, or nearly: some rows are "
-            "predicted with certainty. Its coefficients are finite, but their size means little. "
+            f"Response {repr(names[k]) if names else k} is separated, or nearly: the data set no "
+            "limit to its coefficients. They are finite, but their size means little. "
             "Use fewer components or covariates, or a larger tradeoff or penalty."
         )

@@ -19,10 +19,15 @@ class Ridge:
     """
 
     def __init__(self, columns: Tensor, z: Tensor, n_rows: int, noise: Tensor) -> None:
-        values, self._vectors = eigh(columns @ columns.T)
-        turned = self._vectors.T @ columns
+        eps, (values, self._vectors) = torch.finfo(z.dtype).eps, eigh(columns @ columns.T)
+        # Beside large weights, squaring loses a column that varies only with the effects.
+        if values[0] > eps**0.5 * values[-1]:
+            turned = self._vectors.T @ columns
+        else:
+            self._vectors, roots, rows = torch.linalg.svd(columns, full_matrices=False)
+            values, turned = roots.square(), roots[:, None] * rows
         # What the covariates already span leaves only rounding, and gets no coefficient.
-        self._real = values > 16 * torch.finfo(z.dtype).eps * values[-1:].abs() + noise
+        self._real = values > noise
         self._values = torch.where(self._real, values, 1.0)
         self._along = (turned @ z) * self._real
         self._rows, self._z = turned[:, :n_rows], z[:n_rows]
