@@ -31,10 +31,10 @@ class LatentModel(LinearModel):
     y_explained_variance_ratio_: Tensor
     q2_: Tensor | None
 
-    def _oriented(self, result: L, team: Team | None = None) -> L:
+    def _oriented(self, result: L, team: Team | None = None, always: bool = False) -> L:
         """The result, turned as `keep_signs` asks. All ranks follow the earlier fit of rank 0."""
         team, signs = team or Team(None), None
-        if not self.keep_signs:
+        if not (self.keep_signs or always):
             return result
         with team.together():
             if self._fitted and team.rank == 0:

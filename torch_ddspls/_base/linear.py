@@ -86,7 +86,10 @@ class LinearModel(Model):
         folds = getattr(self, "folds", None)
         beside["folds"] = getattr(folds, "test_fold", folds)  # the labels of a PredefinedSplit
         accepted = ROW_KEYS if is_open else arguments
-        return read_batches(loader, encoder, self.progress, accepted=accepted, beside=beside)
+        is_shard = bool(fit_options.get("sharded"))
+        return read_batches(
+            loader, encoder, self.progress, accepted=accepted, beside=beside, may_be_empty=is_shard
+        )
 
     def fit_loader(
         self: S,

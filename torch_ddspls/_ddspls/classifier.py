@@ -37,6 +37,7 @@ class DDSPLSClassifier(SparseModel):
     """
 
     _saved_name = "DDSPLSClassifier"
+    _target = "classes"
 
     priors_: Tensor
     _classes: list[Any]
@@ -60,6 +61,7 @@ class DDSPLSClassifier(SparseModel):
         groups: Data = None,
         resamples: Data = None,
         process_group: Any = None,
+        sharded: bool = False,
     ) -> "DDSPLSClassifier":
         """Fit on X (n, p) and integer or text labels y (n,). The rest is as in `DDSPLS.fit`.
 
@@ -69,8 +71,37 @@ class DDSPLSClassifier(SparseModel):
             >>> DDSPLSClassifier([0.4]).fit(X, Y.argmax(1))(X).shape
             torch.Size([100, 3])
         """
-        shared = {"resamples": resamples, "process_group": process_group}
-        self._fit(X, y, sample_weight, groups, **shared, target="classes")
+        given = X, y, sample_weight, groups, resamples
+        self._fit(*given, process_group=process_group, sharded=sharded)
+        return self
+
+    def partial_fit(
+        self,
+        X: Data,
+        y: Data,
+        classes: Data = None,
+        refit: bool = True,
+        *,
+        sample_weight: Data = None,
+        groups: Data = None,
+        decay: float | None = None,
+        process_group: Any = None,
+        sharded: bool = False,
+    ) -> "DDSPLSClassifier":
+        """Add a batch X (m, p) with labels y (m,). The rest is as in `DDSPLS.partial_fit`.
+
+        Args:
+            classes: All labels that will occur. The first call needs them.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(100, 120, random_state=0)
+            >>> model = DDSPLSClassifier([0.4]).partial_fit(X, Y.argmax(1), classes=[0, 1, 2, 3])
+            >>> model(X).shape
+            torch.Size([100, 4])
+        """
+        batch = X, y, sample_weight, groups
+        self._partial_fit(batch, classes, refit, decay, process_group, sharded)
         return self
 
     def predict_proba(self, X: Data) -> Tensor:

@@ -1,10 +1,12 @@
 """Thin scikit-learn adapters: NumPy in, NumPy out, and the torch module in `module_`."""
 
+import copy
 import inspect
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from numbers import Integral
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -21,7 +23,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base.versions import read_pickle, stamp_pickle
 from .._inputs.arrays import Data, column_names, frame_library, select_columns, to_tensor
-from .._inputs.containers import column_labels, row_index
+from .._inputs.containers import column_labels, library, row_index
 from .._inputs.labels import as_classes, label_list
 from .._inputs.options import DEFAULT_MEMORY
 from .._inputs.pairing import check_counters, check_row_order, order_digest
@@ -31,6 +33,17 @@ from .estimator_data import dense, explained
 from .results import SparseResult
 
 Array: TypeAlias = NDArray[Any]
+A = TypeVar("A", bound="_Adapter")
+_MIRRORED = (
+    "n_components_",
+    "lambdas_",
+    "ridge_",
+    "scale_",
+    "coef_",
+    "intercept_",
+    "x_support_",
+    "vip_",
+)
 
 
 def _numpy(tensor: torch.Tensor) -> Array:
@@ -54,6 +67,8 @@ class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         max_features: int | None = None,
         ridge: float | None = None,
         scale: bool | str = True,
+        solver: str = "auto",
+        decay: float = 1.0,
         missing: str = "error",
         random_state: int | np.random.RandomState | None = None,
         max_memory: int = DEFAULT_MEMORY,
@@ -73,6 +88,8 @@ class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         self.max_features = max_features
         self.ridge = ridge
         self.scale = scale
+        self.solver = solver
+        self.decay = decay
         self.missing = missing
         self.random_state = random_state
         self.max_memory = max_memory
@@ -86,6 +103,8 @@ class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         options = inspect.signature(type(self)).parameters.values()
         defaults = {p.name: p.default for p in options if p.default is not p.empty}
         super().__setstate__(read_pickle(state, defaults)[0])
+        if "coef_" in state:  # which format 1 did not mirror
+            self.ridge_, self.scale_ = self.module_.ridge_, self.module_.scale_
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -94,7 +113,7 @@ class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "module_")
+        return hasattr(self, "coef_")
 
     def _validate(self, X: Data, target: str = "none", **options: Any) -> Any:
         finite, y = "allow-nan" if self.missing == "mean" else True, options.get("y")
@@ -124,33 +143,83 @@ class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
                     return to_tensor(X, "X")
         return self._validate(X, reset=False)
 
-    def _fit(self, X: Data, y: Data, sample_weight: Data, groups: Data) -> None:
-        """Fit a copy, so that a failure leaves this estimator's earlier fit whole."""
-        check_row_order(X=X, y=y, sample_weight=sample_weight, groups=groups)
-        options = self.get_params()
-        draft = object.__new__(type(self))
-        draft.__dict__.update(options)
+    def _options(self) -> dict[str, Any]:
+        """The arguments of the module."""
+        options = {name: getattr(self, name) for name in _Adapter._get_param_names()}
         if self.random_state is None or isinstance(self.random_state, np.random.RandomState):
             source = np.random if self.random_state is None else self.random_state
             options["random_state"] = int(source.randint(2**31 - 1))
-        options = {name: options[name] for name in _Adapter._get_param_names()}
-        module = draft._fit_module(X, y, options, sample_weight=sample_weight, groups=groups)
+        return options
+
+    def _draft(self) -> Any:
+        """An unfitted copy to work on, so that a failure leaves this estimator whole."""
+        draft = object.__new__(type(self))
+        draft.__dict__.update(self.get_params())
+        return draft
+
+    def _adopt(self, draft: Any, module: Any) -> None:
+        """Become the `draft`, with this module."""
+        for name in ("feature_names_in_", *_MIRRORED):
+            self.__dict__.pop(name, None)
+        self.__dict__.update(draft.__dict__, module_=module)
+        if not module._fitted:
+            return
+        self._n_features_out = module._n_score_columns
+        for name in _MIRRORED:
+            value = getattr(module, name)
+            setattr(self, name, _numpy(value) if isinstance(value, torch.Tensor) else value)
+        self.feature_importances_ = self.vip_
+        if len(getattr(self, "classes_", ())) == 2:  # the log odds of the second
+            self.coef_: Array = np.diff(self.coef_, axis=0)
+            self.intercept_: Array = np.diff(self.intercept_)
+
+    def _fit(self, X: Data, y: Data, sample_weight: Data, groups: Data) -> None:
+        check_row_order(X=X, y=y, sample_weight=sample_weight, groups=groups)
+        draft = self._draft()
+        module = draft._fit_module(
+            X, y, self._options(), sample_weight=sample_weight, groups=groups
+        )
         fit, names, index = module._held(SparseResult), column_names(X), row_index(X)
         named = training_outliers(fit.score_distance, fit.residual_distance, index)
         labels = {"feature_names_in_": names, "named_outliers": named}
         module._commit(replace(fit, **labels, row_order=order_digest(index)))
-        self.__dict__.pop("feature_names_in_", None)
-        self.__dict__.update(
-            draft.__dict__,
-            module_=module,
-            ridge_=module.ridge_,
-            scale_=module.scale_,
-            n_components_=module.n_components_,
-            _n_features_out=module._n_score_columns,
-        )
-        for name in ("lambdas_", "coef_", "intercept_", "x_support_", "vip_"):
-            setattr(self, name, _numpy(getattr(module, name)))
-        self.feature_importances_ = self.vip_
+        self._adopt(draft, module)
+
+    def _partial_fit(self, kind: Any, X: Data, y: Data, **arguments: Any) -> None:
+        """Pass a batch to the module of this `kind`. Tables go as they are, with their labels."""
+        is_first, draft = not hasattr(self, "module_"), copy.copy(self)
+        options = self._options()
+        module = kind(**options) if is_first else self.module_
+        for name, value in options.items():  # `set_params` applies to the next refit
+            if name != "random_state" or isinstance(self.random_state, Integral):
+                setattr(module, name, value)
+        is_regression = module._target == "values"
+        checks = {"multi_output": True, "y_numeric": True} if is_regression else {}
+        arrays = draft._validate(X, module._target, y=y, reset=is_first, **checks)
+        if not is_regression:
+            check_classification_targets(arrays[1])
+        X, y = (given if library(given) else a for given, a in zip((X, y), arrays, strict=True))
+        module.partial_fit(X, y, **arguments)
+        if not is_regression:
+            draft.classes_ = np.array(module._stream.layout.classes)
+        self._adopt(draft, module)
+
+    def compact(self: A) -> A:
+        """A copy that takes only the selected columns, with their names, and predicts the same.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = (block.numpy() for block in make_latent(200, 120, random_state=0))
+            >>> DDSPLSRegressor([0.5]).fit(X, Y).compact().n_features_in_
+            50
+        """
+        check_is_fitted(self)
+        small, draft = self._draft(), copy.copy(self)
+        draft.n_features_in_ = int(self.x_support_.sum())
+        if hasattr(self, "feature_names_in_"):
+            draft.feature_names_in_ = self.feature_names_in_[self.x_support_]
+        small._adopt(draft, self.module_.compact())
+        return small  # type: ignore[no-any-return]
 
     @abstractmethod
     def _fit_module(self, X: Data, y: Data, options: dict[str, Any], **rows: Data) -> Any:
@@ -211,6 +280,26 @@ class DDSPLSRegressor(RegressorMixin, _Adapter):  # type: ignore[misc]
         self._fit(X, y, sample_weight, groups)
         return self
 
+    def partial_fit(
+        self,
+        X: Data,
+        y: Data,
+        sample_weight: Data = None,
+        *,
+        groups: Data = None,
+        refit: bool = True,
+    ) -> "DDSPLSRegressor":
+        """Add a batch X (m, p) and y (m,) or (m, q), as the module does.
+
+        Examples:
+            >>> model = DDSPLSRegressor([0.0]).partial_fit([[0.0], [1.0]], [1.0, 3.0])
+            >>> model.partial_fit([[2.0]], [5.0]).coef_.round(6)
+            array([[2.]])
+        """
+        rows = {"sample_weight": sample_weight, "groups": groups}
+        self._partial_fit(regressor.DDSPLS, X, y, refit=refit, **rows)
+        return self
+
     def predict(self, X: Data) -> Array:
         """Predictions (n,) or (n, q) for X (n, p).
 
@@ -265,9 +354,27 @@ class DDSPLSClassifier(ClassifierMixin, _Adapter):  # type: ignore[misc]
             ['a', 'b']
         """
         self._fit(X, y, sample_weight, groups)
-        if len(self.classes_) == 2:
-            self.coef_: Array = np.diff(self.coef_, axis=0)
-            self.intercept_: Array = np.diff(self.intercept_)
+        return self
+
+    def partial_fit(
+        self,
+        X: Data,
+        y: Data,
+        classes: Data = None,
+        sample_weight: Data = None,
+        *,
+        groups: Data = None,
+        refit: bool = True,
+    ) -> "DDSPLSClassifier":
+        """Add a batch X (m, p) and y (m,), as the module does. The first needs all `classes`.
+
+        Examples:
+            >>> model = DDSPLSClassifier([0.0]).partial_fit([[0], [5]], ["a", "b"], ["a", "b"])
+            >>> model.partial_fit([[1], [4]], ["a", "b"]).predict([[3]]).tolist()
+            ['b']
+        """
+        rows = {"sample_weight": sample_weight, "groups": groups}
+        self._partial_fit(classifier.DDSPLSClassifier, X, y, classes=classes, refit=refit, **rows)
         return self
 
     def decision_function(self, X: Data) -> Array:

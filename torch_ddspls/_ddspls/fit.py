@@ -5,13 +5,17 @@ Everything is differentiable, and leading dimensions are separate fits.
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import TypeVar
 
 from torch import Tensor
 
 from .._numerics.deflation import Deflation, entry_noise
+from .._numerics.gram import GramDeflation
 from .._numerics.leading import leading_pair
 from .._numerics.moments import column_moments
 from .._numerics.ridge import ridge_loadings
+
+State = TypeVar("State", Deflation, GramDeflation)  # of rows, or of their covariances alone
 
 
 def start_fit(X: Tensor, Y: Tensor, weights: Tensor | None) -> Deflation:
@@ -28,7 +32,7 @@ def soft_threshold(matrix: Tensor, threshold: Tensor | float) -> Tensor:
     return (matrix - values.sign() * threshold) * passes
 
 
-def add_components(state: Deflation, thresholds: Iterable[Tensor | float]) -> Deflation:
+def add_components(state: State, thresholds: Iterable[Tensor | float]) -> State:
     """One more component for each threshold, which broadcasts against (..., q, p)."""
     for threshold in thresholds:
         # 1. Shrink M, the covariances of the deflated Y and X.
@@ -42,7 +46,7 @@ def add_components(state: Deflation, thresholds: Iterable[Tensor | float]) -> De
     return state
 
 
-def add_ridge(state: Deflation, ridge: Tensor | float) -> Deflation:
+def add_ridge(state: State, ridge: Tensor | float) -> State:
     """Our extension, after the last component: penalize the coefficients by refitting c."""
     if not state.x_weights or (not isinstance(ridge, Tensor) and ridge == 0):
         return state

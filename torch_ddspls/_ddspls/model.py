@@ -1,8 +1,10 @@
 """What `DDSPLS` and `DDSPLSClassifier` share: the options, and the fit that they steer."""
 
 import copy
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from itertools import chain
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,23 +12,23 @@ from torch import Tensor
 from .._base.files import encode_option
 from .._base.latent import LatentModel
 from .._base.linear import Output
-from .._inputs.arrays import Data
+from .._base.versions import FORMAT_VERSION, check_version
+from .._inputs.arrays import Data, listing
+from .._inputs.loader import gather_batches, with_entries
 from .._inputs.options import (
     DEFAULT_MEMORY,
+    check_flag,
 )
-from .._inputs.resampling import read_resamples
-from .._inputs.training import TrainingData
 from .._report.tables.summary import Summary
 from .._report.tables.weights import Weights
-from .._runtime.modes import fitting
+from .._runtime.errors import warn
 from .._runtime.team import Team
 from .compact import compact
-from .estimation.estimate import estimate
-from .estimation.samples import AllRows
-from .estimation.settings import Criterion, Settings, read_settings
-from .fit import start_fit
+from .estimation.fitter import Fitter
+from .estimation.settings import Criterion, Settings, Solver, read_decay, read_settings
 from .report.summary import summarize
 from .results import PruningCurve, SparseResult, Stability, Tuning
+from .tall.stream import Stream
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,6 +41,8 @@ class SparseModel(LatentModel):
     """A ddsPLS model. `DDSPLS` documents the options and attributes."""
 
     _result_class = SparseResult
+    _target: ClassVar[str]  # what Y holds
+    _stream: Stream | None = None  # what `partial_fit` has gathered
 
     lambdas_: Tensor
     ridge_: float
@@ -61,6 +65,8 @@ class SparseModel(LatentModel):
         ridge: float | None = None,
         scale: bool | Literal["auto"] = True,
         keep_signs: bool = False,
+        solver: Solver = "auto",
+        decay: float = 1.0,
         output: Output = "predictions",
         missing: Literal["error", "mean"] = "error",
         random_state: int | torch.Generator | None = None,
@@ -85,6 +91,8 @@ class SparseModel(LatentModel):
         self.ridge = ridge.item() if isinstance(ridge, Tensor) else ridge
         self.scale = scale
         self.keep_signs = keep_signs
+        self.solver = solver
+        self.decay = decay
         self.output = output
         self.random_state = random_state
         self.max_memory = max_memory
@@ -128,6 +136,7 @@ class SparseModel(LatentModel):
         """
         result = compact(self._held(SparseResult))
         model = copy.deepcopy(self)
+        model._stream = None
         model._commit(result)
         return model
 
@@ -185,36 +194,153 @@ class SparseModel(LatentModel):
         selected = "" if self.x_support_.is_meta else f", {int(self.x_support_.sum())} selected"
         return super()._describe() + selected
 
-    def _fingerprint(self, data: TrainingData, counts: Tensor | None) -> dict[str, object]:
-        """What all ranks of a shared fit must agree on."""
-        options = {k: v for k, v in self._options().items() if k not in _LOCAL_OPTIONS}
-        if isinstance(self.random_state, torch.Generator):
-            options["random_state"] = "a generator"  # only that of rank 0 is used
-        return {
-            "the model": self._saved_name,
-            **{name: encode_option(value) for name, value in options.items()},
-            "X": data.x.values,
-            "Y": data.y.values,
-            "sample_weight": data.weights,
-            "groups": data.group_codes,
-            "resamples": counts,
-            "the column names": (data.x.names, data.y.names, data.y.was_1d),
-        }
-
-    def _fit(self, *given: Data, resamples: Data, process_group: Any, target: str) -> None:
-        """Read X, Y, the weights and the groups, estimate the model, and commit it."""
-        team = Team(process_group)
+    def _fitter(self, process_group: Any, sharded: bool, *, local: bool = False) -> Fitter:
+        """Check the options, and that all ranks have the same. A `local` fitter needs no others."""
+        team = Team(None if local else process_group)
         with team.together():
-            data, counts = self._read(*given, target=target), None
-            if resamples is not None:
-                if data.groups is not None:
-                    raise ValueError(
-                        "Give groups or resamples, not both: groups only steer the draw."
-                    )
-                counts = read_resamples(resamples, len(data.x.values), data.weights)
-            facts = self._fingerprint(data, counts) if team.size > 1 else {}
-        team.agree(facts)
-        with fitting(data.x.values.device):
-            sample = AllRows(data, start_fit(data.x.values, data.y.values, data.weights))
-            result = estimate(sample, counts, self._settings(), team)
+            self._check_options()
+            if check_flag("sharded", sharded) and process_group is None:
+                raise ValueError(
+                    "sharded=True needs the process_group whose ranks hold the shards."
+                )
+            options = {k: v for k, v in self._options().items() if k not in _LOCAL_OPTIONS}
+            if isinstance(self.random_state, torch.Generator):
+                options["random_state"] = "a generator"  # only that of rank 0 is used
+            facts = {k: encode_option(v) for k, v in options.items()} if team.size > 1 else {}
+        team.agree({"the model": self._saved_name, "sharded": sharded, **facts})
+        read, device = partial(self._read, target=self._target), torch.device(self.device or "cpu")
+        return Fitter(self._settings(), read, team, sharded, device)
+
+    def _replace_fit(self, result: SparseResult, team: Team) -> None:
         self._commit(self._oriented(result, team))
+        self._stream = None
+
+    def _fit(self, *given: Data, process_group: Any, sharded: bool) -> None:
+        """Fit X, Y, the weights, the groups and the resamples."""
+        fitter = self._fitter(process_group, sharded)
+        self._replace_fit(fitter.on_data(*given), fitter.team)
+
+    def fit_loader(
+        self: S,
+        loader: Iterable[Any],
+        encoder: Callable[[Any], Tensor] | None = None,
+        **fit_options: Any,
+    ) -> S:
+        """Fit on all batches of any iterable, in one pass.
+
+        Where `solver` takes the moments, memory does not grow with the rows, and `x_scores_` holds
+        only a sample of them. Otherwise all rows are gathered for `fit`.
+
+        Args:
+            loader: Gives pairs of inputs (batch, ...) and targets (batch,) or (batch, q), or
+                dicts with "X" and "Y". A dict may also hold "sample_weight" and "groups". A third
+                item of a tuple is a dict of those, or floating-point weights (batch,).
+            encoder: Turns inputs into features (batch, p). Its modules run in eval mode and
+                without gradients, on inputs of their device and precision.
+            **fit_options: As for `fit`. Entries for each row need a loader that keeps their order.
+
+        Examples:
+            >>> from torch_ddspls import DDSPLS, datasets
+            >>> batches = (datasets.make_latent(500, 120, seed) for seed in range(20))
+            >>> model = DDSPLS(n_components=2, random_state=0).fit_loader(batches)
+            >>> model.summary().facts["n_samples"], len(model.x_scores_)
+            (10000, 2000)
+        """
+        rest = dict(fit_options)
+        group, sharded = rest.pop("process_group", None), rest.pop("sharded", False)
+        entries = rest.pop("sample_weight", None), rest.pop("groups", None)
+        fitter, streams = self._fitter(group, sharded), sharded or self.solver == "gram"
+        with fitter.team.together():
+            batches = self._batches(loader, encoder, fit_options)
+            rest = {name: value for name, value in rest.items() if value is not None}
+            if streams and rest:
+                raise ValueError(f"A fit from the moments does not take {listing(list(rest))}.")
+            # A subclass's own `fit` must see the data, and only all rows at once can be filled.
+            is_plain = type(self).fit.__module__.startswith("torch_ddspls.") and not rest
+            if self.solver == "auto" and is_plain and self.missing == "error" and group is None:
+                head, streams = fitter.head(batches)
+                batches = chain([head], batches)
+            rows = None if streams else gather_batches(batches)
+        if rows is None:
+            self._replace_fit(fitter.on_batches(with_entries(batches, *entries)), fitter.team)
+        else:
+            self.fit(rows.features, rows.targets, **fit_options | rows.extras)
+        return self
+
+    def _partial_fit(
+        self,
+        batch: tuple[Data, Data, Data, Data],
+        classes: Data,
+        refit: bool,
+        decay: float | None,
+        process_group: Any,
+        sharded: bool,
+    ) -> None:
+        """Add X, Y, the weights and the groups of a batch, and `refit`."""
+        fitter = self._fitter(process_group, sharded, local=sharded and not refit)
+        with fitter.team.together():
+            check_flag("refit", refit)
+            factor = read_decay(self.decay if decay is None else decay)
+            stream = self._stream and self._stream.placed(self.device, self.dtype)
+            if stream is None and classes is None and self._fitted:
+                classes = self._held(SparseResult).classes
+            is_empty = sharded and not len(batch[0])
+            data = None if is_empty else fitter.read_batch(stream, *batch)
+            known = None if data is None else fitter.known_classes(stream, data, classes)
+            if stream is None and data is not None and self._fitted:
+                warn(
+                    "This fit came without moments, so partial_fit starts anew from this batch. "
+                    "To go on from earlier batches, call load_moments first."
+                )
+        seed = fitter.seed() if stream is None else 0
+        with fitter.team.together():
+            if data is not None:
+                self._stream = stream = fitter.add(stream, data, seed, factor, known)
+            elif stream is not None:
+                stream.fade(factor)
+        if refit and (result := fitter.on_stream(stream, wait=True)) is not None:
+            is_same = self._fitted and self.n_features_in_ == result.n_features_in_
+            self._commit(self._oriented(result, fitter.team, fitter.team.lead(is_same)))
+
+    def moments(self) -> dict[str, Any]:
+        """A checkpoint of what `partial_fit` has gathered, which `save` and `state_dict` omit.
+
+        It holds tensors and plain values, for `torch.save`; among them up to 2,000 rows of X.
+
+        Examples:
+            >>> from torch_ddspls import DDSPLS, datasets
+            >>> X, Y = datasets.make_latent(100, 120, random_state=0)
+            >>> checkpoint = DDSPLS([0.5]).partial_fit(X[:60], Y[:60], refit=False).moments()
+            >>> model = DDSPLS([0.5]).load_moments(checkpoint).partial_fit(X[60:], Y[60:])
+            >>> model.coef_.allclose(DDSPLS([0.5]).fit(X, Y).coef_)
+            True
+        """
+        if self._stream is None:
+            raise ValueError("This model holds no moments: only partial_fit keeps them.")
+        return {"version": FORMAT_VERSION, "model": self._saved_name, **self._stream.state()}
+
+    def load_moments(self: S, moments: Mapping[str, Any]) -> S:
+        """Go on from a checkpoint of `moments`. The fit stays as it is until the next refit.
+
+        Examples:
+            >>> from torch_ddspls import DDSPLS, datasets
+            >>> X, Y = datasets.make_latent(100, 120, random_state=0)
+            >>> DDSPLS([0.5]).load_moments(DDSPLS([0.5]).partial_fit(X, Y).moments())
+            DDSPLS(lambdas=[0.5], unfitted)
+        """
+        if not isinstance(moments, Mapping) or moments.get("model") != self._saved_name:
+            raise ValueError(f"This is not what the moments() of a {self._saved_name} returns.")
+        check_version(moments.get("version"), "The checkpoint of moments")
+        try:
+            self._stream = Stream.restore(moments, self.device, self.dtype)
+        except (KeyError, TypeError, AttributeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"The checkpoint of moments is damaged: {error}") from error
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_stream": self._stream and self.moments()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_stream": None})
+        if moments := state.get("_stream"):
+            self._stream = Stream.restore(moments, None, None)

@@ -41,6 +41,9 @@ class DDSPLS(SparseModel):
         scale: Divide the centred columns of X by their standard deviations; "auto" chooses out of
             bag. Without it, a threshold is a covariance with standardized Y, in the units of X.
         keep_signs: In a refit, give each score the sign that agrees with the earlier fit's.
+        solver: "rows" resamples rows. "gram" resamples the moments of 32 buckets of rows, in a time
+            that does not grow with them. "auto" takes those from 5,000 rows on, if they fit.
+        decay: What `partial_fit` multiplies the weights of all earlier batches by.
         output: What `forward` returns: "predictions" or "scores".
         missing: "error", or "mean" to fill NaN in X with the training means.
         random_state: A seed or a generator; None follows `torch.manual_seed`.
@@ -58,7 +61,7 @@ class DDSPLS(SparseModel):
         x_weights_, x_loadings_, x_rotations_: (p, R), for standardized X.
         y_weights_, y_loadings_: (q, R), for standardized Y.
         x_mean_, x_scale_, y_mean_, y_scale_: (p,) and (q,), the standardization.
-        x_scores_: (n, R), of the training rows.
+        x_scores_: (n, R), of the training rows; after a stream or shards, of up to 2,000 of them.
         vip_: (p,) variable importance in projection.
         x_explained_variance_ratio_: (R,) the share of standardized X that each component removes.
         y_explained_variance_ratio_: (q, R) the share of each response that each one explains.
@@ -78,6 +81,7 @@ class DDSPLS(SparseModel):
     """
 
     _saved_name = "DDSPLS"
+    _target = "values"
 
     def fit(
         self,
@@ -88,6 +92,7 @@ class DDSPLS(SparseModel):
         groups: Data = None,
         resamples: Data = None,
         process_group: Any = None,
+        sharded: bool = False,
     ) -> "DDSPLS":
         """Tune and fit, and return the module. If this fails, an earlier fit stays whole.
 
@@ -99,7 +104,8 @@ class DDSPLS(SparseModel):
             groups: (n,) labels. Whole groups are resampled.
             resamples: (B, n) row indices, in place of random ones.
             process_group: Share the resamples between the ranks of this `torch.distributed`
-                group. Each holds the same data, and each ends with the same model.
+                group. Each ends with the same model.
+            sharded: Each rank holds its own rows, or none. Otherwise all hold the same data.
 
         Examples:
             >>> from torch_ddspls.datasets import make_latent
@@ -108,8 +114,42 @@ class DDSPLS(SparseModel):
             >>> DDSPLS(random_state=0).fit(X, Y, groups=subjects).coef_.shape
             torch.Size([3, 120])
         """
-        shared = {"resamples": resamples, "process_group": process_group}
-        self._fit(X, Y, sample_weight, groups, **shared, target="values")
+        given = X, Y, sample_weight, groups, resamples
+        self._fit(*given, process_group=process_group, sharded=sharded)
+        return self
+
+    def partial_fit(
+        self,
+        X: Data,
+        Y: Data,
+        refit: bool = True,
+        *,
+        sample_weight: Data = None,
+        groups: Data = None,
+        decay: float | None = None,
+        process_group: Any = None,
+        sharded: bool = False,
+    ) -> "DDSPLS":
+        """Add a batch X (m, p) and Y (m, q) or (m,) to the moments, and fit all rows so far.
+
+        Scores keep their signs. A bad batch changes nothing. While the rows are too few for a fit,
+        they are only gathered. `fit` forgets all batches.
+
+        Args:
+            refit: False only gathers, which is far quicker.
+            decay: For this call, in place of the option.
+            sample_weight, groups, process_group, sharded: As in `fit`. With `sharded`, a batch may
+                be empty, and only a call that refits waits for the other ranks.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(100, 120, random_state=0)
+            >>> model = DDSPLS([0.5]).partial_fit(X[:60], Y[:60]).partial_fit(X[60:], Y[60:])
+            >>> model.coef_.allclose(DDSPLS([0.5]).fit(X, Y).coef_)
+            True
+        """
+        batch = X, Y, sample_weight, groups
+        self._partial_fit(batch, None, refit, decay, process_group, sharded)
         return self
 
     def predict(self, X: Data, n_components: int | None = None) -> Tensor:

@@ -154,8 +154,8 @@ def read_beside(data: Data, block: str, like: Tensor, **checks: Any) -> Matrix:
     return result
 
 
-def check_weight_values(weights: Tensor) -> None:
-    """Require finite, non-negative weights (..., n), positive for at least two rows."""
+def check_weight_values(weights: Tensor, part: bool = False) -> None:
+    """Require finite, non-negative weights (..., n); unless a `part` of all, two positive ones."""
     if not values_are_readable(weights):
         return
     bad = ~(weights.isfinite() & (weights >= 0))
@@ -165,13 +165,13 @@ def check_weight_values(weights: Tensor) -> None:
             "sample_weight must be finite, and cannot be negative; "
             f"row {index[-1]} has {float(weights.detach()[index])}."
         )
-    if (used := int((weights > 0).sum(-1).min())) < 2:
+    if not part and (used := int((weights > 0).sum(-1).min())) < 2:
         raise ValueError(
             f"sample_weight is zero for all but {used} of the rows; at least 2 are needed."
         )
 
 
-def read_weights(sample_weight: Data, like: Tensor) -> Tensor | None:
+def read_weights(sample_weight: Data, like: Tensor, part: bool = False) -> Tensor | None:
     """Read optional weights (n,) for the rows of `like` (n, p)."""
     if sample_weight is None:
         return None
@@ -179,5 +179,5 @@ def read_weights(sample_weight: Data, like: Tensor) -> Tensor | None:
     if weights.ndim != 1:
         raise ValueError(f"sample_weight must have shape (rows,); got {tuple(weights.shape)}.")
     check_rows("sample_weight", len(weights), len(like))
-    check_weight_values(weights)
+    check_weight_values(weights, part)
     return weights

@@ -92,15 +92,15 @@ def _class_names(levels: list[Any]) -> list[Any]:
     return names
 
 
-def read_classes(y: Data) -> Labels:
-    """The labels (n,) of two or more classes."""
+def read_classes(y: Data, part: bool = False) -> Labels:
+    """The labels (n,) of two or more classes, or of any number if they are a `part` of all."""
     labels = read_labels(y, "y")
     if odd := [v for v in labels.levels if isinstance(v, float) and not v.is_integer()]:
         raise ValueError(
             f"y must hold class labels, but has continuous values: {listing(odd)}. "
             "Use DDSPLS for regression."
         )
-    if len(names := _class_names(labels.levels)) < 2:
+    if len(names := _class_names(labels.levels)) < 2 and not part:
         raise ValueError(f"y needs at least 2 classes; got {len(names)} class: {listing(names)}.")
     return Labels(labels.codes, names)
 

@@ -15,6 +15,7 @@ from torch.utils.data import default_collate
 from .._runtime.encoder import Encoder
 from .._runtime.progress import Progress
 from .arrays import Data, column_names, frame_library, listing, select_columns, to_tensor
+from .checks import check_rows
 from .containers import column_labels, library, unwrapped
 from .labels import label_list
 from .sampling import check_order
@@ -130,8 +131,9 @@ def read_batches(
     *,
     accepted: Collection[str] = ROW_KEYS,
     beside: Mapping[str, Any] | None = None,
+    may_be_empty: bool = False,
 ) -> Iterator[Batch]:
-    """One pass over a loader, which gives at least one batch. Only shapes are checked.
+    """One pass over a loader. Only shapes are checked.
 
     No mode of torch or of the encoder stays changed while the caller has a batch.
 
@@ -163,7 +165,7 @@ def read_batches(
             width = _check_shapes(blocks, width, index)
             yield Batch(blocks.pop("X"), blocks.pop("Y"), blocks)
             bar.advance()
-    if width is None:
+    if width is None and not may_be_empty:
         raise ValueError("The loader gave no batches.")
 
 
@@ -192,3 +194,30 @@ def gather_batches(batches: Iterable[Batch]) -> Batch:
             kept.setdefault(name, []).append(own)
     blocks = {name: join_rows(parts) for name, parts in kept.items()}
     return Batch(blocks.pop("X"), blocks.pop("Y"), blocks)
+
+
+def first_rows(batches: Iterator[Batch], count: int) -> Iterator[Batch]:
+    """The batches up to the one that reaches `count` rows. The others stay in the iterator."""
+    while count > 0 and (batch := next(batches, None)) is not None:
+        count -= len(batch.features)
+        yield batch
+
+
+def with_entries(batches: Iterable[Batch], sample_weight: Data, groups: Data) -> Iterator[Batch]:
+    """The batches, each with its own share of the weights and groups that are given for all."""
+    given: dict[str, Data] = {}
+    if sample_weight is not None:
+        given["sample_weight"] = torch.atleast_1d(to_tensor(sample_weight, "sample_weight"))
+    if groups is not None:
+        given["groups"] = label_list(groups, "groups")
+    stop = 0
+    for batch in batches:
+        start, stop = stop, stop + len(batch.features)
+        if short := [name for name, values in given.items() if len(values) < stop]:
+            raise ValueError(
+                f"The loader has more rows than the {len(given[short[0]])} of {short[0]}."
+            )
+        own = {name: values[start:stop] for name, values in given.items()}
+        yield Batch(batch.features, batch.targets, batch.extras | own)
+    for name, values in given.items():
+        check_rows(name, len(values), stop)

@@ -78,6 +78,7 @@ def read_training_data(
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
     beside: Mapping[str, Data] | None = None,
+    part: bool = False,
 ) -> TrainingData:
     """Read the arguments of a fit. Everything follows the device and precision of X.
 
@@ -85,6 +86,7 @@ def read_training_data(
         target: What Y holds. "classes" get a column each; "two classes" keep Y's columns.
         missing: For NaN: "error", "mean" to fill that of X, or "keep" to pass on that of both.
         beside: The caller's other arguments with an entry for each row, to compare row labels.
+        part: These are only some of the rows, so one row or one class will do, or weights of 0.
     """
     paired = {"X": X, wording.y: Y, "sample_weight": sample_weight, "groups": groups}
     check_row_order(**paired, **(beside or {}))
@@ -93,7 +95,7 @@ def read_training_data(
         X, "X", device=device, dtype=dtype, allow_nan=missing != "error", hint=wording.x_hint
     )
     if target == "classes":
-        labels = read_classes(Y)
+        labels = read_classes(Y, part)
         Y, classes, names = one_hot(labels.codes), labels.levels, list(map(str, labels.levels))
     elif target == "two classes":
         Y, classes = read_two_classes(Y, keep, wording.y_hint)
@@ -102,9 +104,9 @@ def read_training_data(
         y = replace(_read_responses(Y, x.values, wording, keep), names=names)
     check_counters(x.values, "X", x.names)
     check_counters(y.values, wording.y, y.names)
-    if len(x.values) < 2 and not keep:  # whoever keeps NaN also counts the rows that are left
+    if len(x.values) < 2 and not (keep or part):  # whoever keeps NaN counts the rows left
         raise ValueError("X has 1 row; a fit needs at least 2.")
-    weights = read_weights(sample_weight, x.values)
+    weights = read_weights(sample_weight, x.values, part)
     units = None if groups is None else read_labels(groups, "groups", len(x.values))
     filled = impute_means(x, weights) if missing == "mean" else x
     if filled is not x:

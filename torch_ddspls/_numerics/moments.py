@@ -43,6 +43,15 @@ def degrees_of_freedom(weights: Tensor) -> Tensor:
     return total - total / torch.maximum(total, (weights > 0).sum(-1, keepdim=True).clamp_min(2))
 
 
+def common_divisor(sd: Tensor) -> Tensor:
+    """The power of 2 (..., 1) that brings the largest of `sd` (..., p) just below 1.
+
+    Nothing depends on its value but the guards against rounding, which expect sizes near 1.
+    """
+    largest = sd.amax(-1, keepdim=True)
+    return torch.where(largest > 0, largest, 1.0).log2().ceil().exp2()
+
+
 @dataclass(frozen=True)
 class Anchored:
     """A block as `origin + unit * values`, made ready for moments by matrix products.
@@ -115,13 +124,9 @@ class Moments:
         return torch.where(varies, self.block.unit / torch.where(varies, self.inverse, 1.0), 1.0)
 
     def unscaled(self) -> "Moments":
-        """With one divisor for all columns: the power of 2 that brings the largest sd just below 1.
-
-        Nothing depends on its value but the guards against rounding, which expect sizes near 1.
-        """
+        """With the `common_divisor` for all columns, in place of their standard deviations."""
         varies = self.varies
-        largest = (self.scale.detach() * varies).amax(-1, keepdim=True)
-        common = torch.where(largest > 0, largest, 1.0).log2().ceil().exp2()
+        common = common_divisor(self.scale.detach() * varies)
         block = replace(self.block, common=common)
         return Moments(block, self.centre, varies * block.unit / common)
 

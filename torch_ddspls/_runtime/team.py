@@ -50,6 +50,12 @@ class Team:
         """Rank 0's value, for decisions that rounding must not split."""
         return self.gather(value)[0]
 
+    def sum_(self, tensor: Tensor) -> Tensor:
+        """Add a tensor over the ranks, in place. All end with the same values."""
+        if self.size > 1:
+            torch.distributed.all_reduce(tensor, group=self._group)
+        return tensor
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """A block with nothing collective in it. If it raises on one rank, it does on all."""

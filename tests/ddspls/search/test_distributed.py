@@ -1,35 +1,15 @@
 """Fits shared between gloo processes on loopback."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 import torch
 
 from tests.ddspls.search import ranks
-
-LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+from tests.processes import run_ranks
 
 
 @pytest.fixture(scope="module", params=[2, 3])
 def results(request, tmp_path_factory):
-    size, folder = request.param, tmp_path_factory.mktemp("ranks")
-    processes = [
-        subprocess.Popen(
-            [sys.executable, "-m", "tests.ddspls.search.ranks", str(rank), str(size), folder],
-            cwd=Path(__file__).parents[3],
-            env=os.environ | LOOPBACK,
-        )
-        for rank in range(size)
-    ]
-    try:
-        assert [process.wait(timeout=180) for process in processes] == [0] * size
-    finally:
-        for process in processes:
-            process.kill()
-    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(size)]
+    return run_ranks("tests.ddspls.search.ranks", request.param, tmp_path_factory.mktemp("ranks"))
 
 
 @pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")

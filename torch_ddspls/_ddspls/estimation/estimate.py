@@ -77,7 +77,10 @@ def estimate(scaled: Sample, counts: Tensor | None, settings: Settings, team: Te
         _warn_of_shortfall(chosen, rules, data.classes is not None)
 
     sample, spread = chosen.sample, chosen.sample.spread(chosen.fit)
-    latent = latent_result(chosen.fit, data, rules.n_components, spread)
+    fit = chosen.fit
+    if len(fit.x_scores) < len(data.x.values):  # the search kept only a sample of the rows
+        fit = replace(fit, x_scores=fit.transform(data.x.values))
+    latent = latent_result(fit, data, rules.n_components, spread)
     if chosen.review is not None:
         weights = (sample.error_weights * chosen.review.held_out)[:, None]
         latent = replace(latent, held_out=HeldOut.of(chosen.review.row_errors, weights))

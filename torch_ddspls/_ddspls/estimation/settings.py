@@ -19,6 +19,7 @@ from ..search.rules import Rules
 from ..search.tuning import Grid
 
 Criterion = Literal["gap", "q2", "auto", "prune"]
+Solver = Literal["auto", "rows", "gram"]
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Settings:
     ridge: float | None
     max_features: int | None
     scales: tuple[bool, ...]  # the values of `scale` to try
+    solver: Solver
+    missing: str
     n_bootstrap: int
     random_state: int | torch.Generator | None
     max_memory: int
@@ -86,9 +89,18 @@ def _read_max_features(options: Mapping[str, Any]) -> int | None:
     return check_integer("max_features", most)
 
 
+def read_decay(decay: object) -> float:
+    """The factor on the weights of earlier batches."""
+    if not (factor := check_number("decay", decay, 0, 1)):
+        raise ValueError("decay must be above 0. To forget everything, call fit.")
+    return factor
+
+
 def read_settings(options: Mapping[str, Any]) -> Settings:
     """From the constructor's arguments, by name."""
     lambdas, ridge = options["lambdas"], options["ridge"]
+    check_choice("solver", options["solver"], get_args(Solver))
+    read_decay(options["decay"])
     return Settings(
         lambdas=None if lambdas is None else read_thresholds(lambdas, "lambdas").tolist(),
         rules=_read_rules(options),
@@ -96,6 +108,8 @@ def read_settings(options: Mapping[str, Any]) -> Settings:
         ridge=None if ridge is None else check_number("ridge", ridge, 0),
         max_features=_read_max_features(options),
         scales=_read_scales(options["scale"], lambdas is None),
+        solver=options["solver"],
+        missing=options["missing"],
         n_bootstrap=check_integer("n_bootstrap", options["n_bootstrap"]),
         random_state=options["random_state"],
         max_memory=int(options["max_memory"]),

@@ -17,6 +17,20 @@ from .workspace import Workspace
 STATISTICS = ("r2", "r2_component", "q2", "q2_component", "q2_gain", "built")
 
 
+def statistics_of_gains(gain: Tensor, total: Tensor, remaining: Tensor, built: Tensor) -> Tensor:
+    """The `STATISTICS` (6, b, L), from what a component takes off the squared errors (b, 2, L).
+
+    The second axis is in the bag, then out of it. `total` and `remaining` (b, 2, 1) are the errors
+    of the mean and of the earlier components.
+    """
+    share = safe_divide(1.0, total)
+    added = gain * share
+    r2, q2 = torch.addcmul(added, total - remaining, share).unbind(1)
+    r2_gain, q2_gain = added.unbind(1)
+    q2_component = safe_divide(gain[:, 1], remaining[:, 1])
+    return torch.stack([r2, r2_gain, q2, q2_component, q2_gain, built])
+
+
 def whole_path_wins(found: Survey, n: int, n_entries: int, n_pairs: int) -> bool:
     """Compare rough costs of the two strategies, in nanoseconds as measured on a CPU."""
     b, rows = len(found.M), found.heights[0]
@@ -103,10 +117,4 @@ class Sweeper:
             gains.append(torch.stack([(c * cross_in).sum(1), (c * out).sum(1)], 1))
             builts.append(built[:, 0])
 
-        gain = torch.cat(gains, 2)  # (b, 2, L)
-        share = safe_divide(1.0, total)
-        added = gain * share
-        r2, q2 = torch.addcmul(added, total - remaining, share).unbind(1)
-        r2_gain, q2_gain = added.unbind(1)
-        q2_component = safe_divide(gain[:, 1], remaining[:, 1])
-        return torch.stack([r2, r2_gain, q2, q2_component, q2_gain, torch.cat(builts, 1)])
+        return statistics_of_gains(torch.cat(gains, 2), total, remaining, torch.cat(builts, 1))

@@ -22,13 +22,19 @@ def _moments(products: Tensor, counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 class Buckets:
     """The weighted cross-products (K, m, m) of the rows [1, X, Y] of each of K buckets.
 
-    `x_inverse` (p,) multiplies the columns of X in every resample, in place of 1 / sd.
+    `x_inverse` (p,) multiplies the columns of X in every resample, in place of 1 / sd. `kept` are
+    some of the rows (r, m) with their buckets (r,), whose out-of-bag errors are wanted.
     """
 
     def __init__(
-        self, products: Tensor, n_rows: int, n_responses: int, x_inverse: Tensor | None = None
+        self,
+        products: Tensor,
+        n_rows: int,
+        n_responses: int,
+        x_inverse: Tensor | None = None,
+        kept: tuple[Tensor, Tensor] | None = None,
     ) -> None:
-        self.n_rows = n_rows
+        self.n_rows, self.kept = n_rows, kept
         self.products, self.n_responses, self._x_inverse = products, n_responses, x_inverse
         self.x = slice(1, products.shape[1] - n_responses)
         self.y = slice(self.x.stop, None)
@@ -61,11 +67,32 @@ class BucketBags:
         self.y_ratio = safe_divide(self._inverse, source.inverse)[:, source.y]
         self._inverse[:, source.y] = source.inverse[source.y]
 
+    @property
+    def left_out(self) -> Tensor:
+        """Which of the kept rows are out of the bag, (b, r)."""
+        assert self._source.kept is not None
+        return self._counts[:, self._source.kept[1]] == 0
+
+    def held_out_errors(self, coef: Tensor, columns: Tensor) -> Tensor | None:
+        """Their squared errors (b, q, r), 0 in the bag, under `coef` (b, q, k) of `columns`."""
+        if self._source.kept is None:
+            return None
+        y, index = self._source.y, (columns + 1)[:, None].expand_as(coef)
+        slopes = coef.new_zeros(*coef.shape[:2], self._inverse.shape[1]).scatter_(2, index, -coef)
+        slopes[:, :, y].diagonal(0, 1, 2).fill_(1)
+        slopes *= self._inverse[:, None]
+        slopes[:, :, :1] -= slopes @ self._centre[..., None]  # the first column is 1
+        return (slopes @ self._source.kept[0].T).square_().mul_(self.left_out[:, None])
+
     def x_ratio(self, columns: Tensor) -> Tensor:
         return safe_divide(self._inverse.gather(1, columns + 1), self._source.inverse[columns + 1])
 
     def on(self, columns: Tensor, depth: int) -> Form:
-        products, (b, k) = self._source.products, columns.shape
+        return _Covariance(self, columns)
+
+    def moments(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Of [X on columns (b, k), Y]: covariances in the bag, and sums of products out of it."""
+        products, b = self._source.products, len(columns)
         K, m, _ = products.shape
         responses = torch.arange(self._source.y.start, m, device=columns.device).expand(b, -1)
         own = torch.cat([torch.zeros_like(columns[:, :1]), columns + 1, responses], 1)
@@ -87,15 +114,19 @@ class BucketBags:
             return centred.mul_(inverse).mul_(inverse.mT)
 
         inside = sums(self._counts / self._divisor)
-        return _Covariance(inside, sums((self._counts == 0).to(inside.dtype)), k)
+        return inside, sums((self._counts == 0).to(inside.dtype))
 
 
 class _Covariance(Form):
     """The moments (b, k + q, k + q) of [X, Y], in the bag and out of it."""
 
-    def __init__(self, inside: Tensor, outside: Tensor, k: int) -> None:
-        self._moments, self._k = (inside, outside), k
-        self.cross = inside[:, k:, :k]
+    def __init__(self, bags: BucketBags, columns: Tensor) -> None:
+        self._bags, self._columns, self._k = bags, columns, columns.shape[1]
+        self._moments = bags.moments(columns)
+        self.cross = self._moments[0][:, self._k :, : self._k]
+
+    def held_out_errors(self, coordinates: Tensor) -> Tensor | None:
+        return self._bags.held_out_errors(coordinates, self._columns)
 
     def apply(self, vectors: Tensor) -> Tensor:
         return torch.bmm(vectors, self._moments[0][:, : self._k, : self._k])

@@ -160,7 +160,7 @@ def _add(
     coef = slopes @ span.basis  # (b, q, d)
     if (squares := span.form.held_out_errors(coef)) is not None:
         sums.row_errors.add_(squares.sum(0))
-        sums.row_counts.add_((chunk.counts == 0).sum(0))
+        sums.row_counts.add_(chunk.bags.left_out.sum(0))
     if not R:
         return
     totals = torch.stack([span.inside.total, span.outside.total], 1).sum(2, keepdim=True)

@@ -55,6 +55,10 @@ class Bags(Protocol):
 
     y_ratio: Tensor  # (b, q), the whole sample's sd over the resample's; 0 if that is constant
 
+    @property
+    def left_out(self) -> Tensor:
+        """Which of the rows that have `held_out_errors` are out of the bag, (b, n)."""
+
     def x_ratio(self, columns: Tensor) -> Tensor:
         """The same for columns (b, k) of X."""
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
+from ..._numerics.leading import largest_entry_sign
 from ..._numerics.moments import safe_divide
 from ..._results.components import ComponentFit
 from ..._runtime.team import Team
@@ -42,7 +43,9 @@ class Sums:
         own = fit.x_weights[columns].T
         self.x_selected[columns] += U.abs().amax(1).sign_().sum(0)
         self.y_selected.add_(C.abs().amax(1).sign_().sum(0))
-        U *= 1 - 2 * ((U * own).sum(2, keepdim=True) < 0).to(U.dtype)
+        # Weights on other columns than those of `fit` keep the usual sign, whatever the solver.
+        overlap = (U * own).sum(2, keepdim=True).add_(largest_entry_sign(U), alpha=1e-5)
+        U *= 1 - 2 * (overlap < 0).to(U.dtype)
         own_coef = fit.y_loadings @ fit.x_rotations[columns].T
         for sums, deviation in ((self.weights, U.sub_(own)), (self.coef, coef.sub_(own_coef))):
             sums[0][:, columns] += deviation.sum(0)

@@ -1,0 +1,1 @@
+"""ddsPLS from moments: for tall data, streams and shards."""

@@ -1,0 +1,158 @@
+"""The `Source` that works on the moments of buckets: no step has a term in the rows."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..._numerics.deflation import component_noise, entry_noise, score_survives
+from ..._numerics.gram import GRAM_NOISE, GramDeflation
+from ..._numerics.leading import normalize
+from ..._numerics.moments import safe_divide
+from ..._numerics.ridge import ridge_loadings
+from ..._results.components import ComponentFit
+from ..._runtime.progress import Progress
+from ..fit import add_components
+from ..kernels import eigen
+from ..kernels.ensemble import Path
+from ..kernels.sweep import STATISTICS, statistics_of_gains
+from ..kernels.workspace import Workspace
+from ..prune.buckets import BucketBags, Buckets
+from ..search.review import Sums
+
+_CPU_ENTRIES = 2**21  # of S, and of a chunk's moments, to stay in cache
+
+
+def resample_elements(m: int) -> int:
+    """What one resample needs, with m columns in [1, X, Y]."""
+    return 6 * m * m
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Resamples after the components of `path`. Y is in the standard deviations of all rows."""
+
+    bags: BucketBags
+    moments: tuple[Tensor, Tensor]  # (b, p + q, p + q), in the bag and out of it
+    state: GramDeflation
+    path: Path = ()
+
+    @staticmethod
+    def start(buckets: Buckets, counts: Tensor) -> "Chunk":
+        bags, p = buckets.bags(counts, 0), len(buckets.varies)
+        moments = bags.moments(torch.arange(p, device=buckets.varies.device).expand(len(counts), p))
+        cross = moments[0][:, p:, :p] * bags.y_ratio[..., None]
+        return Chunk(bags, moments, GramDeflation.start(moments[0][:, :p, :p], cross))
+
+    @property
+    def y_loadings(self) -> Tensor:
+        """(b, R, q)."""
+        return safe_divide(self.state.y_loadings, self.bags.y_ratio[:, None])
+
+    def errors(self, coef: Tensor) -> tuple[Tensor, Tensor]:
+        """Under `coef` (b, q, p): both sides' errors times X (b, 2, q, p), and squared."""
+        p = coef.shape[2]
+        rows = [side[:, p:] - coef @ side[:, :p] for side in self.moments]  # e'[X, Y]
+        with_x, with_y = torch.stack(rows, 1).split([p, coef.shape[1]], 3)
+        squares = with_y.diagonal(0, 2, 3).sum(2) - (with_x * coef[:, None]).sum((2, 3))
+        return with_x, squares.clamp_min_(0)[..., None]
+
+    @property
+    def totals(self) -> Tensor:
+        """The squared errors (b, 2, 1) of the in-bag mean."""
+        p = self.state.gram.shape[1]
+        sums = [side.diagonal(0, 1, 2)[:, p:].clamp_min(0).sum(1) for side in self.moments]
+        return torch.stack(sums, 1)[..., None]
+
+
+class MomentSource:
+    """This rank's resamples, as `counts` (b, K) of buckets, within `available` elements."""
+
+    def __init__(
+        self,
+        limits: Callable[[Path, bool], list[float]],
+        buckets: Buckets,
+        counts: Tensor,
+        available: int,
+    ) -> None:
+        self.limits, self._buckets = limits, buckets
+        m, like = buckets.products.shape[1], buckets.products
+        self._entries = min(available // 16, _CPU_ENTRIES if like.is_cpu else available)
+        size = max(1, min(available // 2 // resample_elements(m), self._entries // (m * m) + 1))
+        self._counts = counts.split(size) if len(counts) else ()
+        self._n_kept = available // 4 // (2 * m * m * size)
+        self._kept: dict[int, Chunk] = {}
+        self._workspace = Workspace(like)
+
+    def _chunks(self, path: Path) -> Iterator[Chunk]:
+        for index, counts in enumerate(self._counts):
+            chunk = self._kept.get(index)
+            if chunk is None or path[: len(chunk.path)] != chunk.path:
+                chunk = Chunk.start(self._buckets, counts)
+            state = add_components(chunk.state, path[len(chunk.path) :])
+            chunk = replace(chunk, state=state, path=path)
+            if index < self._n_kept:
+                self._kept[index] = chunk
+            yield chunk
+
+    def _weights(self, M: Tensor, thresholds: Tensor) -> Tensor:
+        """The unit X weights (b, L, p) of M (b, q, p) at thresholds (L,)."""
+        limits = thresholds[:, None, None]
+        S = torch.clamp(M[:, None], -limits, limits)
+        S = torch.sub(M[:, None], S, out=S).flatten(0, 1)
+        u = S if M.shape[1] == 1 else eigen.settle(eigen.right_vectors, S, self._workspace)
+        return normalize(u.reshape(len(M), len(thresholds), -1))
+
+    def _statistics(self, chunk: Chunk, values: list[float]) -> Tensor:
+        state, M = chunk.state, chunk.state.covariance
+        p, top = M.shape[2], M.abs().amax(2, keepdim=True)
+        with_x, remaining = chunk.errors(chunk.y_loadings.mT @ state.rotations)
+        gains, builts = [], []
+        for thresholds in M.new_tensor(values).split(max(1, self._entries // M.numel())):
+            u = self._weights(M, thresholds)
+            overlap = u @ state.x_loadings.mT  # (b, L, R)
+            w = torch.baddbmm(u, overlap, state.rotations, alpha=-1)  # the deflated score is Xw
+            cross_in, cross_out = (with_x.flatten(1, 2) @ w.mT).chunk(2, 1)  # (b, q, L) each
+            square_in, square_out = (
+                (w @ side[:, :p, :p]).mul_(w).sum(2)[:, None] for side in chunk.moments
+            )
+            removed = state.variances[:, None] @ overlap.square().mT
+            length = w.square().sum(2)[:, None].clamp_min_(1)
+            built = top.amax(1, keepdim=True) - thresholds > component_noise(M.dtype)
+            built &= score_survives(square_in / GRAM_NOISE, removed, length)
+            passes = built & (top > thresholds + entry_noise(M.dtype))
+            c = torch.where(passes, cross_in / square_in, 0.0)
+            out = torch.addcmul(2 * cross_out, c, square_out, value=-1)
+            gains.append(torch.stack([(c * cross_in).sum(1), (c * out).sum(1)], 1))
+            builts.append(built[:, 0])
+        return statistics_of_gains(
+            torch.cat(gains, 2), chunk.totals, remaining, torch.cat(builts, 1)
+        )
+
+    def sweep(self, path: Path, thresholds: list[float], progress: Progress) -> Tensor:
+        parts = [self._buckets.products.new_zeros(len(STATISTICS), 0, len(thresholds))]
+        for chunk in self._chunks(path):
+            parts.append(self._statistics(chunk, thresholds))
+            progress.advance(parts[-1].shape[1])
+        return torch.cat(parts, 1)
+
+    def sums(self, path: Path, fit: ComponentFit, ridge: float) -> Sums:
+        sums, every = Sums.zeros(fit), torch.arange(len(fit.x_mean), device=fit.x_mean.device)
+        for chunk in self._chunks(path):
+            state, C = chunk.state, chunk.y_loadings
+            W, variances, columns = state.rotations, state.variances, every.expand(len(C), -1)
+            if ridge and path:  # the fit with fewer components is not a part of that with more
+                covariance, errors = C * variances[..., None], [chunk.totals]
+                for r in range(1, len(path) + 1):
+                    C = ridge_loadings(covariance[:, :r], variances[:, :r], W[:, :r], ridge)
+                    errors.append(chunk.errors(C.mT @ W[:, :r])[1])
+                sums.add_errors(torch.cat(errors, 2))
+            coef = C.mT @ W
+            if (squares := chunk.bags.held_out_errors(coef, columns)) is not None:
+                sums.row_errors.add_(squares.sum(0))
+                sums.row_counts.add_(chunk.bags.left_out.sum(0))
+            if path:
+                coef *= chunk.bags.x_ratio(columns)[:, None]
+                sums.add_models(fit, every, torch.cat(state.x_weights, 1), C, coef)
+        return sums
