@@ -154,7 +154,7 @@ def test_bad_targets_are_refused_under_autocast():
         functional.fit_ddspls(X, Y / 0, [0.1])
 
 
-@pytest.mark.parametrize("name", ["fit_ddspls", "oob_loss", "fit_pls"])
+@pytest.mark.parametrize("name", DIFFERENTIABLE)
 def test_a_fit_compiles_as_one_graph(name):
     rows, fit = X.clone().requires_grad_(), DIFFERENTIABLE[name]
     found, expected = torch.compile(fit, fullgraph=True, backend="eager")(rows), fit(rows)

@@ -117,7 +117,10 @@ def fit_models(
     x = column_moments(X if X.ndim == 2 else X.expand(*batch, n, p).reshape(-1, n, p), weights)
     sample = Sample.of(x, y, weights, recipe.binary)
     sample = replace(sample, inverse=sample.inverse * support[:, None])
-    index = support.any(0).nonzero().T if bool(support.any()) else support.new_zeros(1, 1).long()
+    if torch.compiler.is_compiling():  # shapes must be static; `inverse` leaves the others out
+        index = torch.arange(p, device=X.device)[None]
+    else:
+        index = support.any(0).nonzero().T if bool(support.any()) else y.new_zeros(1, 1).long()
     parts = grow(sample, recipe, count, index.expand(len(y), -1), max_memory)
     loadings, scores, slopes, offset = reported(parts)
     # Scores carry the units of y or of X, whose squares may overflow.

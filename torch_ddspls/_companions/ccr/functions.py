@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._inputs.arrays import Data, column_names, to_tensor
-from ..._inputs.differentiable import read_differentiable
+from ..._inputs.differentiable import read_differentiable, traceable
 from ..._inputs.options import DEFAULT_MEMORY, check_integer
 from ..._inputs.pairing import check_column_order, check_row_order
 from ..._inputs.resampling import make_generator
@@ -63,15 +63,16 @@ def fit_ccr(
     count, budget = check_integer("n_components", count), check_integer("max_memory", max_memory)
     check_row_order(X=X, y=y)
     check_column_order(X, "support", support)
-    given = {} if support is None else {"support": to_tensor(support, "support")}
-    column = torch.atleast_1d(to_tensor(y, "y"))[..., None]
+    given = {} if support is None else {"support": to_tensor(traceable(support), "support")}
+    column = torch.atleast_1d(to_tensor(traceable(y), "y"))[..., None]
     rows, column, weights = read_differentiable(X, column, sample_weight, WORDING, **given)
     target, (n, p) = column[..., 0], rows.shape[-2:]
     weights = rows.new_ones(n) if weights is None else weights
     mask = given["support"].to(rows) if given else rows.new_ones(p)
-    if mask.shape[-1:] != (p,) or not bool(((mask == 0) | (mask == 1)).all()):
+    readable = not torch.compiler.is_compiling()
+    if mask.shape[-1:] != (p,) or (readable and not bool(((mask == 0) | (mask == 1)).all())):
         raise ValueError(f"support must hold True or False for each of the {p} columns of X.")
-    if recipe.binary:
+    if recipe.binary and readable:
         _check_classes(target, weights)
     with full_precision(rows.device):
         fit = fit_models(rows, target, weights, mask == 1, recipe, count, budget)
