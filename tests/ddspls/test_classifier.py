@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 from tests.ddspls.problems import small_latent
 from torch_ddspls import DDSPLS, DDSPLSClassifier, FitWarning
-from torch_ddspls._inputs.resampling import bootstrap_counts, make_generator
+from torch_ddspls._inputs.splits.resampling import bootstrap_counts, make_generator
 
 X, Y = small_latent(90)
 CODES = (Y[:, 0] > 0).long() + (Y[:, 1] > 0.5)

@@ -15,7 +15,7 @@ from .._inputs.options import (
     check_number,
     read_thresholds,
 )
-from .._inputs.resampling import MIN_UNITS, draw_indices, make_generator, read_resamples
+from .._inputs.splits.resampling import MIN_UNITS, draw_indices, make_generator, read_resamples
 from .._inputs.training import read_training_data
 from .._numerics.deflation import Deflation
 from .._numerics.moments import Moments, column_moments, common_shape, safe_divide, weighted_moments

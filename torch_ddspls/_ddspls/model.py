@@ -14,7 +14,7 @@ from .._base.latent import LatentModel
 from .._base.linear import Output
 from .._base.versions import FORMAT_VERSION, check_version
 from .._inputs.arrays import Data, listing
-from .._inputs.loader import gather_batches, with_entries
+from .._inputs.batches.loader import gather_batches, with_entries
 from .._inputs.options import (
     DEFAULT_MEMORY,
     check_flag,

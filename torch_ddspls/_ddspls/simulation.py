@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._inputs.options import check_integer
-from .._inputs.resampling import make_generator
+from .._inputs.splits.resampling import make_generator
 
 
 def make_latent(

@@ -9,7 +9,7 @@ from tests import literal
 from tests.ddspls.problems import assert_same_model, factor_data, small_latent
 from tests.reference import read_blocks, read_json
 from torch_ddspls import DDSPLS, FitWarning, functional
-from torch_ddspls._inputs.resampling import bootstrap_counts, make_generator
+from torch_ddspls._inputs.splits.resampling import bootstrap_counts, make_generator
 from torch_ddspls._runtime import progress
 from torch_ddspls.datasets import make_latent
 

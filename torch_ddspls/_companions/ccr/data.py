@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..._inputs.arrays import Data, to_tensor
 from ..._inputs.checks import Wording, check_rows
-from ..._inputs.folds import check_whole_groups, read_folds, renumber
 from ..._inputs.labels import label_cells, read_labels
 from ..._inputs.options import check_integer
-from ..._inputs.resampling import MIN_UNITS, draw_folds
-from ..._inputs.splitters import is_pairs, is_splitter, split_rows
+from ..._inputs.splits.folds import check_whole_groups, read_folds, renumber
+from ..._inputs.splits.resampling import MIN_UNITS, draw_folds
+from ..._inputs.splits.splitters import is_pairs, is_splitter, split_rows
 from ..._inputs.training import TrainingData
 from .options import RandomFolds, ValidationSet
 

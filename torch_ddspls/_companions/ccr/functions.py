@@ -9,7 +9,7 @@ from ..._inputs.arrays import Data, column_names, to_tensor
 from ..._inputs.differentiable import read_differentiable, traceable
 from ..._inputs.options import DEFAULT_MEMORY, check_integer
 from ..._inputs.pairing import check_column_order, check_row_order
-from ..._inputs.resampling import make_generator
+from ..._inputs.splits.resampling import make_generator
 from ..._inputs.training import read_training_data
 from ..._results.named import named
 from ..._runtime.modes import full_precision

@@ -13,7 +13,7 @@ from ..._inputs.arrays import Data
 from ..._inputs.labels import label_array, pick_labels
 from ..._inputs.options import DEFAULT_MEMORY, check_count, check_integer
 from ..._inputs.pairing import check_empty_rows
-from ..._inputs.resampling import make_generator
+from ..._inputs.splits.resampling import make_generator
 from ..._report.tables.summary import Summary
 from ..._report.tables.weights import Weights
 from ..._results.linear import LinearResult

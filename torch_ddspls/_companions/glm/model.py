@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..._base.linear import Output
 from ..._inputs.arrays import Data
-from ..._inputs.folds import read_folds
 from ..._inputs.options import check_count, check_integer
 from ..._inputs.pairing import check_row_order, check_training_order, order_digest
+from ..._inputs.splits.folds import read_folds
 from ..._report.tables.summary import Summary
 from ..._runtime.errors import warn
 from .base import GeneralizedModel

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..._inputs.arrays import Data
-from ..._inputs.folds import assign_folds, read_folds
 from ..._inputs.options import check_choice, check_random_state
-from ..._inputs.splitters import split_rows
+from ..._inputs.splits.folds import assign_folds, read_folds
+from ..._inputs.splits.splitters import split_rows
 from ..._numerics.moments import column_moments
 from ..._runtime.errors import warn
 from ..._runtime.modes import fitting

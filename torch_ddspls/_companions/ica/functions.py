@@ -9,7 +9,7 @@ from ..._inputs.arrays import Data
 from ..._inputs.checks import Wording, read_matrix, read_weights
 from ..._inputs.options import check_choice, check_count, check_random_state
 from ..._inputs.pairing import check_row_order
-from ..._inputs.resampling import make_generator
+from ..._inputs.splits.resampling import make_generator
 from ..._inputs.training import read_training_data
 from ..._numerics.leading import largest_entry_sign
 from ..._numerics.moments import column_moments, safe_divide

@@ -6,9 +6,9 @@ from torch import Tensor
 from ..._inputs.arrays import Data, column_names
 from ..._inputs.checks import Wording
 from ..._inputs.differentiable import read_differentiable
-from ..._inputs.folds import assign_folds
 from ..._inputs.options import DEFAULT_MEMORY, check_choice, check_integer, check_random_state
-from ..._inputs.splitters import split_rows
+from ..._inputs.splits.folds import assign_folds
+from ..._inputs.splits.splitters import split_rows
 from ..._inputs.training import TrainingData, read_training_data
 from ..._numerics.moments import column_moments
 from ..._results.named import named

@@ -8,7 +8,6 @@ from torch import Tensor
 from ..._base.latent import LatentModel
 from ..._base.linear import Output
 from ..._inputs.arrays import Data
-from ..._inputs.folds import assign_folds, read_folds
 from ..._inputs.options import (
     DEFAULT_MEMORY,
     check_choice,
@@ -16,7 +15,8 @@ from ..._inputs.options import (
     check_integer,
     check_number,
 )
-from ..._inputs.splitters import split_rows
+from ..._inputs.splits.folds import assign_folds, read_folds
+from ..._inputs.splits.splitters import split_rows
 from ..._inputs.training import TrainingData
 from ..._report.tables.summary import Summary
 from ..._report.tables.weights import Weights

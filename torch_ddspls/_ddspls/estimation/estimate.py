@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._inputs.resampling import make_generator
+from ..._inputs.splits.resampling import make_generator
 from ..._results.held_out import HeldOut
 from ..._results.latent import latent_result
 from ..._runtime.errors import warn

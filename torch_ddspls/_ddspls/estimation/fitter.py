@@ -8,10 +8,10 @@ from typing import Any
 import torch
 
 from ..._inputs.arrays import Data, listing, select_columns
+from ..._inputs.batches.loader import Batch, first_rows, gather_batches
 from ..._inputs.checks import Wording
 from ..._inputs.labels import read_classes
-from ..._inputs.loader import Batch, first_rows, gather_batches
-from ..._inputs.resampling import MIN_UNITS, make_generator, read_resamples
+from ..._inputs.splits.resampling import MIN_UNITS, make_generator, read_resamples
 from ..._inputs.training import TrainingData
 from ..._results.outliers import training_outliers
 from ..._runtime.modes import fitting

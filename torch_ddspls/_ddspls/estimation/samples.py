@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..._inputs.resampling import bootstrap_counts
+from ..._inputs.splits.resampling import bootstrap_counts
 from ..._inputs.training import TrainingData
 from ..._numerics.deflation import Deflation
 from ..._results.components import ComponentFit

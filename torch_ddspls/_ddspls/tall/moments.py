@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._inputs.resampling import bootstrap_counts
+from ..._inputs.splits.resampling import bootstrap_counts
 from ..._inputs.training import TrainingData
 from ..._numerics.gram import GRAM_NOISE, GramDeflation
 from ..._numerics.moments import common_divisor, safe_divide

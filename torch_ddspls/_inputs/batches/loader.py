@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.utils.data import default_collate
 
-from .._runtime.encoder import Encoder
-from .._runtime.progress import Progress
-from .arrays import Data, column_names, frame_library, listing, select_columns, to_tensor
-from .checks import check_rows
-from .containers import column_labels, library, unwrapped
-from .labels import label_list
+from ..._runtime.encoder import Encoder
+from ..._runtime.progress import Progress
+from ..arrays import Data, column_names, frame_library, listing, select_columns, to_tensor
+from ..checks import check_rows
+from ..containers import column_labels, library, unwrapped
+from ..labels import label_list
 from .sampling import check_order
 
 #: The arguments of a `fit` that have an entry for each row, which a batch may carry.

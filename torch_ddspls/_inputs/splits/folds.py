@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arrays import Data
-from .labels import read_labels
-from .options import check_choice, check_integer
+from ..arrays import Data
+from ..labels import read_labels
+from ..options import check_choice, check_integer
 from .resampling import draw_folds, make_generator
 from .splitters import describe_splitter, is_pairs, is_splitter, label_pairs
 

@@ -6,9 +6,9 @@ Everything is drawn on the CPU, so a seed gives the same model on any device.
 import torch
 from torch import Tensor
 
-from .._runtime.modes import values_are_readable
-from .arrays import Data, to_tensor
-from .options import check_random_state
+from ..._runtime.modes import values_are_readable
+from ..arrays import Data, to_tensor
+from ..options import check_random_state
 
 MIN_UNITS = 3  # two distinct units in the bag, and one outside it
 

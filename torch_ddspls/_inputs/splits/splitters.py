@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .training import TrainingData
+from ..training import TrainingData
 
 #: The classes of `sklearn.model_selection` that a saved file may name.
 _REBUILT = (

@@ -1,0 +1,1 @@
+"""Data loaders, as checked batches."""

@@ -1,0 +1,1 @@
+"""Which rows a fit sees and which it holds out: resamples, folds and splitters."""
