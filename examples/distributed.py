@@ -1,4 +1,4 @@
-"""Share the resamples of one fit between processes.
+"""Fit one model from rows that are spread over processes, then share resamples between them.
 
     torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/distributed.py
 
@@ -6,16 +6,21 @@ For several machines, give torchrun --nnodes, --node-rank and the first machine'
 """
 
 from torch import distributed
+from torch.utils.data import DataLoader, TensorDataset
 
 from torch_ddspls import DDSPLS
 from torch_ddspls.datasets import make_latent
 
 distributed.init_process_group("gloo")
-X, Y = make_latent(n_samples=200, n_features=1000, random_state=0)  # every rank holds the data
+group, rank = distributed.group.WORLD, distributed.get_rank()
 
-# No seed is needed: the ranks use the resamples that rank 0 draws.
-model = DDSPLS(n_bootstrap=200).fit(X, Y, process_group=distributed.group.WORLD)
+# Tall data: each rank reads only its own rows, and the ranks add up their moments.
+shard = TensorDataset(*make_latent(4000 + 1000 * rank, 200, random_state=rank))
+tall = DDSPLS().fit_loader(DataLoader(shard, 500), process_group=group, sharded=True)
 
-thresholds = [round(value, 3) for value in model.lambdas_.tolist()]
-print(f"rank {distributed.get_rank()}: thresholds {thresholds}, Q² {model.q2_[-1]:.4f}\n", end="")
+# Wide data: every rank holds all rows, and takes some of the resamples that rank 0 draws.
+wide = DDSPLS(n_bootstrap=200).fit(*make_latent(200, 1000, random_state=0), process_group=group)
+
+n_rows, thresholds = tall.summary().facts["n_samples"], wide.lambdas_.round(decimals=3).tolist()
+print(f"rank {rank}: thresholds {thresholds}; Q² {tall.q2_[-1]:.4f} on {n_rows} rows\n", end="")
 distributed.destroy_process_group()

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .moments import safe_divide
 
-_STRIP = 192  # columns in one product, of which only those below the diagonal are made
+_STRIP = 128  # columns in one product, of which only those below the diagonal are made
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Buckets:
 
         A row counts as `faded` (r,) rows. Products are made in the precision of the rows.
         """
-        low, high = values.aminmax(dim=0)
+        low, high = values.amin(0), values.amax(0)  # several times faster than aminmax
         unit = torch.where(high > low, high - low, 1.0)  # no square leaves the range of float32
         own_unit, heaviest = unit.to(self.mean), weights.max()
         units = own_unit[:, None] * own_unit * heaviest

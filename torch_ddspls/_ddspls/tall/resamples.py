@@ -50,13 +50,14 @@ class Chunk:
         """(b, R, q)."""
         return safe_divide(self.state.y_loadings, self.bags.y_ratio[:, None])
 
-    def errors(self, coef: Tensor) -> tuple[Tensor, Tensor]:
-        """Under `coef` (b, q, p): both sides' errors times X (b, 2, q, p), and squared."""
+    def errors(self, coef: Tensor) -> Tensor:
+        """The squared errors (b, 2, 1) of `coef` (b, q, p)."""
         p = coef.shape[2]
-        rows = [side[:, p:] - coef @ side[:, :p] for side in self.moments]  # e'[X, Y]
-        with_x, with_y = torch.stack(rows, 1).split([p, coef.shape[1]], 3)
-        squares = with_y.diagonal(0, 2, 3).sum(2) - (with_x * coef[:, None]).sum((2, 3))
-        return with_x, squares.clamp_min_(0)[..., None]
+        removed = [
+            (2 * side[:, p:, :p] - coef @ side[:, :p, :p]).mul_(coef).sum((1, 2))
+            for side in self.moments
+        ]
+        return self.totals - torch.stack(removed, 1)[..., None]
 
     @property
     def totals(self) -> Tensor:
@@ -105,30 +106,38 @@ class MomentSource:
         return normalize(u.reshape(len(M), len(thresholds), -1))
 
     def _statistics(self, chunk: Chunk, values: list[float]) -> Tensor:
-        state, M = chunk.state, chunk.state.covariance
-        p, top = M.shape[2], M.abs().amax(2, keepdim=True)
-        with_x, remaining = chunk.errors(chunk.y_loadings.mT @ state.rotations)
-        gains, builts = [], []
-        for thresholds in M.new_tensor(values).split(max(1, self._entries // M.numel())):
-            u = self._weights(M, thresholds)
-            overlap = u @ state.x_loadings.mT  # (b, L, R)
-            w = torch.baddbmm(u, overlap, state.rotations, alpha=-1)  # the deflated score is Xw
-            cross_in, cross_out = (with_x.flatten(1, 2) @ w.mT).chunk(2, 1)  # (b, q, L) each
-            square_in, square_out = (
-                (w @ side[:, :p, :p]).mul_(w).sum(2)[:, None] for side in chunk.moments
-            )
-            removed = state.variances[:, None] @ overlap.square().mT
-            length = w.square().sum(2)[:, None].clamp_min_(1)
-            built = top.amax(1, keepdim=True) - thresholds > component_noise(M.dtype)
-            built &= score_survives(square_in / GRAM_NOISE, removed, length)
-            passes = built & (top > thresholds + entry_noise(M.dtype))
-            c = torch.where(passes, cross_in / square_in, 0.0)
-            out = torch.addcmul(2 * cross_out, c, square_out, value=-1)
-            gains.append(torch.stack([(c * cross_in).sum(1), (c * out).sum(1)], 1))
-            builts.append(built[:, 0])
-        return statistics_of_gains(
-            torch.cat(gains, 2), chunk.totals, remaining, torch.cat(builts, 1)
+        state, M, C, outside = (
+            chunk.state,
+            chunk.state.covariance,
+            chunk.y_loadings,
+            chunk.moments[1],
         )
+        (_, q, p), thresholds = M.shape, M.new_tensor(values)
+        step = max(1, self._entries // M.numel())
+        u = torch.cat([self._weights(M, part) for part in thresholds.split(step)], 1)
+        overlap = u @ state.x_loadings.mT  # (b, L, R)
+        w = u.baddbmm_(overlap, state.rotations, alpha=-1)  # the deflated score is Xw
+        square_in = (w @ state.gram).mul_(w).sum(2)[:, None]  # (b, 1, L)
+        cross_in = safe_divide(M @ w.mT, chunk.bags.y_ratio[..., None])  # (b, q, L)
+        # One pass over the out-of-bag moments serves the earlier model and all new scores.
+        coef, observed = C.mT @ state.rotations, outside[:, p:, :p]
+        images = torch.cat([coef, w], 1) @ outside[:, :p, :p]
+        errors = observed - images[:, :q]  # e'X
+        cross_out, square_out = errors @ w.mT, images[:, q:].mul_(w).sum(2)[:, None]
+        explained = (C.square() * state.variances[..., None], (observed + errors) * coef)
+        totals = chunk.totals
+        remaining = totals - torch.stack([side.sum((1, 2)) for side in explained], 1)[..., None]
+
+        top, removed = M.abs().amax(2, keepdim=True), state.variances[:, None] @ overlap.square().mT
+        built = top.amax(1, keepdim=True) - thresholds > component_noise(M.dtype)
+        length = w.square().sum(2)[:, None].clamp_min_(1)
+        built &= score_survives(square_in / GRAM_NOISE, removed, length)
+        c = torch.where(
+            built & (top > thresholds + entry_noise(M.dtype)), cross_in / square_in, 0.0
+        )
+        out = torch.addcmul(2 * cross_out, c, square_out, value=-1)
+        gains = torch.stack([(c * cross_in).sum(1), (c * out).sum(1)], 1)
+        return statistics_of_gains(gains, totals, remaining, built[:, 0])
 
     def sweep(self, path: Path, thresholds: list[float], progress: Progress) -> Tensor:
         parts = [self._buckets.products.new_zeros(len(STATISTICS), 0, len(thresholds))]
@@ -146,7 +155,7 @@ class MomentSource:
                 covariance, errors = C * variances[..., None], [chunk.totals]
                 for r in range(1, len(path) + 1):
                     C = ridge_loadings(covariance[:, :r], variances[:, :r], W[:, :r], ridge)
-                    errors.append(chunk.errors(C.mT @ W[:, :r])[1])
+                    errors.append(chunk.errors(C.mT @ W[:, :r]))
                 sums.add_errors(torch.cat(errors, 2))
             coef = C.mT @ W
             if (squares := chunk.bags.held_out_errors(coef, columns)) is not None:

@@ -18,7 +18,7 @@ from .dealing import Dealer
 
 SAMPLE_ROWS = 2000  # for plots, outlier limits and intervals
 #: Small batches wait until they hold this many numbers, since each update passes over all moments.
-PENDING = 2**23
+PENDING = 6 * 2**20
 _MOST_PENDING_ROWS = 2**15
 
 
