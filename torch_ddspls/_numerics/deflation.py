@@ -110,16 +110,16 @@ class Deflation:
         """Add the component of a unit weight vector u (..., 1, p).
 
         `excess` (..., q) is the largest entry in each row of |S|. A search that needs scores
-        alone saves memory by not keeping the weights, and time by naming `columns` outside which
-        u is 0.
+        alone saves memory by not keeping the weights, and time by giving only the entries
+        (..., 1, k) of u at `columns` (k,), outside which it is 0.
         """
-        x, w, R = self.x, self.w, self.scores.shape[-2]
-        scaled = u * x.inverse[..., None, :]
-        if columns is None:
-            t = times(scaled, x.block.values.mT)
-        else:
-            t = times(scaled[..., columns], x.block.values.mT.index_select(-2, columns))
-        t = t - (scaled * x.centre[..., None, :]).sum(-1, keepdim=True)
+        w, R = self.w, self.scores.shape[-2]
+        values, centre, inverse = self.x.block.values.mT, self.x.centre, self.x.inverse
+        if columns is not None:
+            values = values.index_select(-2, columns)
+            centre, inverse = centre[..., columns], inverse[..., columns]
+        scaled = u * inverse[..., None, :]
+        t = times(scaled, values) - (scaled * centre[..., None, :]).sum(-1, keepdim=True)
         undeflated = (t.square() * w).sum(-1, keepdim=True)
         overlap = t @ self.duals.mT  # (..., 1, R)
         if R:
@@ -134,6 +134,10 @@ class Deflation:
         dual = safe_divide(t * w, variance)
         c = dual @ self.residual.mT  # (..., 1, q)
         mixed = torch.cat([-(overlap @ self.mixing) * built, built], -1)
+        if keep_weights:
+            u = u * built
+            if columns is not None:
+                u = u.new_zeros(*u.shape[:-1], self.x.centre.shape[-1]).index_copy_(-1, columns, u)
         return replace(
             self,
             residual=self.residual - c.mT * t,
@@ -141,5 +145,5 @@ class Deflation:
             duals=torch.cat([self.duals, dual], -2),
             y_loadings=torch.cat([self.y_loadings, c * (excess > 0)], -2),
             mixing=torch.cat([torch.nn.functional.pad(self.mixing, (0, 1)), mixed], -2),
-            x_weights=(*self.x_weights, u * built) if keep_weights else (),
+            x_weights=(*self.x_weights, u) if keep_weights else (),
         )

@@ -19,6 +19,17 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return values.view(matrices.shape[:-1]), vectors.view(matrices.shape)
 
 
+def gram_eigh(grams: Tensor) -> tuple[Tensor, Tensor]:
+    """`eigh` of positive semi-definite (..., m, m) that may be mostly zero.
+
+    In float32, LAPACK can fail to converge on many eigenvalues near 0. A shift moves them away.
+    """
+    diagonal = grams.diagonal(0, -2, -1)
+    shift = diagonal.amax(-1, keepdim=True)
+    values, vectors = eigh(grams + shift.expand_as(diagonal).diag_embed())
+    return values - shift, vectors
+
+
 def normalize(vectors: Tensor) -> Tensor:
     """Scale (..., m) to unit length. A zero vector stays zero."""
     length = vectors.square().sum(-1, keepdim=True)
@@ -36,7 +47,7 @@ def largest_entry_sign(vectors: Tensor) -> Tensor:
     return 1 - 2 * (vectors.gather(-1, first) < 0).to(vectors.dtype)
 
 
-def _same_block(gram: Tensor, vector: Tensor) -> Tensor:
+def same_block(gram: Tensor, vector: Tensor) -> Tensor:
     """1 for the entries that `gram` connects to the largest entry of `vector`, else 0.
 
     Thresholding often leaves a block-diagonal matrix. The leading vector then lives in one
@@ -52,8 +63,8 @@ def _same_block(gram: Tensor, vector: Tensor) -> Tensor:
 
 def _leading_eigenvector(gram: Tensor) -> Tensor:
     """The unit leading eigenvector (..., m) of a positive semi-definite (..., m, m)."""
-    values, vectors = eigh(gram.detach().nan_to_num())  # NaN passes on, but `eigh` would raise
-    support = _same_block(gram.detach(), vectors[..., -1])
+    values, vectors = gram_eigh(gram.detach().nan_to_num())  # NaN passes on, but `eigh` would raise
+    support = same_block(gram.detach(), vectors[..., -1])
     vector = normalize(vectors[..., -1] * support)
     if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
         return vector

@@ -11,6 +11,9 @@ import torch
 from torch import Tensor
 
 _FARTHEST = 1e8
+_FEW_ROWS = 10
+#: An X of more entries leaves a CPU's cache, and each pass over it should serve many rows.
+CACHED_X = 2**21
 
 
 def common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
@@ -86,14 +89,14 @@ def anchor(block: Tensor, used: Tensor | None = None) -> Anchored:
     origin = data.expand_as(distance).gather(-2, distance.min(-2, keepdim=True).indices)
     del distance
     values = block - origin
-    size = values.detach().abs()
-    unit = (size if used is None else size * used[..., None]).amax(-2, keepdim=True)
+    size = values.detach() if used is None else values.detach() * used[..., None]
+    unit = torch.maximum(size.amax(-2, keepdim=True), -size.amin(-2, keepdim=True))
     del size
     # Values that differ only in their last bits, as 0.1 + 0.2 and 0.3 do, are one constant.
     limits = torch.finfo(block.dtype)
     varies = unit > (2 * limits.eps * origin.abs()).clamp_min(limits.tiny)
     unit = torch.where(varies, unit, 1.0)
-    values = values * (varies / unit)
+    values = values.mul_(varies / unit)
     if used is not None:  # an unused row may hold a fill value, and 0 × its square must be 0
         values = values.clamp(-_FARTHEST, _FARTHEST)
     return Anchored(values, values.square(), origin.squeeze(-2), unit.squeeze(-2))
@@ -143,6 +146,9 @@ class Moments:
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
     """(..., k, n) @ (..., n, p), without copying a matrix that is shared along batch dimensions."""
     if matrix.ndim == 2:
+        is_large = matrix.is_cpu and matrix.stride(0) == 1 and matrix.numel() > CACHED_X
+        if is_large and rows.ndim == 2 and len(rows) <= _FEW_ROWS:
+            return (matrix.T @ rows.T).T.contiguous()  # BLAS then reads the matrix without a copy
         return rows.contiguous() @ matrix
     return torch.einsum("...kn,...np->...kp", rows, matrix)
 

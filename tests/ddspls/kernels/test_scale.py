@@ -103,7 +103,7 @@ def test_synchronizations_do_not_grow_with_thresholds(q):
     outside = count_calls(X, Y, lambdas=[0.3, 0.3])["waits"]
     for size in (10, 300):
         waits = count_calls(X, Y, lambda_grid=size, n_bootstrap=20)["waits"]
-        assert 0 < waits - outside <= 2 * 12
+        assert 0 < waits - outside <= 2 * (12 + 2)  # each component's sweep, and its exact one
 
 
 def test_float32_never_becomes_float64_and_no_flag_changes():
@@ -141,7 +141,7 @@ def peak_bytes(work):
         ((30, 1600, 10), 2**24),
         ((1500, 20, 3), 2**22),
         ((30, 12, 30), 2**21),
-        ((30, 60, 50), 2**23),
+        ((30, 60, 50), 2**22),
     ],
     ids=str,
 )

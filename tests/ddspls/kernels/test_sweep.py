@@ -14,8 +14,8 @@ from tests.ddspls.problems import factor_data, small_latent
 from tests.reference import read_blocks
 from torch_ddspls import functional
 from torch_ddspls._ddspls import functions
-from torch_ddspls._ddspls.kernels import budget, eigen, sweep, whole_path
-from torch_ddspls._ddspls.kernels.survey import survey
+from torch_ddspls._ddspls.kernels import accuracy, budget, eigen, sweep, whole_path
+from torch_ddspls._ddspls.kernels.survey import Survey
 from torch_ddspls._ddspls.kernels.workspace import Workspace
 from torch_ddspls._numerics import leading
 
@@ -147,11 +147,14 @@ def test_leading_vector_in_a_nearly_tied_block(size, gap):
     S[0, 1:, 1:] = 1 / ((size - 1) * size) ** 0.5
     expected = leading.normalize(S[0, 1])
     workspace = Workspace(S)
-    found = leading.normalize(eigen.settle(eigen.right_vectors, S, workspace))[0]
+    found = leading.normalize(eigen.right_vectors(S, workspace))[0]
     torch.testing.assert_close(found.abs(), expected, atol=1e-8, rtol=0)
     guess = torch.eye(1, size, dtype=torch.float64)
-    found, doubtful, _ = eigen.right_vectors(S, 0, workspace, guess)
-    assert doubtful or torch.allclose(leading.normalize(found)[0].abs(), expected, atol=1e-8)
+    plan = accuracy.exact(S.dtype)
+    for effort in plan.efforts:
+        left, error = eigen.left_vectors(S, plan, effort, workspace, guess)
+        found = leading.normalize(left @ S[0])[0].abs()
+        assert error > plan.tolerance or torch.allclose(found, expected, atol=1e-8)
 
 
 def test_eigh_is_called_in_bounded_batches(monkeypatch):
@@ -166,11 +169,20 @@ def test_eigh_is_called_in_bounded_batches(monkeypatch):
 @pytest.mark.parametrize("power", [1, 1.001, 2], ids=["even", "nearly", "uneven"])
 def test_an_entry_on_a_cut_counts_below_it(power, dtype):
     values = (torch.linspace(0.2, 0.9, 57, dtype=torch.float64) ** power).tolist()
-    found = survey(
-        torch.zeros(1, 1, 1, dtype=dtype), values, Workspace(torch.zeros(0, dtype=dtype))
-    )
+    found = Survey(torch.zeros(1, 1, 1, dtype=dtype)).at(values)
     cuts = found.cuts
     sizes = torch.cat([cuts[1:], cuts.nextafter(cuts + 1), cuts + 0.003, cuts + 5])
     assert (
-        whole_path._levels(found, sizes).tolist() == ((sizes[:, None] > cuts).sum(1) - 1).tolist()
+        whole_path._positions(found, sizes).tolist()
+        == ((sizes[:, None] > cuts).sum(1) - 1).tolist()
     )
+
+
+def test_float32_fits_where_the_gram_matrix_is_mostly_zero():
+    X, Y = read_blocks("tcga")  # LAPACK did not converge at some of these thresholds
+    for threshold in np.linspace(0.4, 0.7, 40):
+        single, double = (
+            functional.fit_ddspls(X.to(dtype), Y.to(dtype), [threshold]).x_weights.double()
+            for dtype in (torch.float32, torch.float64)
+        )
+        torch.testing.assert_close(single, double, atol=1e-4, rtol=0)

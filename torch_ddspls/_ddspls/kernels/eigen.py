@@ -1,191 +1,202 @@
 """Leading eigenvectors of thousands of matrices at once, without gradients.
 
 Batched `eigh` would be the whole cost of a sweep. These iterations find the one vector that is
-needed, and say which results they cannot vouch for. The caller gathers those and tries them
+needed, and its error. The caller gathers those whose error is above the tolerance, and tries them
 again with the next `effort`; the last is `eigh`. So no solver waits for the device.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._numerics.leading import eigh
+from ..._numerics.leading import gram_eigh, same_block
+from .accuracy import Accuracy, exact
 from .workspace import Workspace
 
-#: Gram matrices up to this size are squared; beyond it, Lanczos steps on S are cheaper.
-LARGEST_GRAM = 40
+#: Gram matrices up to this size are always squared, and are padded.
+LARGEST_GRAM = 32
 _TINY = 6  # up to this size, products are faster elementwise, with the batch as the inner axis
-EFFORTS = (0, 1, 2)
-_LANCZOS_STEPS = (16, 32)  # for each effort but the last
-_SQUARINGS_AND_STEPS = ((3, 8), (8, 8))
-_TINY_SQUARINGS_AND_STEPS = ((5, 4), (10, 4))
-
-
-def tolerance(dtype: torch.dtype) -> float:
-    """The error at which a unit vector counts as converged."""
-    return 1e-9 if dtype == torch.float64 else 1e-5
+_LIKELY_GAP = 0.1  # between the top two eigenvalues, as a share of the first
 
 
 def padded(size: int) -> int:
     """The size to store a Gram matrix at: matrix kernels are faster at multiples of 4."""
-    return size if size <= _TINY else -(-size // 4) * 4
+    return -(-size // 4) * 4 if _TINY < size <= LARGEST_GRAM else size
+
+
+def squaring_wins(rows: int, columns: int) -> bool:
+    """Whether S·S' and its squares cost less than Lanczos steps on S."""
+    return rows <= LARGEST_GRAM or rows * (columns + 4 * rows) <= 64 * columns
+
+
+def _length(values: Tensor, axes: int | tuple[int, int] = -1) -> Tensor:
+    """Euclidean lengths that can be divided by."""
+    if values.stride(-1) == 1:
+        length: Tensor = torch.linalg.vector_norm(values, dim=axes, keepdim=True)
+    else:  # where `vector_norm` is slow
+        length = (values * values).sum(axes, keepdim=True).sqrt_()
+    return length.clamp_min_(torch.finfo(values.dtype).tiny ** 0.5)
 
 
 def _unit(vectors: Tensor) -> Tensor:
     """Scale (..., m) to unit length, in place."""
-    length = (vectors * vectors).sum(-1, keepdim=True).sqrt_()
-    return vectors.div_(length.clamp_min_(torch.finfo(vectors.dtype).tiny))
+    return vectors.div_(_length(vectors))
 
 
 def _product(rows: Tensor, matrices: Tensor, out: Tensor) -> Tensor:
     """(N, k, m) @ (N, m, m), for symmetric matrices."""
     if matrices.shape[-1] > _TINY:
         return torch.bmm(rows, matrices.mT, out=out)
-    terms = zip(rows.unsqueeze(3).unbind(2), matrices.unsqueeze(1).unbind(2), strict=True)
-    torch.mul(*next(terms), out=out)
-    for column, row in terms:
-        out.addcmul_(column, row)
-    return out
-
-
-def _trace_one(matrices: Tensor, out: Tensor) -> Tensor:
-    trace = matrices.diagonal(0, 1, 2).sum(1).clamp_min_(torch.finfo(matrices.dtype).tiny)
-    return torch.mul(matrices, trace.reciprocal_()[:, None, None], out=out)
+    return torch.sum(rows.unsqueeze(3) * matrices.unsqueeze(1), 2, out=out)
 
 
 def _power(matrices: Tensor, squarings: int, workspace: Workspace) -> Tensor:
-    """A^(2^squarings), at trace 1, of (N, m, m) with m ≤ 128."""
-    count, size, _ = matrices.shape
+    """A^(2^squarings) of (N, m, m), scaled so that its squared eigenvalues add up to 1."""
+    (count, size, _), dtype = matrices.shape, matrices.dtype
     current, spare = (
-        workspace.take(name, size, size, count).permute(2, 0, 1)
+        workspace.take(name, dtype, size, size, count).permute(2, 0, 1)
         if size <= _TINY
-        else workspace.take(name, count, size, size)
+        else workspace.take(name, dtype, count, size, size)
         for name in ("power", "spare")
     )
-    _trace_one(matrices, current)
-    # The top eigenvalue starts above 1/m, so it survives a run of squarings unscaled.
-    run = 5 if matrices.dtype == torch.float64 else 3
+    limits = torch.finfo(dtype)
+    largest = matrices.diagonal(0, 1, 2).amax(1).clamp_min_(limits.tiny)
+    torch.div(matrices, largest.view(-1, 1, 1), out=current)
+    # The top eigenvalue is between 1 and m, and later between 1/√m and 1, so it survives a run
+    # of squarings unscaled.
+    run, due = (6, 6) if dtype == torch.float64 else (4, 3)
     for done in range(1, squarings + 1):
         current, spare = _product(current, current, spare), current
-        if done % run == 0 and done < squarings:
-            _trace_one(current, current)
+        if done == due < squarings:
             # Flush the entries whose products would be denormal, which is slow.
-            torch.hardshrink(current, torch.finfo(current.dtype).eps ** 2, out=current)
-    return _trace_one(current, current)
+            torch.hardshrink(current.div_(_length(current, (1, 2))), limits.eps**2, out=current)
+            due += run
+    return current.div_(_length(current, (1, 2)))
 
 
-def _largest_column(matrices: Tensor) -> Tensor:
-    """The unit column (N, 1, m) with the largest diagonal entry. It is 0 outside its block."""
-    top = matrices.diagonal(0, 1, 2).max(1).indices
+def _largest_column(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The largest diagonal entry (N,), and its column (N, 1, m), which is 0 outside its block."""
+    value, top = matrices.diagonal(0, 1, 2).max(1)
     column = torch.empty_like(matrices[:, :1])
-    return _unit(torch.gather(matrices, 1, top[:, None, None].expand_as(column), out=column))
+    return value, torch.gather(matrices, 1, top.view(-1, 1, 1).expand_as(column), out=column)
 
 
 def _iterate(
     grams: Tensor, squarings: int, steps: int, workspace: Workspace
 ) -> tuple[Tensor, Tensor]:
-    """Squarings, then power steps: unit vectors (N, m), and which of them are in doubt (N,)."""
+    """Squarings, then power steps: unit vectors (N, m), and bounds (N,) on their errors."""
     matrices = _power(grams, squarings, workspace)
-    vector = _largest_column(matrices)
+    diagonal, vector = _largest_column(matrices)
     spare = torch.empty_like(vector)
     for _ in range(steps):
         vector, spare = _product(vector, matrices, spare), vector
     image = _product(_unit(vector), matrices, spare)
-    value = (image * vector).sum(-1, keepdim=True)
-    residual = torch.addcmul(image, value, vector, value=-1).square_().sum(-1, keepdim=True)
-    # The other eigenvalues add up to at most 1 − value. Above ½ this is therefore the top one,
-    # the vector is within residual / (2·value − 1) of it, and its image nearer by the ratio of
-    # the two.
-    error = residual.sqrt_().mul_(1 - value)
-    doubtful = error > (2 * value - 1).mul_(value).mul_(tolerance(vector.dtype))
-    return _unit(image)[:, 0], doubtful.flatten()
+    value = _length(image)
+    change = _length(vector.sub_(image.div_(value)))
+    # The top eigenvalue is at least `value`, so no other is above `rest`. A step shrinks the
+    # error by their ratio, and the error that is left is the sum of all further changes.
+    rest = (1 - value * value).abs_().sqrt_()
+    gap = value.sub_(rest).flatten()
+    error = change.mul_(rest).flatten().div_(gap)
+    return image[:, 0], torch.where(gap > 0, error, diagonal.sign_())  # zeros have no error
 
 
-def gram_vectors(grams: Tensor, effort: int, workspace: Workspace) -> tuple[Tensor, Tensor]:
-    """Unit leading eigenvectors (N, m) of Gram matrices (N, m, m), and which are in doubt (N,)."""
-    if effort == EFFORTS[-1]:
-        return eigh(grams)[1][..., -1], grams.new_zeros(len(grams), dtype=torch.bool)
-    plans = _TINY_SQUARINGS_AND_STEPS if grams.shape[-1] <= _TINY else _SQUARINGS_AND_STEPS
-    squarings, steps = plans[effort]
-    if grams.dtype != torch.float64:  # half the digits
-        squarings -= 1
+def gram_vectors(
+    grams: Tensor, accuracy: Accuracy, effort: int, workspace: Workspace
+) -> tuple[Tensor, Tensor]:
+    """Unit leading eigenvectors (N, m) of Gram matrices (N, m, m), and their errors (N,)."""
+    size = grams.shape[-1]
+    if size == 1:
+        return grams.new_ones(len(grams), 1), grams.new_zeros(len(grams))
+    if effort == accuracy.efforts[-1]:
+        values, vectors = gram_eigh(grams)
+        top, vector, limits = values[:, -1], vectors[..., -1], torch.finfo(grams.dtype)
+        if not accuracy.is_rough:  # rounding must not count as selected
+            vector = _unit(vector * same_block(grams, vector))
+        return vector, limits.eps * top / (top - values[:, -2]).clamp_min(limits.tiny)
+    squarings, steps = accuracy.squarings[effort], accuracy.power_steps
+    if size <= _TINY:  # a squaring costs hardly more than a step
+        squarings, steps = squarings + 2, steps // 3
     return _iterate(grams, squarings, steps, workspace)
 
 
-def _lanczos(
-    S: Tensor, steps: int, workspace: Workspace, guess: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """Leading left singular vectors (N, r) of (N, r, c), and which are in doubt (N,).
-
-    No Gram matrix is formed, and nothing synchronizes.
-    """
+def _lanczos(S: Tensor, steps: int, start: Tensor, workspace: Workspace) -> tuple[Tensor, Tensor]:
+    """Leading left singular vectors (N, r) of (N, r, c), and their likely errors (N,)."""
     count, size, _ = S.shape
     tiny = torch.finfo(S.dtype).tiny
-    basis = workspace.take("basis", steps, count, 1, size)
-    # S is often block diagonal, so the start must have a generic part in every row.
-    generic = torch.arange(1, size + 1, dtype=S.dtype, device=S.device).square_().sin_().add_(2)
-    share = tolerance(S.dtype) ** 0.25 / size**0.5
-    basis[0] = generic if guess is None else torch.add(generic * share, guess)[:, None]
+    basis = workspace.take("basis", S.dtype, steps + 1, count, 1, size)
     vectors, transposed = basis.unbind(), S.mT
-    _unit(vectors[0])
+    _unit(vectors[0].copy_(start))
     alphas: list[Tensor] = []
     betas: list[Tensor] = []
-    for step, vector in enumerate(vectors):
-        image = torch.bmm(torch.bmm(vector, S), transposed)
+    for step, vector in enumerate(vectors[:-1]):
+        image = torch.bmm(torch.bmm(vector, S), transposed, out=vectors[step + 1])
         if step:
             image.addcmul_(betas[-1], vectors[step - 1], value=-1)
         alphas.append((image * vector).sum(-1, keepdim=True))
-        if step + 1 < steps:
-            image.addcmul_(alphas[-1], vector, value=-1)
-            betas.append(torch.linalg.vector_norm(image, dim=-1, keepdim=True))
-            torch.div(image, betas[-1].clamp_min(tiny**0.5), out=vectors[step + 1])
+        image.addcmul_(alphas[-1], vector, value=-1)
+        betas.append(_length(image))
+        image.div_(betas[-1])
+    alpha, beta = (torch.cat(entries, 1)[..., 0] for entries in (alphas, betas))
     small = S.new_zeros(count, padded(steps), padded(steps))
-    for offset, entries in ((-1, betas), (0, alphas), (1, betas)):
-        small.diagonal(offset, 1, 2)[:, : len(entries)] = torch.cat(entries, 1)[..., 0]
-    ritz = _largest_column(_power(small, 8 + steps // 10, workspace))[..., :steps]
-    vector = _unit(torch.bmm(ritz, basis[:, :, 0].transpose(0, 1)))
+    for offset, entries in ((-1, beta[:, :-1]), (0, alpha), (1, beta[:, :-1])):
+        small.diagonal(offset, 1, 2)[:, : entries.shape[1]] = entries
+    ritz = _largest_column(_power(small, 7 + steps // 8, workspace))[1]
 
-    # The basis is not kept orthogonal, so only the true residual can vouch for the result.
-    image = torch.bmm(torch.bmm(vector, S), transposed)
-    value = (image * vector).sum(-1, keepdim=True)
-    error = (image / value.clamp_min(tiny) - vector).square_().sum(-1, keepdim=True)
-    # The error is the residual over a gap that is not known, so ask for more where it can be had.
-    bound = max(tolerance(S.dtype) / 10, 64 * torch.finfo(S.dtype).eps)
-    doubtful = ~(error <= bound**2) & (alphas[0] > 0)
-    return _unit(image)[:, 0], doubtful.flatten()
+    # The basis V is not kept orthogonal, but S·S'·V = V·T holds to rounding, where T has one more
+    # row. That gives the image of the Ritz vector, and so its true residual, without S.
+    mixtures = S.new_zeros(count, 2, steps + 1)
+    mixtures[:, :, :steps] = torch.cat([ritz, torch.bmm(ritz, small)], 1)[..., :steps]
+    mixtures[:, 1, steps] = beta[:, -1] * ritz[:, 0, steps - 1]
+    mixtures[:, 1] /= alpha.amax(1, keepdim=True).clamp_min_(tiny)
+    vector, image = _unit(torch.bmm(mixtures, basis[:, :, 0].transpose(0, 1))).unbind(1)
+    error = torch.linalg.vector_norm(image - vector, dim=1) / _LIKELY_GAP
+    return image, error.masked_fill_(alpha[:, 0] == 0, 0)
 
 
-def right_vectors(
-    S: Tensor, effort: int, workspace: Workspace, guess: Tensor | None = None
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Leading right singular vectors (N, c) of (N, r, c), of any length, and which are in doubt.
-
-    The third result, where there is one, is a `guess` (N, r) that speeds up similar matrices.
-    """
-    wide = S.shape[1] <= S.shape[2]
-    if min(S.shape[1:]) > LARGEST_GRAM and effort < EFFORTS[-1]:
-        left, doubtful = _lanczos(S, _LANCZOS_STEPS[effort], workspace, guess)
-        # What is left of the other diagonal blocks must not count as selected.
-        left = torch.hardshrink(left, tolerance(S.dtype) / 10)
-        return torch.bmm(left[:, None], S)[:, 0], doubtful, left
-    short = S if wide else S.mT
-    vectors, doubtful = gram_vectors(torch.bmm(short, short.mT), effort, workspace)
-    vectors = vectors.contiguous()
-    return (torch.bmm(vectors[:, None], S)[:, 0] if wide else vectors), doubtful, None
+def left_vectors(
+    S: Tensor, accuracy: Accuracy, effort: int, workspace: Workspace, guess: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Unit leading left singular vectors (N, r) of (N, r, c), and their errors (N,)."""
+    _, rows, columns = S.shape
+    if effort == accuracy.efforts[-1] or squaring_wins(min(rows, columns), max(rows, columns)):
+        short = S if rows <= columns else S.mT
+        vectors, errors = gram_vectors(torch.bmm(short, short.mT), accuracy, effort, workspace)
+        if rows > columns:
+            vectors = _unit(torch.bmm(vectors.contiguous()[:, None], short)[:, 0])
+        return vectors, errors
+    # S is often block diagonal, so the start must have a generic part in every row.
+    start = torch.arange(1, rows + 1, dtype=S.dtype, device=S.device).square_().sin_().add_(2)
+    if guess is not None:
+        start = torch.add(guess.nan_to_num(), start, alpha=accuracy.tolerance**0.25 / rows**0.5)
+    vectors, errors = _lanczos(S, accuracy.lanczos_steps[effort], start.unsqueeze(-2), workspace)
+    if accuracy.is_rough:
+        return vectors, errors
+    # What is left of the other diagonal blocks must not count as selected. And a residual of
+    # mere rounding cannot be improved on.
+    errors.masked_fill_(errors <= 64 * torch.finfo(S.dtype).eps / _LIKELY_GAP, 0)
+    return torch.hardshrink(vectors, accuracy.tolerance / 10), errors
 
 
 def settle(
-    solve: Callable[[Tensor, int, Workspace], tuple[Tensor, Tensor] | tuple[Tensor, Tensor, Any]],
+    solve: Callable[[Tensor, Accuracy, int, Workspace], tuple[Tensor, Tensor]],
     matrices: Tensor,
+    accuracy: Accuracy,
     workspace: Workspace,
-    efforts: tuple[int, ...] = EFFORTS,
-) -> Tensor:
-    """The vectors of `gram_vectors` or `right_vectors`, with all doubts resolved."""
-    vectors, doubtful = solve(matrices, efforts[0], workspace)[:2]
-    if len(efforts) > 1:
-        (hard,) = doubtful.nonzero(as_tuple=True)
-        if len(hard):
-            vectors[hard] = settle(solve, matrices[hard], workspace, efforts[1:])
-    return vectors
+    effort: int = 0,
+) -> tuple[Tensor, Tensor]:
+    """`gram_vectors` or `left_vectors`, with as much effort as each matrix needs."""
+    vectors, errors = solve(matrices, accuracy, effort, workspace)
+    if effort == accuracy.efforts[-1]:
+        return vectors, errors
+    (hard,) = (~(errors <= accuracy.tolerance)).nonzero(as_tuple=True)
+    if len(hard):
+        vectors[hard], errors[hard] = settle(solve, matrices[hard], accuracy, workspace, effort + 1)
+    return vectors, errors
+
+
+def right_vectors(S: Tensor, workspace: Workspace) -> Tensor:
+    """Leading right singular vectors (N, c) of (N, r, c), to rounding and of any length."""
+    left, _ = settle(left_vectors, S, exact(S.dtype), workspace)
+    return torch.bmm(left.contiguous()[:, None], S)[:, 0]

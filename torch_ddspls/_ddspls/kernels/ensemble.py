@@ -8,10 +8,16 @@ from torch import Tensor
 from ..._numerics.deflation import Deflation
 from ..._numerics.moments import weighted_moments
 from ..._runtime.progress import Progress
-from .budget import Budget
-from .sweep import STATISTICS, Sweeper
+from .accuracy import FEW
+from .budget import Budget, kept_size
+from .chunk import STATISTICS, Chunk
+from .sweep import Sweeper
 
 Path = tuple[float, ...]  # the thresholds of the components so far
+
+#: With less work for each resample, in entries of M, a second sweep costs more than a rough one
+#: saves. An entry costs about as much as 50 terms of a product with X.
+ROUGH_FROM = 2**16
 
 
 class Ensemble:
@@ -24,51 +30,67 @@ class Ensemble:
     def __init__(
         self, full: Deflation, weights: Tensor, counts: Tensor, budget: Budget, keep_weights: bool
     ) -> None:
-        self._full, self._weights, self._budget = full, weights, budget
-        self._chunks = counts.split(budget.resamples) if len(counts) else ()
-        self._keep_weights = keep_weights  # saves `stability` from building the chunks again
-        self._sweeper = Sweeper(full.y, budget)
-        self._kept: dict[int, tuple[Path, Deflation, int]] = {}
+        self._full, self._weights, self._budget, self._count = full, weights, budget, len(counts)
+        self._counts = counts.split(budget.resamples) if len(counts) else ()
+        (n, p), q = full.x.block.values.shape, len(full.residual)
+        self._shape = (n, p, q)
+        self._keep_weights = keep_weights  # saves `states` from building the chunks again
+        self._sweeper = Sweeper(full.x.block.values, budget)
+        self._kept: dict[int, tuple[Path, Chunk, int]] = {}
 
-    def _size(self, state: Deflation) -> int:
-        """The elements that a chunk holds once its covariance is computed."""
-        (b, q, n), p, depth = state.residual.shape, state.x.centre.shape[1], state.mixing.shape[1]
-        weights = len(state.x_weights) * (p + q)
-        return b * ((q + 2) * p + weights + (q + 2 * depth + 1) * n + (depth + 2) * (depth + q))
+    def _start(self, counts: Tensor) -> Chunk:
+        counts = counts.to(self._weights)
+        W = counts * self._weights
+        x, y = (weighted_moments(m.block, W) for m in (self._full.x, self._full.y))
+        return Chunk(Deflation.start(x, y, W), (counts == 0) * self._weights, self._full.y)
 
-    def _states(self, path: Path, keep_weights: bool) -> Iterator[tuple[Deflation, Tensor]]:
+    def _chunks(self, path: Path, keep_weights: bool) -> Iterator[tuple[Chunk, Tensor]]:
         """Each chunk after the components of `path`, with its counts."""
-        for index, chunk in enumerate(self._chunks):
-            counts = chunk.to(self._weights)
-            done, state, _ = self._kept.pop(index, ((), None, 0))
+        for index, counts in enumerate(self._counts):
+            done, chunk, _ = self._kept.pop(index, ((), None, 0))
             if (
-                state is None
+                chunk is None
                 or path[: len(done)] != done
-                or (keep_weights and len(state.x_weights) < len(done))
+                or (keep_weights and len(chunk.state.x_weights) < len(done))
             ):
-                del state
-                W, done = counts * self._weights, ()
-                x, y = (weighted_moments(m.block, W) for m in (self._full.x, self._full.y))
-                state = Deflation.start(x, y, W)
-                del x, y, W
+                del chunk
+                done, chunk = (), self._start(counts)
             for threshold in path[len(done) :]:
-                state = self._sweeper.advance(state, threshold, keep_weights)
-            size = self._size(state)
+                state = self._sweeper.advance(chunk, threshold, keep_weights)
+                chunk = Chunk(state, chunk.out_of_bag, self._full.y)
+                del state
+            size = len(counts) * kept_size(self._shape, len(path), bool(chunk.state.x_weights))
             if size + sum(kept[2] for kept in self._kept.values()) <= self._budget.cache:
-                self._kept[index] = (path, state, size)
-            yield state, counts
-
-    def sweep(
-        self, path: Path, thresholds: list[float], progress: Progress | None = None
-    ) -> Tensor:
-        """The `STATISTICS` (6, B, L) of a component after `path`, at ascending thresholds."""
-        parts = [self._weights.new_zeros(len(STATISTICS), 0, len(thresholds))]
-        for state, counts in self._states(path, self._keep_weights):
-            parts.append(self._sweeper.statistics(state, (counts == 0) * self._weights, thresholds))
-            if progress is not None:
-                progress.advance(len(counts))
-        return torch.cat(parts, 1)
+                self._kept[index] = (path, chunk, size)
+            yield chunk, counts
 
     def states(self, path: Path) -> Iterator[tuple[Deflation, Tensor]]:
         """Each chunk after the components of `path`, with its X weights, and its counts."""
-        return self._states(path, True)
+        return ((c.state, counts.to(self._weights)) for c, counts in self._chunks(path, True))
+
+    def sweep(
+        self,
+        path: Path,
+        thresholds: list[float],
+        progress: Progress | None = None,
+        roughly: bool = False,
+    ) -> Tensor:
+        """The `STATISTICS` (6, B, L) of a component after `path`, at ascending thresholds.
+
+        `roughly` allows an error, and adds its estimate as a seventh row.
+        """
+        n, p, q = self._shape
+        rough = (
+            roughly
+            and len(thresholds) > FEW
+            and len(thresholds) * p * (3 * q - 2 + n / 50) >= ROUGH_FROM
+            # The second sweep must find the chunks still there.
+            and self._count * kept_size(self._shape, len(path), self._keep_weights)
+            <= self._budget.cache
+        )
+        parts = [self._weights.new_zeros(len(STATISTICS) + rough, 0, len(thresholds))]
+        for chunk, counts in self._chunks(path, self._keep_weights):
+            parts.append(self._sweeper.statistics(chunk, thresholds, rough))
+            if progress is not None:
+                progress.advance(len(counts))
+        return torch.nn.functional.pad(torch.cat(parts, 1), (0, 0, 0, 0, 0, roughly - rough))

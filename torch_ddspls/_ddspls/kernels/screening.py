@@ -1,22 +1,29 @@
-"""The dense sweep strategy: threshold M once for each λ, on the part of it that survives.
+"""The dense sweep strategy: threshold M for each λ, on the part of it that survives.
 
 Sorted by their largest entry, the rows and columns of M that pass a threshold are a prefix.
-The scores of all resamples of a chunk then come from one dense product with the columns of X
-that any of them uses.
+A first pass finds the left singular vectors v. A second takes u = S'v, and the scores of all
+resamples of a chunk from one dense product with the columns of X that any of them uses.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
 
+from ..._numerics.deflation import entry_noise
 from . import eigen
+from .accuracy import FEW, Accuracy
 from .budget import Budget
-from .survey import Survey
+from .ragged import Ragged
+from .survey import Levels, largest_size
 from .workspace import Workspace
 
-#: Above this many responses, it pays to sort the columns of each resample on their own.
+#: Above this many responses, it pays to sort the rows and columns of each resample on their own.
 _OWN_ORDER_FROM = 6
+_SMALL = 128  # entries of S, below which a call for each threshold costs more than three passes
+_NAIVE = 400  # below this many terms in each, torch's batched product is a slow loop
 
 
 @dataclass(frozen=True)
@@ -29,16 +36,16 @@ class Block:
     columns: int
 
 
-def _partition(rows: list[int], columns: list[int], budget: Budget) -> list[Block]:
-    """Group thresholds while a block fits the budget and wastes little of it."""
+def _partition(rows: list[int], columns: list[int], limit: int, slack: int) -> list[Block]:
+    """Group thresholds while a block has at most `limit` entries and wastes at most `slack`."""
     blocks: list[Block] = []
     start = 0
     areas = [r * c for r, c in zip(rows, columns, strict=True)]
     while start < len(areas) and areas[start]:
-        stop, wasted, most = start + 1, 0, budget.block // areas[start]
+        stop, wasted, most = start + 1, 0, limit // areas[start]
         while stop < min(len(areas), start + most) and areas[stop]:
             wasted += areas[start] - areas[stop]
-            if wasted > budget.slack:
+            if wasted > slack:
                 break
             stop += 1
         blocks.append(Block(start, stop, rows[start], columns[start]))
@@ -46,112 +53,166 @@ def _partition(rows: list[int], columns: list[int], budget: Budget) -> list[Bloc
     return blocks
 
 
-def soft_shrink(M: Tensor, threshold: float, out: Tensor) -> Tensor:
-    """Soft-threshold in one pass, into memory that is already there."""
-    torch.ops.aten.softshrink.out(M, threshold, out=out)
-    return out
+def _take_columns(M: Tensor, index: Tensor, name: str, workspace: Workspace) -> Tensor:
+    """The columns `index` (k,) or (b, 1, k) of M (b, r, c)."""
+    out = workspace.take(name, M.dtype, *M.shape[:2], index.shape[-1])
+    return torch.gather(M, 2, index.expand_as(out), out=out)
 
 
 class Screening:
-    """The scores of a surveyed chunk, from the columns (p, n) of X and their 1/sd (b, p)."""
+    """The part of a surveyed chunk that passes the lowest of some `levels`."""
 
     def __init__(
-        self, survey: Survey, columns: Tensor, inverse: Tensor, budget: Budget, workspace: Workspace
+        self, levels: Levels, accuracy: Accuracy, budget: Budget, workspace: Workspace
     ) -> None:
-        self._survey, self._budget, self._workspace = survey, budget, workspace
-        M, heights, widths = survey.M, survey.heights, survey.widths
-        b, q, p = M.shape
-        self._columns, self._order = columns, survey.column_order[: widths[0]]
-        order = self._order.expand(b, -1)
-        self._inverse = inverse.gather(1, order)
-        self._whole = self._tile(0) if widths[0] <= budget.tile else None
+        self._levels, self._accuracy, self._workspace = levels, accuracy, workspace
+        survey, heights, widths, dtype = (
+            levels.survey,
+            levels.heights,
+            levels.widths,
+            accuracy.dtype,
+        )
+        M, (b, q, p) = survey.M, survey.M.shape
+        self._tile, room = budget.tile, M.element_size() // dtype.itemsize
+        self._thresholds = levels.thresholds.to(dtype)
 
-        self._places = None  # where each resample's own columns stand in the shared order
-        if q > _OWN_ORDER_FROM and widths[0]:
-            top, self._places = survey.column_top.gather(1, order).sort(1, descending=True)
-            widths = torch.searchsorted(-top.amax(0), -survey.cuts).tolist()
-            order = order.gather(1, self._places[:, : widths[0]])
-        # The order of the rows does not affect u, and rows of zeros do no harm.
-        heights = [eigen.padded(h) if 0 < h <= eigen.LARGEST_GRAM else h for h in heights]
-        self._blocks = _partition(heights, widths, budget)
-        kept = min(q, heights[0])
-        if q > 1:
-            first = torch.arange(0, b * q, q, device=M.device)[:, None]
-            rows = (survey.row_order[:, :kept] + first).flatten()
-            M = torch.index_select(M.view(-1, p), 0, rows, out=workspace.take("S", b * kept, p))
-        self._M = workspace.take("M", b, heights[0], widths[0])
-        self._M[:, kept:] = 0
-        index = order[:, None].expand(b, kept, -1)
-        torch.gather(M.view(b, -1, p)[:, :kept], 2, index, out=self._M[:, :kept])
+        #: The columns of X that the weights refer to, or None for all.
+        self.columns: Tensor | None = None
+        if len(widths) == 1 and 2 * widths[0] > p:
+            widths = [p]
+        else:
+            self.columns = survey.strongest(widths[0])
+            M = _take_columns(M, self.columns, "M", workspace)
+        self._widths = widths
+        self._places: Tensor | None = None  # of each resample's own columns in the shared order
+        self._ragged: Ragged | None = None
+        if q <= _OWN_ORDER_FROM or not widths[0]:
+            heights, M = [q] * len(heights), workspace.cast("own", dtype, M)
+        else:
+            # The order of the rows does not affect u, and rows of zeros do no harm.
+            heights = [eigen.padded(height) for height in heights]
+            rows = torch.arange(0, b * q, q, device=M.device)[:, None] + survey.row_order
+            rows = rows[:, : heights[0]].flatten()
+            M = workspace.cast("S", dtype, M).flatten(0, 1)
+            picked = workspace.take("spread", dtype, len(rows), widths[0])
+            picked = torch.index_select(M, 0, rows, out=picked).view(b, -1, widths[0])
+            if len(widths) > FEW:
+                # Rounding is monotonic, so the sizes miss no entry that passes in this precision.
+                top, self._places = largest_size(picked, 1).neg_().sort(1)
+                cuts = -levels.cuts.expand(b, -1).contiguous()
+                own = torch.searchsorted(top, cuts.to(dtype))
+                sizes = torch.stack([torch.searchsorted(survey.rows, cuts), own]).mT.cpu().numpy()
+                widths = sizes[1].max(1).tolist()
+                picked = _take_columns(picked, self._places[:, None, : widths[0]], "S", workspace)
+            M = workspace.take("M", dtype, b, heights[0], widths[0])
+            M[:, :q], M[:, q:] = picked, 0
+            if self._places is not None:
+                self._ragged = Ragged(M, self._thresholds, sizes, budget.piece * room, workspace)
+        # With many rows, an entry costs far less than a column's product with X.
+        slack = budget.slack * (1 if self._ragged is None else 8)
+        self._limit = budget.block * (1 if self._ragged is None else room)
+        self._M = M
+        self._blocks = _partition(
+            heights, widths, self._limit, slack if len(widths) > FEW else self._limit
+        )
+        self._only: Tensor | None = None  # the S of a single block serves both passes
 
-    def _tile(self, start: int) -> Tensor:
-        index = self._order[start : start + self._budget.tile]
-        out = self._workspace.take("X", len(index), self._columns.shape[1])
-        return torch.index_select(self._columns, 0, index, out=out)
+    def _shrunk(self, block: Block) -> Tensor:
+        """S for the thresholds of a block and each resample, (k·b, rows, columns)."""
+        if self._only is not None:
+            return self._only
+        M, part = self._M[:, : block.rows, : block.columns], slice(block.start, block.stop)
+        S = self._workspace.take("S", M.dtype, block.stop - block.start, *M.shape)
+        if len(S) > 2 and not M.is_contiguous():  # short rows are shrunk several times slower
+            M = self._workspace.take("spread", M.dtype, *M.shape).copy_(M)
+        if len(S) > 2 and (block.rows * block.columns < _SMALL or not M.is_cpu):
+            limit = self._thresholds[part].view(-1, 1, 1, 1)
+            torch.sub(M, torch.clamp_min(M, -limit, out=S).clamp_max_(limit), out=S)
+        else:
+            for threshold, out in zip(self._levels.values[part], S.unbind(), strict=True):
+                softshrink(M, threshold, out=out)  # type: ignore[call-arg]
+        if not self._accuracy.is_rough:
+            torch.hardshrink(S, entry_noise(S.dtype), out=S)
+        self._only = S.flatten(0, 1) if len(self._blocks) == 1 else None
+        return S.flatten(0, 1)
 
-    def _project(self, u: Tensor, resamples: Tensor | slice, width: int, out: Tensor) -> None:
-        """Write X·u to (k, m, n), for u (k, m, columns) of m resamples, which is overwritten."""
-        step, tile = max(1, self._budget.block // width), self._budget.tile
-        for part, target in zip(u.split(step), out.split(step), strict=True):
-            if self._places is not None:  # a column beyond `width` has weight 0 here
-                places = self._places[resamples, : u.shape[2]].clamp_max(width)
-                spread = self._workspace.take("spread", *part.shape[:2], width + 1).zero_()
-                part = spread.scatter_(2, places.expand_as(part), part)[..., :width]
-            part = part.mul_(self._inverse[resamples, :width]).flatten(0, 1)
-            if self._whole is not None:
-                torch.mm(part, self._whole[:width], out=target.flatten(0, 1))
+    def vectors(self) -> tuple[Tensor, Tensor]:
+        """The leading left singular vectors (L, b, rows), and their errors (L, b)."""
+        (b, rows, _), count = self._M.shape, len(self._thresholds)
+        accuracy, workspace = self._accuracy, self._workspace
+        if rows == 1 or not self._blocks:
+            return self._M.new_ones(count, b, rows), self._M.new_zeros(count, b)
+        if self._ragged is not None:
+            return self._ragged.vectors(accuracy)
+        if rows <= _OWN_ORDER_FROM:
+            grams = self._M.new_zeros(count * b, rows, rows)
+            for block in self._blocks:
+                S, out = self._shrunk(block), grams[block.start * b : block.stop * b]
+                if block.rows == rows:
+                    torch.bmm(S, S.mT, out=out)
+                else:
+                    out[:, : block.rows, : block.rows] = torch.bmm(S, S.mT)
+            vectors, errors = eigen.settle(eigen.gram_vectors, grams, accuracy, workspace)
+        else:
+            vectors, errors = self._M.new_zeros(count * b, rows), self._M.new_zeros(count * b)
+            for block in self._blocks:
+                part = slice(block.start * b, block.stop * b)
+                solved = eigen.settle(eigen.left_vectors, self._shrunk(block), accuracy, workspace)
+                vectors[part, : block.rows], errors[part] = solved
+        return vectors.contiguous().view(count, b, rows), errors.view(count, b)
+
+    def weights(self, vectors: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """Runs of k thresholds, with u = S'v (k, b, width) on the first of `columns`."""
+        b = len(self._M)
+        for block in self._blocks:
+            u, width = self._shrunk(block), self._widths[block.start]
+            if self._M.shape[1] > 1:
+                v = vectors[block.start : block.stop, :, : block.rows]
+                v = v.reshape(-1, 1, block.rows)
+                u = torch.bmm(v, u) if block.rows * block.columns >= _NAIVE else u.mul_(v.mT).sum(1)
+            u = u.view(-1, b, block.columns)
+            if self._places is None:
+                yield slice(block.start, block.stop), u
+                continue
+            # A column beyond `width` has weight 0 here.
+            places, start = self._places[:, : block.columns].clamp_max(width), block.start
+            for part in u.split(max(1, self._limit // width)):
+                spread = self._workspace.take("spread", u.dtype, len(part), b, width + 1).zero_()
+                spread.scatter_(2, places.expand_as(part), part)
+                yield slice(start, start + len(part)), spread[..., :width]
+                start += len(part)
+
+    def scores(
+        self, vectors: Tensor, columns: Tensor, inverse: Tensor, kept: list[Tensor] | None
+    ) -> tuple[Tensor, Tensor]:
+        """X·u (L, b, n) and ‖u‖² (L, b), from the columns (p, n) of X and their 1/sd (b, p).
+
+        The weights (b, width) of each threshold that leaves any are added to `kept`.
+        """
+        workspace, order, tile, n = self._workspace, self.columns, self._tile, columns.shape[1]
+        scores = workspace.take("t", columns.dtype, *vectors.shape[:2], n)
+        scores[self._blocks[-1].stop if self._blocks else 0 :] = 0
+        lengths = scores.new_zeros(scores.shape[:2])
+
+        def take(index: Tensor) -> Tensor:
+            out = workspace.take("X", columns.dtype, len(index), n)
+            return torch.index_select(columns, 0, index, out=out)
+
+        if order is not None:
+            inverse = inverse.gather(1, order.expand(len(inverse), -1))
+            if len(order) <= tile:
+                columns, order = take(order), None
+        inverse = inverse.to(columns.dtype)
+        for part, u in self.weights(vectors):
+            torch.linalg.vector_norm(u, dim=2, out=lengths[part])
+            width, out = u.shape[2], scores[part].flatten(0, 1)
+            if kept is not None:
+                kept.extend(u.clone())
+            u = u.mul_(inverse[:, :width]).flatten(0, 1)
+            if order is None:
+                torch.mm(u, columns[:width], out=out)
                 continue
             for left in range(0, width, tile):
-                piece = part[:, left : left + tile]
-                X = self._tile(left)[: piece.shape[1]]
-                target.flatten(0, 1).addmm_(piece, X, beta=min(left, 1))
-
-    def _redo(self, hard: Tensor, effort: int, scores: Tensor, lengths: Tensor) -> Tensor:
-        """Try doubtful (threshold, resample) pairs of all blocks again. Returns the rest."""
-        b, survey = len(self._M), self._survey
-        levels, done, doubts = (hard // b).tolist(), 0, []
-        while done < len(levels):
-            block = next(block for block in self._blocks if levels[done] < block.stop)
-            width = survey.widths[block.start]
-            room = b * self._budget.block // max(block.rows * block.columns, width, scores.shape[2])
-            index = hard[done : done + max(1, room)]
-            resamples, limit = index % b, survey.thresholds[index // b, None, None]
-            S = self._workspace.take("S", len(index), block.rows, block.columns)
-            torch.index_select(self._M[:, : block.rows, : block.columns], 0, resamples, out=S)
-            S -= S.clamp(-limit, limit)
-            u, doubtful, _ = eigen.right_vectors(S, effort, self._workspace)
-            doubts.append(doubtful)
-            lengths.view(-1)[index] = torch.linalg.vector_norm(u, dim=1)
-            redone = scores.new_empty(1, len(index), scores.shape[2])
-            self._project(u[None], resamples, width, redone)
-            scores.flatten(0, 1)[index] = redone[0]
-            done += len(index)
-        return hard[torch.cat(doubts)]
-
-    def scores(self) -> tuple[Tensor, Tensor]:
-        """X·u (L, b, n) and ‖u‖² (L, b)."""
-        survey, workspace, b = self._survey, self._workspace, len(self._M)
-        scores = workspace.take("t", len(survey.values), b, self._columns.shape[1])
-        scores[self._blocks[-1].stop if self._blocks else 0 :] = 0
-        lengths = scores.new_zeros(len(scores), b)
-        doubts, guess = [], None
-        for block in self._blocks:
-            levels, M = slice(block.start, block.stop), self._M[:, : block.rows, : block.columns]
-            S = workspace.take("S", block.stop - block.start, *M.shape)
-            for threshold, part in zip(survey.values[levels], S.unbind(), strict=True):
-                soft_shrink(M, threshold, part)
-            u = S
-            if block.rows > 1:
-                if guess is not None:
-                    guess = guess[-b:, : block.rows].repeat(len(S), 1)
-                u, doubtful, guess = eigen.right_vectors(S.flatten(0, 1), 0, workspace, guess)
-                doubts.append(doubtful)
-            u = u.view(-1, b, block.columns)
-            torch.linalg.vector_norm(u, dim=2, out=lengths[levels])
-            self._project(u, slice(None), survey.widths[block.start], scores[levels])
-        if doubts:
-            (hard,) = torch.cat(doubts).nonzero(as_tuple=True)
-            for effort in eigen.EFFORTS[1:]:
-                if len(hard):
-                    hard = self._redo(hard, effort, scores, lengths)
+                span = slice(left, min(width, left + tile))
+                out.addmm_(u[:, span], take(order[span]), beta=min(left, 1))
         return scores, lengths.square_()

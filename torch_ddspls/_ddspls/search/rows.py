@@ -85,10 +85,16 @@ class RowSource:
             tile = min(tile, max(64, 2**19 // len(self._weights)))
         return torch.stack([largest, noise_floor(state, self._weights, tile)]).tolist()
 
-    def sweep(self, path: Path, thresholds: list[float], progress: Progress) -> Tensor:
+    def _ready(self, path: Path) -> Ensemble:
         if len(path) >= _SHALLOW and self._budget is not self._deep:
             self._use(self._deep)
-        return self._ensemble.sweep(path, thresholds, progress)
+        return self._ensemble
+
+    def sweep(self, path: Path, thresholds: list[float], progress: Progress) -> Tensor:
+        return self._ready(path).sweep(path, thresholds, progress)
+
+    def estimate(self, path: Path, thresholds: list[float], progress: Progress) -> Tensor:
+        return self._ready(path).sweep(path, thresholds, progress, roughly=True)
 
     def sums(self, path: Path, fit: ComponentFit, ridge: float) -> Sums:
         sums, whole = Sums.zeros(fit), self._start

@@ -4,6 +4,7 @@ The statistics are a few thousand numbers, already on the host, so this is plain
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -13,8 +14,11 @@ from ..kernels.ensemble import Path
 from ..results import ROWS
 
 Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 
 PATIENCE = 3  # components without a new best, after which "q2" stops
+CURVE_ERROR = 1e-4  # the largest estimated error that a mean on a curve may keep
+_TIE = 1e-10  # ties go to the lowest threshold, whatever the rounding
 AUTO_MARGIN = 1.02  # "auto" takes the sparsest search whose error is within this of the lowest
 
 
@@ -37,11 +41,24 @@ class Trial:
     lambdas: Array
     statistics: Array
     floor: float
+    errors: Array  # (B, L), estimates of the gains' relative errors; 0 where they are exact
+
+    @cached_property
+    def margins(self) -> Array:
+        """How far the means may be off, (2, L): those of R², Q² and their gap, and that of Q²_r."""
+        r2, r2_component, q2, q2_component, gain, _ = self.statistics
+        left = (1 - r2 + r2_component) + (1 - q2 + gain)  # what the component could explain
+        errors = self.errors * np.stack([left + np.abs(gain), 1 + np.abs(q2_component)])
+        margins: Array = np.sqrt(np.square(errors).sum(1)) / len(r2)  # resamples err independently
+        return margins
 
 
 class Evaluator(Protocol):
     def trial(self, path: Path, kind: str) -> Trial:
         """Try the thresholds "above" the floor, "all" of them, or only 0 ("dense")."""
+
+    def refine(self, path: Path, kind: str, which: Mask) -> Trial:
+        """That trial, made exact at some of its thresholds. Never called on an exact one."""
 
     def builds(self, path: Path) -> bool:
         """Whether the last threshold of `path` gives a component on all rows."""
@@ -64,8 +81,8 @@ class Search:
         return self.q2[-1] if self.q2 else 0.0
 
 
-def _curve(trial: Trial, rule: str, rules: Rules) -> tuple[dict[str, Array], str]:
-    """The rows of a curve, and why no threshold of it is admissible if none is."""
+def _curve(trial: Trial, rule: str, rules: Rules) -> tuple[dict[str, Array], str, Mask]:
+    """The rows of a curve, why no threshold is admissible if none is, and what must be exact."""
     r2, r2_component, q2, q2_component, gain, built = trial.statistics
     values = np.stack([r2, r2_component, q2, q2_component, r2 - q2, gain])
     mean, sd = values.mean(1), values.std(1, ddof=min(1, len(r2) - 1))
@@ -77,10 +94,14 @@ def _curve(trial: Trial, rule: str, rules: Rules) -> tuple[dict[str, Array], str
         "improves Q²": mean[5] > 0,
         f"gives it a Q² above {rules.min_q2:g} (min_q2)": mean[3] > rules.min_q2,
     }
+    margin, own_margin = trial.margins
+    close = (np.abs(mean[5]) < margin) | (np.abs(mean[3] - rules.min_q2) < own_margin)
     if rule == "gap":
-        conditions["improves Q² by more than chance (min_effect)"] = (
-            mean[5] > rules.min_effect * sd[5]
-        )
+        lead = mean[5] - rules.min_effect * sd[5]
+        conditions["improves Q² by more than chance (min_effect)"] = lead > 0
+        close |= np.abs(lead) < (1 + 2 * rules.min_effect) * margin
+    close &= (trial.lambdas >= trial.floor) & (built_share >= rules.min_built)
+    close |= (trial.margins > CURVE_ERROR).any(0) | (trial.errors >= 1).any(0)
     admissible = trial.lambdas >= trial.floor
     lacking = "" if admissible.any() else "lies between the floor and the largest correlation"
     for description, holds in conditions.items():
@@ -88,26 +109,40 @@ def _curve(trial: Trial, rule: str, rules: Rules) -> tuple[dict[str, Array], str
         lacking = lacking or ("" if admissible.any() else description)
     positive = (q2_component > 0).mean(0)
     rows = np.vstack([trial.lambdas, mean[:5], sd[:5], positive, built_share, admissible])
-    return dict(zip(ROWS, rows, strict=True)), lacking
+    return dict(zip(ROWS, rows, strict=True)), lacking, close
 
 
-def _best(values: Array, among: NDArray[np.generic]) -> int | None:
-    """The index of the largest value. Ties go to the lowest threshold, whatever the rounding."""
-    if not among.any():
-        return None
-    values = np.where(among, values, -np.inf)
-    return int(np.argmax(values >= values.max() - 1e-10))
+def _contest(curve: dict[str, Array], rule: str, rules: Rules, must_go_on: bool) -> Array:
+    """The values (L,) to take the largest of; −∞ for a threshold that may not be taken."""
+    values, among = curve["q2"], curve["admissible"] > 0
+    if rule == "gap" and among.any():
+        # An empty component has no gap, so each resample that leaves it empty flatters a
+        # threshold. Such thresholds only stand in when there is no other.
+        values, everywhere = -curve["gap"], among & (curve["built"] == 1)
+        among = everywhere if rules.min_built and everywhere.any() else among
+    elif must_go_on and not among.any():  # with the least bad threshold
+        among = curve["built"] >= rules.min_built
+        among |= rules.n_components is not None and not among.any()
+    return np.where(among, values, -np.inf)
 
 
-def _choose(curve: dict[str, Array], rule: str, rules: Rules) -> int | None:
-    """The best admissible threshold."""
-    among = curve["admissible"] > 0
-    if rule != "gap":
-        return _best(curve["q2"], among)
-    # An empty component has no gap, so each resample that leaves it empty flatters a threshold.
-    # Such thresholds only stand in when there is no other.
-    everywhere = among & (curve["built"] == 1)
-    return _best(-curve["gap"], everywhere if rules.min_built and everywhere.any() else among)
+def _choose(
+    evaluator: Evaluator, path: Path, kind: str, rule: str, rules: Rules, must_go_on: bool
+) -> tuple[Trial, dict[str, Array], str, int | None]:
+    """A trial, its curve, what that lacks, and the best threshold.
+
+    The trial is made exact wherever its error could change the choice or an admissibility.
+    """
+    trial = evaluator.trial(path, kind)
+    while True:
+        curve, lacking, close = _curve(trial, rule, rules)
+        values, margin, index = _contest(curve, rule, rules, must_go_on), trial.margins[0], None
+        if values.max(initial=-np.inf) > -np.inf:
+            index = int(np.argmax(values >= values.max() - _TIE))
+            close |= (values + margin >= (values - margin).max() - _TIE) & (margin > 0)
+        if not close.any():
+            return trial, curve, lacking, index
+        trial = evaluator.refine(path, kind, close)
 
 
 def _search(evaluator: Evaluator, rule: str, rules: Rules) -> Search:
@@ -117,16 +152,14 @@ def _search(evaluator: Evaluator, rule: str, rules: Rules) -> Search:
     search.stop_reason = f"Reached {'n' if fixed else 'max'}_components = {limit}."
     while len(search.path) < limit:
         number = len(search.path) + 1
-        trial = evaluator.trial(search.path, "dense" if rule == "dense" else "above")
-        curve, lacking = _curve(trial, rule, rules)
-        index = _choose(curve, rule, rules)
+        kind, must_go_on = (
+            ("dense", True) if rule == "dense" else ("above", rule == "q2" and not fixed)
+        )
+        trial, curve, lacking, index = _choose(
+            evaluator, search.path, kind, rule, rules, must_go_on
+        )
         if index is None and fixed and rule != "dense":
-            trial = evaluator.trial(search.path, "all")
-            curve, _ = _curve(trial, rule, rules)
-        if index is None and (fixed or rule != "gap"):  # go on with the least bad threshold
-            index = _best(curve["q2"], curve["built"] >= rules.min_built)
-            if index is None and fixed:
-                index = _best(curve["q2"], np.ones_like(curve["q2"]))
+            trial, curve, _, index = _choose(evaluator, search.path, "all", rule, rules, True)
         if index is not None and not evaluator.builds((*search.path, float(trial.lambdas[index]))):
             index, lacking = None, ""
         search.tables.append(np.stack(list(curve.values())))

@@ -1,7 +1,8 @@
 """The bootstrap search: joins a source of statistics, the ranks and the selection rules."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from torch import Tensor
@@ -10,10 +11,10 @@ from ..._numerics.deflation import component_noise
 from ..._results.components import ComponentFit
 from ..._runtime.progress import Progress
 from ..._runtime.team import Team
+from ..kernels.chunk import STATISTICS
 from ..kernels.ensemble import Path
-from ..kernels.sweep import STATISTICS
 from .review import Review, Sums, review
-from .rules import Rules, Trial
+from .rules import Array, Mask, Rules, Trial
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,14 @@ class Source(Protocol):
 
     def sums(self, path: Path, fit: ComponentFit, ridge: float) -> Sums:
         """How the resamples' models compare with the `fit` of all rows."""
+
+
+@runtime_checkable
+class RoughSource(Protocol):
+    """A `Source` that can also sweep faster, for an error."""
+
+    def estimate(self, path: Path, thresholds: list[float], progress: Progress) -> Tensor:
+        """As `sweep`, and a seventh row with estimates of the gains' relative errors."""
 
 
 class Sample(Protocol):
@@ -109,15 +118,43 @@ class Tuner:
             lambdas = np.zeros(int(ceiling > 0))
         known = self._trials.get((path, "above")) if kind == "all" else None
         new = lambdas[: len(lambdas) - (0 if known is None else len(known.lambdas))]
-        statistics = np.zeros((len(STATISTICS), self._count, 0))
-        if len(new):
-            self._progress.restart(f"Component {len(path) + 1}", -(-self._count // self._team.size))
-            with self._team.together():
-                own = self._source.sweep(path, new.tolist(), self._progress).cpu().numpy()
-            statistics = np.concatenate(self._team.gather(own), 1, dtype=np.float64)
+        source = self._source
+        sweep = source.estimate if isinstance(source, RoughSource) else source.sweep
+        statistics, errors = self._sweep(sweep, path, new)
         if known is not None:
             statistics = np.concatenate([statistics, known.statistics], 2)
-        return Trial(lambdas, statistics, floor)
+            errors = np.concatenate([errors, known.errors], 1)
+        errors[~np.isfinite(statistics).all(0) | ~np.isfinite(errors)] = 1  # float32 may overflow
+        statistics[:, errors >= 1] = 0
+        return Trial(lambdas, statistics, floor, errors)
+
+    def _sweep(
+        self, sweep: Callable[[Path, list[float], Progress], Tensor], path: Path, lambdas: Array
+    ) -> tuple[Array, Array]:
+        """The statistics (6, B, L) of all ranks, and their errors (B, L)."""
+        found = np.zeros((len(STATISTICS) + 1, self._count, len(lambdas)))
+        if len(lambdas):
+            self._progress.restart(f"Component {len(path) + 1}", -(-self._count // self._team.size))
+            with self._team.together():
+                own = sweep(path, lambdas.tolist(), self._progress).cpu().numpy()
+            found[: len(own)] = np.concatenate(self._team.gather(own), 1)
+        return found[:-1], found[-1]
+
+    def _exact(self, trial: Trial, path: Path, which: Mask) -> Trial:
+        statistics, errors = trial.statistics.copy(), trial.errors.copy()
+        found = self._sweep(self._source.sweep, path, trial.lambdas[which])
+        statistics[..., which], errors[:, which] = found
+        return Trial(trial.lambdas, statistics, trial.floor, errors)
+
+    def refine(self, path: Path, kind: str, which: Mask) -> Trial:
+        rough = self._trials[path, kind]
+        trial = self._exact(rough, path, which)
+        # If the estimate of the error fails where it can be checked, it is not believed elsewhere.
+        moved = np.abs((trial.statistics - rough.statistics)[:3].mean(1)).max(0)
+        if (moved > rough.margins[0]).any():
+            trial = self._exact(trial, path, np.max(trial.errors, 0) > 0)
+        self._trials[path, kind] = trial
+        return trial
 
     def finish(self, path: Path, ridge: float) -> tuple[ComponentFit, Review]:
         """The model of all rows at the chosen thresholds, and what the resamples say of it."""

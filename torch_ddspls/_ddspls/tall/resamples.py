@@ -15,8 +15,8 @@ from ..._results.components import ComponentFit
 from ..._runtime.progress import Progress
 from ..fit import add_components
 from ..kernels import eigen
+from ..kernels.chunk import STATISTICS, statistics_of_gains
 from ..kernels.ensemble import Path
-from ..kernels.sweep import STATISTICS, statistics_of_gains
 from ..kernels.workspace import Workspace
 from ..prune.buckets import BucketBags, Buckets
 from ..search.review import Sums
@@ -102,7 +102,7 @@ class MomentSource:
         limits = thresholds[:, None, None]
         S = torch.clamp(M[:, None], -limits, limits)
         S = torch.sub(M[:, None], S, out=S).flatten(0, 1)
-        u = S if M.shape[1] == 1 else eigen.settle(eigen.right_vectors, S, self._workspace)
+        u = S if M.shape[1] == 1 else eigen.right_vectors(S, self._workspace)
         return normalize(u.reshape(len(M), len(thresholds), -1))
 
     def _statistics(self, chunk: Chunk, values: list[float]) -> Tensor:

@@ -1,0 +1,121 @@
+"""A rough sweep may move the curves by their stated error, and nothing else."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.ddspls.problems import assert_same_model, factor_data
+from tests.reference import read_blocks
+from torch_ddspls import DDSPLS
+from torch_ddspls._ddspls.kernels import accuracy, budget, ensemble, ragged, sweep
+from torch_ddspls._ddspls.kernels.screening import Screening
+from torch_ddspls._ddspls.kernels.survey import Survey
+from torch_ddspls._ddspls.kernels.workspace import Workspace
+from torch_ddspls._ddspls.search.rows import RowSource
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
+
+STATED = 1e-4  # in docs/method.md
+MEANS = ("r2", "r2_component", "q2", "q2_component", "gap")
+
+
+def compare(X, Y, extras=None, limit=STATED, **options):
+    """Fit with and without rough sweeps. Returns the largest difference on the curves."""
+    options = {"n_bootstrap": 12, "lambda_grid": 30, "max_components": 3, **options}
+    models = []
+    for least in (0, math.inf):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(ensemble, "ROUGH_FROM", least)
+            models.append(DDSPLS(**options, random_state=0).fit(X, Y, **extras or {}))
+    rough, exact = models
+    assert_same_model(rough, exact)
+    assert rough.tuning_.stop_reason == exact.tuning_.stop_reason
+    assert rough.stability_.x_frequency.equal(exact.stability_.x_frequency)
+    assert_close(rough.stability_.coef_sd, exact.stability_.coef_sd)
+    largest = 0.0
+    for found, expected in zip(rough.tuning_.curves, exact.tuning_.curves, strict=True):
+        assert found.chosen == expected.chosen
+        assert found.admissible.equal(expected.admissible)
+        assert found.built.equal(expected.built)
+        for name in (*MEANS, *(f"{mean}_sd" for mean in MEANS)):
+            values, wanted = getattr(found, name), getattr(expected, name)
+            assert_close(values, wanted, atol=limit, rtol=1e-9)
+            largest = max([largest, *(values - wanted).abs().tolist()])
+            if found.chosen is not None:
+                assert_close(values[found.chosen], wanted[found.chosen], atol=1e-9, rtol=1e-9)
+    return largest
+
+
+@pytest.mark.parametrize("whole_path", [False, True])
+@pytest.mark.parametrize("shape", [(30, 60, 1), (30, 60, 3), (25, 40, 12), (30, 5, 20)], ids=str)
+def test_each_strategy_keeps_the_model(shape, whole_path, monkeypatch):
+    monkeypatch.setattr(sweep, "whole_path_wins", lambda *_: whole_path)
+    assert compare(*factor_data(*shape)) > 1e-10  # so the sweep was rough
+
+
+@pytest.mark.parametrize("shape", [(30, 60, 45), (30, 40, 70)], ids=str)
+def test_lanczos_steps_keep_the_model(shape):
+    assert compare(*factor_data(*shape), n_bootstrap=6) > 1e-10
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"criterion": "q2"},
+        {"criterion": "auto"},
+        {"n_components": 5},
+        {"min_built": 0, "min_effect": 0, "lambda_floor": 0},
+        {"scale": False, "ridge": 0.5},
+        {"max_memory": 2**20},
+    ],
+    ids=str,
+)
+def test_options_keep_the_model(options):
+    extras = {"groups": torch.arange(40) // 2, "sample_weight": torch.arange(40) % 4}
+    compare(*factor_data(40, 30, 8, seed=1), extras, **options)
+
+
+def test_what_float32_cannot_hold_is_done_exactly():
+    X, Y = factor_data(40, 30, 3)
+    compare(X[:, :1] + 1e-5 * X, Y, n_components=3, lambda_grid=[1e-7 * k for k in range(8)])
+    X[3, :10], Y[5, 0] = 1e25, 1e4
+    compare(X, Y, n_components=2)
+
+
+@pytest.mark.parametrize("name", ["gasoline", "nutrimouse", "liver", "tcga"])
+def test_real_data_keep_the_model(name):
+    compare(*read_blocks(name), n_bootstrap=6, max_components=2)
+
+
+@pytest.mark.parametrize("is_honest", [True, False])
+def test_the_choice_survives_a_poor_estimate(is_honest, monkeypatch):
+    def estimate(self, path, thresholds, progress):
+        found = self.sweep(path, thresholds, progress)
+        noise = 0.01 * torch.arange(len(thresholds)).add(1).sin()
+        found[2:5] += noise
+        return torch.cat([found, torch.full_like(found[:1], 0.5 if is_honest else 1e-7)])
+
+    X, Y = factor_data(40, 30, 3)
+    model = DDSPLS(n_components=2, criterion="q2", random_state=0)
+    expected = DDSPLS(n_components=2, criterion="q2", random_state=0).fit(X, Y)
+    monkeypatch.setattr(RowSource, "estimate", estimate)
+    assert_same_model(model.fit(X, Y), expected)
+
+
+def test_lanczos_steps_notice_a_crossing(monkeypatch):
+    # Two blocks trade places just below the middle threshold, where their gap is 4e-5.
+    M = torch.zeros(1, 40, 40, dtype=torch.float64)
+    M[0, :10, :10], M[0, 10:, 10:] = 0.3 + 0.3 * (1 + 2e-5), 0.4
+    levels = Survey(M).at(np.linspace(0.28, 0.32, 5).tolist())
+    plan = budget.plan((50, 40, 40), 1, 5, 1, 2**30, M)
+
+    def error():
+        screening = Screening(levels, accuracy.rough(torch.float32), plan, Workspace(M))
+        return screening.vectors()[0][2, 0, 10:].norm()
+
+    assert error() < 0.01
+    monkeypatch.setattr(ragged, "_CAUTION", 1)
+    assert error() > 0.01

@@ -1,0 +1,37 @@
+"""How closely a sweep computes: to rounding, or roughly and with an estimate of its error."""
+
+from dataclasses import dataclass
+
+import torch
+
+FEW = 4  # thresholds, for which the number of calls matters more than the arithmetic
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The precision of a sweep, and the work on its eigenvectors at each of rising efforts."""
+
+    dtype: torch.dtype
+    tolerance: float  # the error at which a unit vector counts as converged
+    squarings: tuple[int, ...]  # of a Gram matrix
+    power_steps: int  # after those
+    lanczos_steps: tuple[int, ...]
+    is_rough: bool = False
+
+    @property
+    def efforts(self) -> range:
+        """The planned efforts, and then `eigh`."""
+        return range(len(self.squarings) + 1)
+
+
+def exact(dtype: torch.dtype, few: bool = False) -> Accuracy:
+    """To rounding. For `few` matrices, more work at once is cheaper than a second try."""
+    tolerance, least = (1e-9, 3) if dtype == torch.float64 else (1e-5, 2)
+    if few:
+        return Accuracy(dtype, tolerance, (least + 5,), 8, (32,))
+    return Accuracy(dtype, tolerance, (least, least + 5), 8, (20, 32))
+
+
+def rough(dtype: torch.dtype) -> Accuracy:
+    """Enough to tell which thresholds could be chosen."""
+    return Accuracy(dtype, 3e-4, (3, 10, 15), 3, (10, 16, 32), is_rough=True)
