@@ -68,4 +68,4 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None
     for row in cells:
         padded = (cell.ljust(width) for cell, width in zip(row, widths, strict=True))
         print(f"| {' | '.join(padded)} |")
-    print()
+    print(flush=True)

@@ -3,15 +3,19 @@
 import contextlib
 import functools
 import io
+import multiprocessing
 import shutil
 import statistics
 import subprocess
+import sys
 import tempfile
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
-from sklearn.cross_decomposition import PLSRegression
-from sklearn.model_selection import KFold
+
+ROOT = Path(__file__).resolve().parents[1]
 
 #: Seconds of R ddsPLS 1.2.1 on one core of a two-core x86 machine: the fastest that was seen.
 RECORDED_R = {
@@ -29,6 +33,34 @@ X <- as.matrix(read.table("X.txt")); Y <- as.matrix(read.table("Y.txt"))
 seconds <- system.time(model <- ddsPLS(X, Y, NCORES = {cores}{options}))[["elapsed"]]
 cat("\\n", seconds, model$R)
 """
+
+
+def _package_folder():
+    import torch_ddspls
+
+    return Path(torch_ddspls.__file__).resolve().parents[1]
+
+
+@contextlib.contextmanager
+def process_of(revision):
+    """A pool of one process, which imports this package at a git revision; None is the checkout."""
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary).resolve() if revision else ROOT
+        if revision:
+            archive = folder / "package.tar"
+            command = ["git", "-C", ROOT, "archive", "-o", archive, "--", revision, "torch_ddspls"]
+            if subprocess.run(command).returncode:
+                sys.exit(f"git cannot unpack the revision {revision!r}.")
+            subprocess.run(["tar", "-xf", archive, "-C", folder], check=True)
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            sys.path.insert(0, str(folder))  # the process starts at its first job, with this path
+            try:
+                found = pool.submit(_package_folder).result()
+            finally:
+                sys.path.pop(0)
+            if found != folder:
+                sys.exit(f"The package was imported from {found}, not from {folder}.")
+            yield pool
 
 
 @functools.cache
@@ -66,6 +98,9 @@ def _most_components(X):
 
 def scikit_learn(X, Y):
     """Five-fold choice of up to 30 components. One fit in each fold serves every count."""
+    from sklearn.cross_decomposition import PLSRegression
+    from sklearn.model_selection import KFold
+
     count = _most_components(X)
     press = np.zeros(count)
     with warnings.catch_warnings():

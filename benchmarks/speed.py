@@ -1,27 +1,36 @@
-"""Whole DDSPLS fits beside R's ddsPLS and dense PLS; then precision, size, scaling and gradients.
+"""Whole DDSPLS fits beside a git revision, R and dense PLS; then where their time goes, and more.
 
-    python benchmarks/speed.py [--parts peers precision large scaling gradient]
+    python benchmarks/speed.py --against 7706aa3
+    python benchmarks/speed.py --parts revision peers profile precision large scaling gradient
 
-R is used if `Rscript` has the ddsPLS package; that part then takes about a quarter of an hour.
+R is used if `Rscript` has the ddsPLS package, and then takes about six minutes. All the rest
+takes about three.
 """
 
 import argparse
+import cProfile
 import multiprocessing
+import pstats
 import resource
 import statistics
 import sys
 import time
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+import peers
 import torch
 import workloads
 from common import duration, hardware, median_times, print_table
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_ddspls import functional
 
 NAMES = ("standard", "default", "gasoline", "liver", "nutrimouse", "tcga")
+SLOW = ("tcga-auto", "wide")  # which R is not asked to fit
 
 
 def peak_bytes():
@@ -61,15 +70,92 @@ def products(workload, model):
     return lambda: [(rows @ X).shape for rows in [moments] * 2 + [weighted] * sweeps]
 
 
-def compare_peers(arguments):
-    import peers
+def _timed_fit(name, device, dtype):
+    workload = workloads.load(name).to(device, dtype)
+    start = time.perf_counter()
+    model = workload.fit()
+    chosen = model.lambdas_.cpu().numpy(), model.x_support_.cpu().numpy()  # waits for the device
+    seconds = time.perf_counter() - start
+    curves = [torch.stack([c.r2, c.q2, c.q2_component]) for c in model.tuning_.curves]
+    return seconds, *chosen, torch.cat(curves, 1).cpu().numpy()
 
+
+def compare_revision(arguments):
+    if arguments.against is None:
+        return
+    rows = []
+    with peers.process_of(arguments.against) as theirs, peers.process_of(None) as ours:
+        for name in arguments.workloads:
+            job, turns = partial(_timed_fit, name, arguments.device, arguments.dtype), []
+            # After a warm-up, at least three turns, and more while they are cheap.
+            while len(turns) < 4 or (len(turns) < 30 and sum(old[0] for old, _ in turns) < 4):
+                turns.append([pool.submit(job).result() for pool in (theirs, ours)])
+            seconds = np.array([[fit[0] for fit in turn] for turn in turns[1:]])
+            low, ratio, high = np.quantile(seconds[:, 0] / seconds[:, 1], [0.25, 0.5, 0.75])
+            lambdas, support, curves = zip(*(fit[1:] for fit in turns[0]), strict=True)
+            same = all(a.shape == b.shape for a, b in (lambdas, curves))
+            same = same and np.allclose(*lambdas) and np.array_equal(*support)
+            rows.append(
+                (
+                    name,
+                    *map(duration, np.median(seconds, 0)),
+                    f"{ratio:.2f}× ({low:.2f}–{high:.2f})",
+                    "yes" if same else "no",
+                    f"{np.abs(np.subtract(*curves)).max():.0e}" if same else "",
+                )
+            )
+    header = ["workload", arguments.against, "now", "speed-up (quartiles)"]
+    print_table([*header, "same thresholds and selection", "curves differ by"], rows)
+
+
+class Operators(TorchDispatchMode):
+    """Counts the operator calls that do more than make a view."""
+
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.count += not func.is_view
+        return func(*args, **(kwargs or {}))
+
+
+def seconds_by_file(job):
+    """The time in each file of the package, with that of the operators which it calls itself."""
+    with cProfile.Profile() as profiler:
+        job()
+    calls, seconds = pstats.Stats(profiler).stats, Counter()
+
+    def charge(function, time, seen):
+        if Path(function[0]).is_relative_to(Path(functional.__file__).parent):
+            seconds[Path(function[0]).stem] += time
+            return
+        callers = {k: v[3] for k, v in calls[function][4].items() if k not in seen and v[3]}
+        for caller, share in callers.items():
+            charge(caller, time * share / sum(callers.values()), {*seen, caller})
+
+    for function, (_, _, own, _, _) in calls.items():
+        charge(function, own, {function})
+    return seconds
+
+
+def run_profile(arguments):
     rows = []
     for name in arguments.workloads:
         workload = workloads.load(name).to(arguments.device, arguments.dtype)
+        with Operators() as operators:
+            workload.fit()
+        seconds = seconds_by_file(workload.fit)
+        shares = (f"{file} {time / seconds.total():.0%}" for file, time in seconds.most_common(6))
+        rows.append((name, f"{operators.count:,}", ", ".join(shares)))
+    print_table(["workload", "operator calls", "time by source file"], rows)
+
+
+def compare_peers(arguments):
+    rows = []
+    for name in (name for name in arguments.workloads if name in NAMES):
+        workload = workloads.load(name).to(arguments.device, arguments.dtype)
         model, arrays = workload.fit(), (workload.X.cpu().numpy(), workload.Y.cpu().numpy())
         jobs = {"ours": workload.fit, "floor": products(workload, model)}
-        rounds = [median_times(jobs)]
+        rounds = [median_times(jobs, repeats=9)]
         if peers.has_r() and arguments.r_runs:
             runs = {1: [], 2: []}
             for cores in [1, 2] * arguments.r_runs:  # we take turns with R, against drift
@@ -89,7 +175,7 @@ def compare_peers(arguments):
                 duration(floor),
                 f"{duration(r_seconds)} ({r_note})",
                 f"{r_seconds / ours:.0f}×",
-                *map(duration, median_times(dense, repeats=3).values()),
+                *map(duration, median_times(dense, repeats=5).values()),
             )
         )
     header = ["workload", "DDSPLS", "comp.", "peak", "floor", "R ddsPLS", "speed-up"]
@@ -98,7 +184,7 @@ def compare_peers(arguments):
 
 def compare_precision(arguments):
     rows = []
-    for name in arguments.workloads:
+    for name in (name for name in arguments.workloads if name in NAMES):
         dtypes = (torch.float64, torch.float32)
         fits = {d: workloads.load(name).to(arguments.device, d).fit for d in dtypes}
         double, single = median_times(fits, repeats=3 if name == "tcga" else 15).values()
@@ -152,7 +238,9 @@ def run_gradient(arguments):
 
 
 PARTS = {
+    "revision": compare_revision,
     "peers": compare_peers,
+    "profile": run_profile,
     "precision": compare_precision,
     "large": run_large,
     "scaling": run_scaling,
@@ -163,13 +251,16 @@ PARTS = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--workloads", nargs="+", choices=NAMES, default=NAMES)
+    parser.add_argument("--workloads", nargs="+", choices=NAMES + SLOW, default=NAMES + SLOW)
+    parser.add_argument("--against", metavar="REVISION", help="a git revision to take turns with")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--dtype", choices=("float32", "float64"), default="float64")
     parser.add_argument(
-        "--r-runs", type=int, default=2, help="at each core setting; 0 uses the recorded times"
+        "--r-runs", type=int, default=1, help="at each core setting; 0 uses the recorded times"
     )
     arguments = parser.parse_args()
+    if arguments.parts == ["revision"] and arguments.against is None:
+        parser.error("the part 'revision' needs --against")
     print(f"{hardware()}, {arguments.device}, {arguments.dtype}\n")
     arguments.dtype = getattr(torch, arguments.dtype)
     for part in arguments.parts:

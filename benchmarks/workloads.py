@@ -1,6 +1,8 @@
 """The data and options that the speed benchmark times."""
 
-from dataclasses import dataclass, field
+import functools
+import warnings
+from dataclasses import dataclass, field, replace
 
 import torch
 from common import read_csv
@@ -19,7 +21,10 @@ class Workload:
         return Workload(self.X.to(device, dtype), self.Y.to(device, dtype), self.options)
 
     def fit(self, **options):
-        return DDSPLS(**self.options | options, random_state=0, progress=False).fit(self.X, self.Y)
+        model = DDSPLS(**self.options | options, random_state=0, progress=False)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return model.fit(self.X, self.Y)
 
 
 def embeddings(n, p=512, q=10):
@@ -34,7 +39,10 @@ def embeddings(n, p=512, q=10):
     return normal(n, p).addmm_(factors, mixing).relu_(), factors[:, :12] @ effects + normal(n, q)
 
 
+@functools.lru_cache(maxsize=1)
 def load(name):
+    if name.endswith("-auto"):
+        return replace(load(name.removesuffix("-auto")), options={"criterion": "auto"})
     if name == "standard":
         grid = [step / 29 for step in range(30)]
         return Workload(*make_latent(200, 1000, 0), {"n_bootstrap": 200, "lambda_grid": grid})
