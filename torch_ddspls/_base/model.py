@@ -1,7 +1,9 @@
 """The base of every model: a module that has options, holds a result and saves both."""
 
+import functools
 import inspect
 import reprlib
+from collections.abc import Mapping
 from typing import Any, ClassVar, TypeVar
 
 import torch
@@ -77,7 +79,8 @@ class Model(Holder):
             raise ValueError(f"device is not a torch device; got {self.device!r}.") from error
 
     @classmethod
-    def _defaults(cls) -> dict[str, Any]:
+    @functools.cache
+    def _defaults(cls) -> Mapping[str, Any]:
         own = next(c for c in reversed(cls.__mro__) if "_saved_name" in vars(c))
         return {name: p.default for name, p in inspect.signature(own).parameters.items()}
 

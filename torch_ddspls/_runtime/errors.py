@@ -25,7 +25,7 @@ class NotFittedError(ValueError, AttributeError):
 
 
 class FitWarning(UserWarning):
-    """A fit ended with less than was asked for: fewer components, or no convergence.
+    """A fit ended with less than was asked for, or its data look like a mistake.
 
     Examples:
         >>> import warnings
