@@ -29,11 +29,13 @@ def prepare(table):
 X, X_online = prepare(spectra), prepare(online)
 models = {
     'DDSPLS, "gap"': DDSPLS(random_state=0),
-    'DDSPLS, "auto"': DDSPLS(criterion="auto", random_state=0),
+    'DDSPLS, "prune"': DDSPLS(criterion="prune", random_state=0),
+    '"gap", unscaled': DDSPLS(scale=False, random_state=0),
+    '"prune", unscaled': DDSPLS(criterion="prune", scale=False, random_state=0),
     "dense PLS": PLS(),
     "dense PLS, unscaled": PLS(scale=False),
 }
-colours = ("#0072B2", "#E69F00", "#009E73", "#CC79A7")
+colours = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 figure, (top, bottom) = plt.subplots(2, figsize=(9, 7), layout="constrained")
 print(f"Error against {len(hplc)} HPLC values, in g/L; sd is what is left without the bias")
 print(f"{'model':20}components  wavenumbers   RMSE    bias     sd")

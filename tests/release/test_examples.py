@@ -10,12 +10,12 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
-NEEDS = {"digits_encoder": "sklearn", "digits_features": "sklearn", "fermentation": "chemotools"}
+NEEDS = {"digits_encoder": "sklearn", "few_labels": "sklearn", "fermentation": "chemotools"}
 #: What an example must print, where more than that it prints anything.
 PRINTS = {
     "quickstart": r"R² on 200 new rows: 0\.59",
     "digits_encoder": r"trained encoder: +0\.9[5-9]",
-    "digits_features": r"16  0\.9\d\d   0\.9\d\d",
+    "few_labels": r'(?s)"prune" +0\.[678].*PCA +0\.[01]',
     "fermentation": r'(?s)DDSPLS, "gap" +\d.*dense PLS +\d',
 }
 
