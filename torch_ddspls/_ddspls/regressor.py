@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from .._inputs.arrays import Data
+from .._results.held_out import interval
 from .._results.latent import LatentResult
 from .._results.scoring import score_values
 from .model import SparseModel
@@ -165,6 +166,22 @@ class DDSPLS(SparseModel):
         """
         kind = LatentResult if n_components is None else SparseResult  # which knows the ridge
         return self._held(kind).predict(X, n_components)
+
+    def predict_interval(self, X: Data, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """Bounds (low, high), shaped like `predict`, that hold a share `level` of new responses.
+
+        Each response has one width, from the out-of-bag errors of a tuned fit. The level holds on
+        average over rows that are like the training rows, not for each row.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(1000, 120, random_state=0)
+            >>> low, high = DDSPLS(random_state=0).fit(X[:200], Y[:200]).predict_interval(X[200:])
+            >>> round(float(((low <= Y[200:]) & (Y[200:] <= high)).double().mean()), 1)
+            0.9
+        """
+        remedy = "Only tuning gives them: fit with lambdas=None."
+        return interval(self.predict(X), self._held(LatentResult).held_out, level, remedy)
 
     def score(self, X: Data, Y: Data, *, sample_weight: Data = None) -> float:
         """R² of the predictions for X (n, p) against Y (n, q), averaged over responses.

@@ -73,13 +73,12 @@ class Sample:
         fit = fit_standardized(self.x, self.y, self.weights, count, self.method)
         return first_components(fit, int(fit.built.long().cumprod(0).sum()))  # to the first gap
 
-    def validate(
+    def validator(
         self, count: int, folds: Tensor, press: Press, max_memory: int, progress: bool | None
-    ) -> tuple[PLSFit, Q2Scores]:
-        """The fit of up to `count` components, and their scores."""
-        fit = self.fit(count, folds)
-        validator = Validator(self.x, self.y, fit, self.method, press)
-        return fit, validator.run(self.weights, folds, max_memory, progress)
+    ) -> Validator:
+        """What cross-validates the fit of up to `count` components."""
+        fit, rows = self.fit(count, folds), (self.weights, folds.to(self.weights.device))
+        return Validator(self.x, self.y, fit, self.method, press, *rows, max_memory, progress)
 
 
 def cross_validate_pls(
@@ -120,5 +119,5 @@ def cross_validate_pls(
     with fitting(data.x.values.device):
         sample = Sample(data, method)
         numbers = assign_folds(folds, data.group_codes, sample.used, random_state)
-        _, scores = sample.validate(count, numbers, press, max_memory, progress)
+        scores, _ = sample.validator(count, numbers, press, max_memory, progress).run()
     return Q2Scores(*(value.clone() for value in vars(scores).values()))  # ordinary tensors

@@ -1,5 +1,6 @@
 """The `PLS` module."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
@@ -20,6 +21,7 @@ from ..._inputs.splits.splitters import split_rows
 from ..._inputs.training import TrainingData
 from ..._report.tables.summary import Summary
 from ..._report.tables.weights import Weights
+from ..._results.held_out import HeldOut, interval
 from ..._results.latent import LatentResult, latent_result
 from ..._results.scoring import score_values
 from ..._runtime.errors import warn
@@ -134,24 +136,28 @@ class PLS(LatentModel):
         """PRESS, RSS and Q² of all components tried; None without cross-validation."""
         return self._held(PLSResult).cross_validation
 
-    def _components(self, data: TrainingData) -> tuple[PLSFit, Q2Scores | None]:
-        """The standardized components to keep, and the scores of those that were tried."""
+    def _components(self, data: TrainingData) -> tuple[PLSFit, Q2Scores | None, HeldOut | None]:
+        """The standardized components to keep, the scores of those tried, and the rows' errors."""
         sample, fixed = Sample(data, Method(self.mode, self.scale)), self._fixed_count()
         if fixed is not None and self.folds is None:
-            return sample.fit(fixed), None
+            return sample.fit(fixed), None, None
         folds = "loo" if self.folds is None else split_rows(self.folds, data)
         numbers = assign_folds(folds, data.group_codes, sample.used, self.random_state)
         count, budget = fixed or int(self.max_components), int(self.max_memory)
-        fit, scores = sample.validate(count, numbers, self.press, budget, self.progress)
-        if fixed is not None:  # the full sample may have room for more than the folds had
-            return (fit if len(fit.built) == fixed else sample.fit(fixed)), scores
-        kept = scores.n_significant(self.min_q2)
+        validator = sample.validator(count, numbers, self.press, budget, self.progress)
+        fit, (scores, errors) = validator.fit, validator.run(keep_errors=True)
+        kept = fixed or scores.n_significant(self.min_q2)
         if kept == 0 and len(fit.built):
             warn(
                 f"No component is significant: Q² of the first is {float(scores.q2[0]):.4g}, "
                 f"below min_q2={self.min_q2}. The model keeps that one component."
             )
-        return first_components(fit, max(kept, 1)), scores
+        kept = min(max(kept, 1), len(fit.built))
+        own = validator.errors(kept) if errors is None else errors[kept]
+        held_out = HeldOut.of(own, sample.weights[:, None], data.group_codes)
+        if fixed is not None and kept < fixed:  # the full sample may have more room than the folds
+            return sample.fit(fixed), scores, held_out
+        return first_components(fit, kept), scores, held_out
 
     def fit(self, X: Data, Y: Data, *, sample_weight: Data = None, groups: Data = None) -> "PLS":
         """Cross-validate and fit, and return the module. If this fails, an earlier fit stays whole.
@@ -169,7 +175,7 @@ class PLS(LatentModel):
         data = self._read(X, Y, sample_weight, groups, beside={"folds": self.folds})
         fixed = self._fixed_count()
         with fitting(data.x.values.device):
-            fit, scores = self._components(data)
+            fit, scores, held_out = self._components(data)
             latent = (latent_result if self.scale else unscaled_result)(fit, data, fixed)
             fit, count = fit if self.scale else unscaled(fit), len(fit.built)
         if count == 0:
@@ -180,7 +186,7 @@ class PLS(LatentModel):
                 "covariance left."
             )
         result = PLSResult(
-            **vars(latent),
+            **vars(replace(latent, held_out=held_out)),
             y_scores_=fit.y_scores,
             y_score_loadings_=fit.y_score_loadings,
             q2_=None if scores is None else scores.q2,
@@ -209,6 +215,19 @@ class PLS(LatentModel):
             torch.Size([50, 3])
         """
         return self._held(LatentResult).predict(X, n_components)
+
+    def predict_interval(self, X: Data, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """Bounds (low, high) as in `DDSPLS.predict_interval`, from the cross-validated errors.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(100, 120, random_state=0)
+            >>> low, high = PLS(2, folds=5).fit(X, Y).predict_interval(X[:10], 0.8)
+            >>> low.shape, bool((low < high).all())
+            (torch.Size([10, 3]), True)
+        """
+        remedy = "Only cross-validation gives them: set folds, such as folds=10, and fit again."
+        return interval(self.predict(X), self._held(LatentResult).held_out, level, remedy)
 
     def score(self, X: Data, Y: Data, *, sample_weight: Data = None) -> float:
         """R² of the predictions for X (n, p) against Y (n, q), averaged over responses.

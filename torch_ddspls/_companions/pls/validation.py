@@ -1,7 +1,9 @@
 """PRESS, RSS and Q² for each component, with the folds as a batch dimension."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import islice
 from typing import Literal
 
 import torch
@@ -11,7 +13,7 @@ from ..._inputs.options import check_choice, check_number
 from ..._numerics.deflation import score_survives
 from ..._numerics.moments import Anchored, Moments, safe_divide, times, weighted_moments
 from ..._runtime.progress import Progress
-from .components import Method, PLSFit, Stage, directions
+from .components import Method, PLSFit, Stage, directions, first_components
 from .folds import Rows, divide
 
 Press = Literal["refit", "deflated"]
@@ -68,11 +70,23 @@ def check_press(press: Press, method: Method) -> None:
         raise ValueError('press="deflated" needs mode="regression". Use press="refit".')
 
 
-def _squared_errors(errors: Tensor, weights: Tensor, steps: Iterator[Tensor]) -> Tensor:
-    """Column sums (1 + steps, k) of squares, as each step is taken off `errors` (r, k) in place."""
-    sums = [weights @ errors.square()]
-    sums.extend(weights @ errors.sub_(step).square() for step in steps)
-    return torch.stack(sums)
+def _residuals(errors: Tensor, steps: Iterator[Tensor]) -> Iterator[Tensor]:
+    """`errors` (r, k), and the same tensor after each step is taken off it in place."""
+    yield errors
+    yield from map(errors.sub_, steps)
+
+
+def _squared_errors(residuals: Iterator[Tensor], weights: Tensor) -> Tensor:
+    """The weighted column sums (1 + steps, k) of the squares of `_residuals`."""
+    return torch.stack([weights @ errors.square() for errors in residuals])
+
+
+@dataclass
+class _Record:
+    """The held-out errors of Y with `first` to H components, by fold and then by row."""
+
+    first: int
+    parts: list[Tensor] = field(default_factory=list)  # each (H + 1 − first, rows, q)
 
 
 @dataclass(frozen=True)
@@ -84,24 +98,37 @@ class Validator:
     fit: PLSFit
     method: Method
     press: Press
+    weights: Tensor  # (n,)
+    folds: Tensor  # (n,)
+    max_memory: int
+    progress: bool | None
 
-    def _refit(self, x: Anchored, y: Anchored, rows: Rows, held: Tensor) -> Tensor:
+    def _refit(
+        self, x: Anchored, y: Anchored, rows: Rows, held: Tensor, record: _Record | None
+    ) -> Tensor:
         """PRESS (H, k) of the folds `held` (F, r), each with a whole model of its own."""
         training = rows.weights * ~held
         stage = Stage.start(weighted_moments(x, training), weighted_moments(y, training), training)
+        whole_y = stage.y_rest if self.method.canonical else None
         for _ in self.fit.built:
             stage = stage.add(self.method, keep_weights=False)
-        state = stage.state
+        state, (fold, row) = stage.state, held.nonzero().unbind(1)
+        scores = state.scores[fold, :, row].T  # (H, held-out rows)
+
+        def residuals(whole: Moments, own: Moments, loadings: Tensor) -> Iterator[Tensor]:
+            loadings = loadings * safe_divide(whole.inverse, own.inverse)[:, None]  # (F, H, k)
+            steps = (t[:, None] * c[fold] for t, c in zip(scores, loadings.unbind(1), strict=True))
+            return _residuals((own.block.values[row] - own.centre[fold]) * whole.inverse, steps)
+
+        slopes = state.y_loadings if whole_y is None else state.duals @ whole_y.mT
+        if record is not None:
+            kept = islice(residuals(self.y, state.y, slopes), record.first, None)
+            record.parts.append(torch.stack([errors * self.y.scale for errors in kept]))
         if self.method.canonical:
-            whole, own, loadings = self.x, state.x, state.x_loadings
+            scored = residuals(self.x, state.x, state.x_loadings)
         else:
-            whole, own, loadings = self.y, state.y, state.y_loadings
-        loadings = loadings * safe_divide(whole.inverse, own.inverse)[:, None]  # (F, H, k)
-        fold, row = held.nonzero().unbind(1)
-        errors = (own.block.values[row] - own.centre[fold]) * whole.inverse
-        scores = state.scores[fold, :, row]  # (held-out rows, H)
-        steps = (t[:, None] * c[fold] for t, c in zip(scores.T, loadings.unbind(1), strict=True))
-        return _squared_errors(errors, rows.weights[row], steps)[1:]
+            scored = residuals(self.y, state.y, slopes)
+        return _squared_errors(scored, rows.weights[row])[1:]
 
     def _deflated(self, x: Anchored, y: Anchored, rows: Rows, held: Tensor) -> Tensor:
         """PRESS (H, q) of the folds `held` (F, r), which refit only the last component."""
@@ -123,54 +150,67 @@ class Validator:
             Y.addr_(score, C, alpha=-1)
         return torch.stack(sums)
 
-    def _batch_size(self, rows: Rows, max_memory: int) -> int:
+    def _batch_size(self, rows: Rows) -> int:
         """How many folds fit in the budget at once; at least one."""
         r, (p, H), q = len(rows.values), self.fit.x_weights.shape, len(self.fit.y_weights)
         numbers = (5 * q + 12) * (p + r) + 5 * H * r + 6 * min(p, q) ** 2 + 3 * H * (H + q)
         if self.method.canonical:
             numbers += 3 * H * p + 3 * (q + H) * r
-        size = numbers * rows.values.element_size()
+        size, max_memory = numbers * rows.values.element_size(), self.max_memory
         if rows.values.is_cpu:  # but enough folds must share each reading of a large X
             max_memory = min(max_memory, max(CPU_BATCH_BYTES, 32 * size))
         return max(1, max_memory // size)
 
-    def _press(self, weights: Tensor, folds: Tensor, max_memory: int, bar: Progress) -> Tensor:
-        x, y, (p, H) = self.x.block, self.y.block, self.fit.x_weights.shape
-        everything = Rows(torch.cat([x.values, y.values], 1), weights, folds)
+    def _press(self, record: _Record | None) -> Tensor:
+        x, y, (p, H), folds = self.x.block, self.y.block, self.fit.x_weights.shape, self.folds
+        everything = Rows(torch.cat([x.values, y.values], 1), self.weights, folds)
         if bool((folds < 0).any()):
             everything = everything.select(folds >= 0)
-        score = self._refit if self.press == "refit" else self._deflated
-        total = weights.new_zeros(())
-        for rows, numbers in divide(everything, range(int(folds.max()) + 1), H * (len(y.unit) + 1)):
-            X, Y = rows.values[:, :p], rows.values[:, p:]
-            blocks = [Anchored(v, v.square(), b.origin, b.unit) for v, b in ((X, x), (Y, y))]
-            n_batches = -(-len(numbers) // self._batch_size(rows, max_memory))
-            own = torch.arange(numbers.start, numbers.stop, device=X.device)
-            for batch in own.tensor_split(n_batches):
-                total = total + score(blocks[0], blocks[1], rows, rows.folds == batch[:, None])
-                bar.advance(len(batch))
+        score = partial(self._refit, record=record) if self.press == "refit" else self._deflated
+        total, count = self.weights.new_zeros(()), int(folds.max()) + 1
+        with Progress(self.progress, "Cross-validating", count, "fold") as bar:
+            for rows, numbers in divide(everything, range(count), max(H, 1) * (len(y.unit) + 1)):
+                X, Y = rows.values[:, :p], rows.values[:, p:]
+                blocks = [Anchored(v, v.square(), b.origin, b.unit) for v, b in ((X, x), (Y, y))]
+                n_batches = -(-len(numbers) // self._batch_size(rows))
+                own = torch.arange(numbers.start, numbers.stop, device=X.device)
+                for batch in own.tensor_split(n_batches):
+                    total = total + score(blocks[0], blocks[1], rows, rows.folds == batch[:, None])
+                    bar.advance(len(batch))
         return total
 
-    def run(self, weights: Tensor, folds: Tensor, max_memory: int, show: bool | None) -> Q2Scores:
-        """The scores under row weights (n,) and fold numbers (n,)."""
-        fit, folds = self.fit, folds.to(weights.device)
-        canonical = self.method.canonical
+    def _by_row(self, record: _Record) -> Tensor:
+        """The record as (components, n, q), with 0 for a row of weight 0."""
+        errors, n = torch.cat(record.parts, 1), len(self.folds)
+        rows = self.folds.argsort(stable=True)[n - errors.shape[1] :]  # fold −1 comes first
+        return errors.new_zeros(len(errors), n, errors.shape[2]).index_copy_(1, rows, errors)
+
+    def errors(self, count: int) -> Tensor:
+        """The raw held-out errors (n, q) of Y, when each fold refits `count` components."""
+        record = _Record(count)
+        replace(self, fit=first_components(self.fit, count), press="refit")._press(record)
+        return self._by_row(record)[0]
+
+    def run(self, keep_errors: bool = False) -> tuple[Q2Scores, Tensor | None]:
+        """The scores; and the `errors` (H + 1, n, q) of each count, if they come at little cost."""
+        fit, weights, folds, canonical = self.fit, self.weights, self.folds, self.method.canonical
         target, loadings = (self.x, fit.x_loadings) if canonical else (self.y, fit.y_loadings)
-        used = (folds >= 0).nonzero()[:, 0]
+        used, H = (folds >= 0).nonzero()[:, 0], len(fit.built)
         steps = map(torch.outer, fit.x_scores[used].T, loadings.T)
-        rss = _squared_errors(target.standardized()[used], weights[used], steps)
-        press = rss[:0]
-        if len(fit.built):
-            with Progress(show, "Cross-validating", int(folds.max()) + 1, "fold") as bar:
-                press = self._press(weights, folds, max_memory, bar)
+        rss = _squared_errors(_residuals(target.standardized()[used], steps), weights[used])
+        size = 3 * (H + 1) * self.y.block.values.numel() * rss.element_size()  # with its copies
+        is_cheap = H > 0 and self.press == "refit" and 4 * size <= self.max_memory
+        record = _Record(0) if keep_errors and is_cheap else None
+        press = self._press(record) if H else rss[:0]
         # A column that is explained down to rounding has no ratio worth reporting.
         before = rss[:-1] * (rss[:-1] > (64 * torch.finfo(rss.dtype).eps) ** 2 * rss[0])
         sd = torch.ones_like(target.inverse) if self.method.scale else target.scale * target.varies
         share = safe_divide(sd, sd.max()).square()
-        return Q2Scores(
+        scores = Q2Scores(
             q2=safe_divide((rss[:-1] - press) @ share, rss[:-1] @ share),
             q2_per_response=safe_divide(before - press, before),
             press=press * sd.square(),
             rss=rss * sd.square(),
             folds=folds,
         )
+        return scores, None if record is None else self._by_row(record)

@@ -83,7 +83,8 @@ def estimate(scaled: Sample, counts: Tensor | None, settings: Settings, team: Te
     latent = latent_result(fit, data, rules.n_components, spread)
     if chosen.review is not None:
         weights = (sample.error_weights * chosen.review.held_out)[:, None]
-        latent = replace(latent, held_out=HeldOut.of(chosen.review.row_errors, weights))
+        groups = data.group_codes if len(weights) == len(data.x.values) else None
+        latent = replace(latent, held_out=HeldOut.of(chosen.review.row_errors, weights, groups))
     choice = chosen.choice(rules.criterion, 0 if counts is None else len(counts))
     result = SparseResult(**vars(latent), **vars(choice))
     if data.classes is not None:
