@@ -69,6 +69,17 @@ def test_rounding_to_float32_that_loses_a_column_warns(recwarn):
         DDSPLS([0.0], dtype=torch.float32).fit((100 * X).long() + 1_700_000_000, Y)
 
 
+@pytest.mark.parametrize("kind", [torch.int32, torch.int64, torch.float64])
+def test_whole_numbers_that_float32_holds_exactly_are_no_alarm(kind, recwarn):
+    counts = X.gt(0).to(kind) + 10**6
+    single = DDSPLS([0.0], dtype=torch.float32).fit(counts, Y)
+    assert not recwarn.list
+    assert_close(single.coef_, DDSPLS([0.0]).fit(counts, Y).coef_.float())
+    for column in (counts[:, 2] + 10**7, 101 * X[:, 2].gt(0) + 10**8):  # a constant; rounded
+        with pytest.warns(FitWarning, match="Column 2 of X varies too little"):
+            single.fit(torch.column_stack([counts[:, :2], column.to(kind)]), Y)
+
+
 @pytest.mark.parametrize("weight", [0.01, 2 / 30, 0.1, 0.99])
 def test_equal_weights_below_one_are_no_weights(weight):
     weights = np.full(30, weight)

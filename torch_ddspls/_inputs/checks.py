@@ -105,9 +105,14 @@ def _warn_of_rounding(values: Tensor, block: str, names: Sequence[str] | None) -
     """Name a column of (n, columns) that float32 would round to a hundred values or fewer."""
     low, high = values.aminmax(dim=0)
     spread, size = high - low, torch.maximum(low.abs(), high.abs())
-    coarse = (spread < size * (100 * torch.finfo(torch.float32).eps)) & (spread > size * 1e-14)
-    if bool(coarse.any()):
-        column = int(coarse.nonzero()[0])
+    step = size * torch.finfo(torch.float32).eps
+    (coarse,) = ((spread < 100 * step) & (spread > size * 1e-14)).nonzero().T
+    # Values that it holds exactly lose nothing, unless they differ only in their last bits: the
+    # moments take those for a constant.
+    own = values[:, coarse]
+    is_lost = (own.float().to(own.dtype) != own).any(0) | (spread <= 4 * step)[coarse]
+    if bool(is_lost.any()):
+        column = int(coarse[is_lost][0])
         warn(
             f"Column {names[column] if names else column!r} of {block} varies too little beside "
             "its mean for float32, the precision of this fit. Centre it, or fit in float64."
@@ -118,13 +123,14 @@ def read_matrix(
     data: Data,
     block: str,
     *,
+    names: list[str] | None = None,
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
     allow_1d: bool = False,
     allow_nan: bool = False,
     hint: str = DROP_HINT,
 ) -> Matrix:
-    """Read a finite, detached table. `device` and `dtype` default to those of the data."""
+    """Read a finite, detached table. `names`, `device` and `dtype` default to those of the data."""
     values = to_tensor(data, block).detach()
     was_1d = values.ndim == 1
     if was_1d and allow_1d:
@@ -139,7 +145,7 @@ def read_matrix(
     if values.numel() == 0:
         raise ValueError(f"{block} is empty: its shape is {tuple(values.shape)}.")
     target = values.device if device is None else torch.device(device)
-    names, dtype = column_names(data), dtype or working_dtype(values, target)
+    names, dtype = names or column_names(data), dtype or working_dtype(values, target)
     if dtype == torch.float32 and values.dtype in (torch.float64, torch.int64, torch.int32):
         _warn_of_rounding(values, block, names)
     values = values.to(target, dtype).contiguous()
