@@ -19,7 +19,8 @@ from tqdm import tqdm
 from tests.base.models import assert_same_state, case
 from tests.release import saved
 from torch_ddspls import CCR, DDSPLS, PLS, SCGLR, DDSPLSClassifier, PanelGLMM
-from torch_ddspls._inputs.batches.loader import gather_batches, read_batches
+from torch_ddspls._inputs.batches.gathering import gather_batches
+from torch_ddspls._inputs.batches.loader import read_batches
 from torch_ddspls.datasets import make_latent
 
 X, Y = make_latent(24, 80, random_state=0, dtype=torch.float32)

@@ -46,9 +46,9 @@ BAD = {
     "decimal commas": (COMMAS, 'decimal=","'),
     "empty column": (X.assign(b=X["b"].shift(), c=np.nan), "Column 'c' of X has no value"),
     "log of 0": (X.assign(c=X["c"].mask(X.index == "s7", -np.inf)), r"infinity at row 7.*log\(0\)"),
-    "equal blocks": (np.split(X.to_numpy(), [3], 1), "join them side by side"),
-    "unequal blocks": ([X.iloc[:, :2], X.iloc[:, 2:]], "join them side by side"),
-    "tensor blocks": (torch.tensor(X.to_numpy()).split([2, 4], 1), "join them side by side"),
+    "equal blocks": (np.split(X.to_numpy(), [3], 1), "pass a dict such as"),
+    "unequal blocks": ([X.iloc[:, :2], X.iloc[:, 2:]], "pass a dict such as"),
+    "tensor blocks": (torch.tensor(X.to_numpy()).split([2, 4], 1), "pass a dict such as"),
 }
 
 
@@ -106,6 +106,6 @@ def test_a_column_of_vectors():
         DDSPLS([0.1]).fit(X.assign(c=list(X.to_numpy())), y)
 
 
-def test_a_dict_is_no_table():
-    with refused("got a dict"):
-        DDSPLS([0.1]).fit({"first": X, "second": X}, y)
+def test_a_dict_is_no_response():
+    with refused("got a dict.$"):
+        DDSPLS([0.1]).fit(X, {"first": y, "second": y})

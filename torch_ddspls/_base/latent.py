@@ -1,11 +1,13 @@
 """The base of the models that are made of PLS components."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from torch import Tensor
 
 from .._inputs.arrays import Data
+from .._inputs.blocks.layout import spans
 from .._inputs.options import check_flag
+from .._inputs.training import TrainingData
 from .._report.tables.weights import Weights
 from .._results.latent import LatentResult, OutlierDistances
 from .._results.linear import ScoreResult
@@ -30,6 +32,15 @@ class LatentModel(LinearModel):
     x_explained_variance_ratio_: Tensor
     y_explained_variance_ratio_: Tensor
     q2_: Tensor | None
+
+    @property
+    def blocks_(self) -> dict[str, slice] | None:
+        """Where each block lies among the p joined columns; None unless X was a dict."""
+        blocks = self._held(ScoreResult).blocks
+        return None if blocks is None else spans(blocks)
+
+    def _read(self, *data: Data, **kind: Any) -> TrainingData:
+        return super()._read(*data, **kind, takes_blocks=True)
 
     def _oriented(self, result: L, team: Team | None = None, always: bool = False) -> L:
         """The result, turned as `keep_signs` asks. All ranks follow the earlier fit of rank 0."""

@@ -7,7 +7,8 @@ from typing import Any, Literal, TypeVar
 from torch import Tensor, nn
 
 from .._inputs.arrays import Data
-from .._inputs.batches.loader import ROW_KEYS, Batch, gather_batches, read_batches
+from .._inputs.batches.gathering import gather_batches
+from .._inputs.batches.loader import ROW_KEYS, Batch, read_batches
 from .._inputs.options import check_choice
 from .._report.tables.weights import Weights
 from .._results.linear import LinearResult

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from .._inputs.blocks.layout import narrowed, spans
 from .._numerics.moments import safe_divide
 from .results import SparseResult
 
@@ -24,10 +25,14 @@ def compact(fit: SparseResult) -> SparseResult:
     loadings, residual = fit.x_loadings_[kept], fit.residual_variance[kept]
     explained = loadings.square().sum(0) * fit.score_variance
     distance = fit.selected_distance  # a fit of format 1 knows only that over all columns
+    blocks = fit.blocks and narrowed(fit.blocks, fit.x_support_)
+    dropped = [key for key in spans(fit.blocks or ()) if key not in spans(blocks or ())]
     return replace(
         fit,
         n_features_in_=len(kept),
         feature_names_in_=names and [names[j] for j in kept.tolist()],
+        blocks=blocks,
+        dropped_blocks=[*(fit.dropped_blocks or ()), *dropped] or None,
         x_mean_=fit.x_mean_[kept],
         x_scale_=fit.x_scale_[kept],
         x_rotations_=fit.x_rotations_[kept],

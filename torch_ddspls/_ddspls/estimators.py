@@ -23,7 +23,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base.versions import read_pickle, stamp_pickle
 from .._inputs.arrays import Data, column_names, frame_library, select_columns, to_tensor
-from .._inputs.containers import column_labels, library, row_index
+from .._inputs.cells import DICT_HINT
+from .._inputs.containers import column_labels, is_dict, library, row_index
 from .._inputs.labels import as_classes, label_list
 from .._inputs.options import DEFAULT_MEMORY
 from .._inputs.pairing import check_counters, check_row_order, order_digest
@@ -117,6 +118,8 @@ class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
 
     def _validate(self, X: Data, target: str = "none", **options: Any) -> Any:
         finite, y = "allow-nan" if self.missing == "mean" else True, options.get("y")
+        if is_dict(X):
+            raise TypeError(f"X is a dict, which scikit-learn cannot split into rows.{DICT_HINT}")
         if y is not None:
             options["y"] = dense(y)
         with explained(X, y, target, self.missing):

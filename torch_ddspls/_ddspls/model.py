@@ -14,7 +14,9 @@ from .._base.latent import LatentModel
 from .._base.linear import Output
 from .._base.versions import FORMAT_VERSION, check_version
 from .._inputs.arrays import Data, listing
-from .._inputs.batches.loader import gather_batches, with_entries
+from .._inputs.batches.gathering import gather_batches
+from .._inputs.batches.loader import with_entries
+from .._inputs.containers import count_rows
 from .._inputs.options import (
     DEFAULT_MEMORY,
     check_flag,
@@ -284,7 +286,7 @@ class SparseModel(LatentModel):
             stream = self._stream and self._stream.placed(self.device, self.dtype)
             if stream is None and classes is None and self._fitted:
                 classes = self._held(SparseResult).classes
-            is_empty = sharded and not len(batch[0])
+            is_empty = sharded and not count_rows(batch[0])
             data = None if is_empty else fitter.read_batch(stream, *batch)
             known = None if data is None else fitter.known_classes(stream, data, classes)
             if stream is None and data is not None and self._fitted:

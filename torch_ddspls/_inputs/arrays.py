@@ -96,7 +96,8 @@ def select_columns(
     if (kind := library(data)) is None:
         return data
     labels, is_row = column_labels(data := unwrapped(data)), False
-    if labels is None and block in ("X", "covariates") and row_index(data) is not None:
+    is_x = block.partition("[")[0] == "X"  # or one of its blocks
+    if labels is None and (is_x or block == "covariates") and row_index(data) is not None:
         labels, is_row = list(data.index), True  # a series is one row of a frame
     if labels is None:
         return data
@@ -104,9 +105,7 @@ def select_columns(
         order = _column_order(labels, names, block)
     except ValueError as error:
         strict = (
-            strict
-            and kind not in ("pyarrow", "xarray")
-            and not (is_row and (block != "X" or not names))
+            strict and kind not in ("pyarrow", "xarray") and not (is_row and not (is_x and names))
         )
         if strict or (names and len(names) != len(labels)):
             raise

@@ -11,7 +11,14 @@ from numpy.typing import NDArray
 from .containers import column_labels, is_blocks, library, unwrapped
 
 NOT_NUMERIC = "is not numeric"
-BLOCKS_HINT = " If these are blocks of columns, join them side by side first, as np.hstack does."
+BLOCKS_HINT = (
+    ' If these are blocks of columns, pass a dict such as {"first": X1, "second": X2}, which '
+    "DDSPLS, DDSPLSClassifier and PLS take. Or join them side by side, as np.hstack does."
+)
+DICT_HINT = (
+    " Only the modules DDSPLS, DDSPLSClassifier and PLS take a dict of blocks. Use one of those, "
+    "or join the blocks side by side, as np.hstack does."
+)
 
 _NULLS = ("NoneType", "NAType", "NaTType")
 _DECIMAL_COMMA = re.compile(r"[+-]?[\d. ]*,\d+([eE][+-]?\d+)?")
@@ -94,7 +101,8 @@ def _from_array(data: Any, block: str, label: object = None) -> NDArray[Any]:
         raise TypeError(f"{block} is complex; pass real numbers.")
     if array.ndim == 0 and label is None:
         found = f"a {type(data).__name__}" if isinstance(data, Mapping) else reprlib.repr(data)
-        raise TypeError(f"{block} must be a tensor, array, list or data frame; got {found}.")
+        hint = DICT_HINT * (block == "X" and isinstance(data, Mapping))
+        raise TypeError(f"{block} must be a tensor, array, list or data frame; got {found}.{hint}")
     if array.dtype.kind in "mM":
         raise _not_numeric(block, label or 0, array.dtype, ())
     # A list that also holds text keeps its numbers only as objects.

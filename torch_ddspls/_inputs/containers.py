@@ -1,13 +1,13 @@
 """What each kind of labelled container says of its columns and rows. None of them is imported."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 _LIBRARIES = ("pandas", "polars", "pyarrow", "xarray")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]\d+)?")
@@ -21,6 +21,20 @@ def library(data: Any) -> str | None:
         return "records" if not torch.compiler.is_compiling() and data.dtype.names else None
     roots = (cls.__module__.partition(".")[0] for cls in type(data).__mro__)
     return next((root for root in roots if root in _LIBRARIES), None)
+
+
+def is_dict(data: Any) -> bool:
+    """Whether this is a dict of blocks. An xarray data set is a mapping too, but one table."""
+    if isinstance(data, (dict, nn.ParameterDict)):
+        return True
+    return isinstance(data, Mapping) and library(data) is None
+
+
+def count_rows(data: Any) -> int:
+    """The length of a table, or of the first block of a dict."""
+    if is_dict(data):
+        return next((len(block) for block in data.values() if block is not None), 0)
+    return len(data)
 
 
 def unwrapped(data: Any) -> Any:
@@ -55,9 +69,21 @@ def take_columns(table: Any, positions: Sequence[int]) -> Any:
 
 
 def row_index(data: Any) -> Any:
-    """The labels of the rows as a flat pandas index; None for a container that has none."""
+    """The labels of the rows as a flat pandas index; None for a container that has none.
+
+    Those of a dict are those of its first frame with labels other than 0, 1, 2, ….
+    """
+    if is_dict(data):
+        tables = (block for block in data.values() if getattr(block, "ndim", 0) == 2)
+        indexes = [index for index in map(row_index, tables) if index is not None]
+        return min(indexes, key=is_counter, default=None)
     is_indexed = library(data := unwrapped(data)) == "pandas" and hasattr(data, "iloc")
     return data.index.to_flat_index() if is_indexed else None
+
+
+def is_counter(index: Any) -> bool:
+    """Whether a pandas index is 0, 1, 2, …, which frames get when nobody labels their rows."""
+    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
 
 
 def spelling(label: object) -> Hashable:

@@ -3,7 +3,7 @@
 import re
 import sys
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._runtime.errors import warn
 from .arrays import Data, listing
-from .containers import column_labels, row_index
+from .containers import column_labels, is_counter, row_index
 
 #: What pandas, polars, Arrow, NumPy and R call an index that became a column.
 _INDEX_NAME = re.compile(r"|Unnamed[:_ ]+0(\.\d+)?|__index_level_\d+__|level_\d+|index|row_nr")
@@ -19,6 +19,11 @@ _COUNTER_WORD = re.compile(
     r"(?<![a-z])(unnamed|index|idx|id|row(s|id|num|names?)?|no|nr|number|obs|sample|counter)"
     r"(?![a-z])|(?-i:[a-z]I[Dd])$|^(x|v1|f0|_c0|\.\.\.1)$",
     re.IGNORECASE,
+)
+ALIGN_HINT = (
+    "To align frames by their labels: X = {key: frame.reindex(Y.index) for key, frame in "
+    "X.items()}, or the same with any other index. A sample that a frame lacks becomes a missing "
+    'block, which the "missing" option can fill.'
 )
 _FEWEST = 5  # rows, below which a measurement often looks like a counter
 
@@ -28,13 +33,19 @@ def _comparable(index: Any) -> Any:
     return index.map(str) if index.dtype == object and index.inferred_type != "string" else index
 
 
+def _alike(first: Any, second: Any) -> tuple[Any, Any]:
+    """Two indexes whose labels can be compared: if one is text, both are."""
+    first, second = _comparable(first), _comparable(second)
+    if (first.inferred_type == "string") != (second.inferred_type == "string"):
+        return first.map(str), second.map(str)
+    return first, second
+
+
 def _is_reordered(first: Any, second: Any) -> bool:
     """Whether two indexes of one length share their labels, but not the order of those."""
     if first.equals(second):
         return False
-    first, second = _comparable(first), _comparable(second)
-    if (first.inferred_type == "string") != (second.inferred_type == "string"):
-        first, second = first.map(str), second.map(str)
+    first, second = _alike(first, second)
     shared = first[first.isin(second)], second[second.isin(first)]
     # A counter from reset_index shares some numbers with any index, by chance.
     is_reset = any(hasattr(index, "step") and index[0] == 0 for index in (first, second))
@@ -61,6 +72,24 @@ def check_row_order(**given: Data) -> None:
             pairs = enumerate(zip(index, first[1], strict=True))
             moved = (f": row {i} is {a!r}, not {b!r}" for i, (a, b) in pairs if str(a) != str(b))
             _warn_of_order(name, first[0], next(moved, ""))
+
+
+def check_same_samples(blocks: Mapping[str, Data]) -> None:
+    """Refuse equally long frames whose labels name different samples; then `check_row_order`."""
+    frames = {name: data for name, data in blocks.items() if getattr(data, "ndim", 0) == 2}
+    indexes = [(name, row_index(data)) for name, data in frames.items()]
+    named = [(name, own) for name, own in indexes if own is not None and not is_counter(own)]
+    for name, index in named[1:]:
+        if index.equals(named[0][1]):
+            continue
+        first, own = _alike(named[0][1], index)
+        sides = {named[0][0]: first[~first.isin(own)], name: own[~own.isin(first)]}
+        if only := [f"only {k} has {listing(v.tolist())}" for k, v in sides.items() if len(v)]:
+            raise ValueError(
+                f"The blocks of X hold different samples: {', and '.join(only)}. {ALIGN_HINT} If "
+                "the rows do belong together as they stand, give the frames the same index."
+            )
+    check_row_order(**frames)
 
 
 def check_column_order(X: Data, name: str, data: Data) -> None:

@@ -9,9 +9,11 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from .arrays import Data, column_names
+from .blocks.joining import read_blocks
+from .blocks.layout import Block
 from .cells import NOT_NUMERIC
 from .checks import Matrix, Wording, read_beside, read_matrix, read_weights
-from .containers import row_index
+from .containers import is_dict, row_index
 from .labels import Labels, read_classes, read_labels, read_two_classes
 from .pairing import check_counters, check_empty_rows, check_row_order
 
@@ -26,6 +28,7 @@ class TrainingData:
     groups: Labels | None
     classes: list[Any] | None
     index: Any = None  # the `row_index` of X
+    blocks: list[Block] | None = None  # if X was a dict
 
     @property
     def group_codes(self) -> Tensor | None:
@@ -79,6 +82,7 @@ def read_training_data(
     dtype: torch.dtype | None = None,
     beside: Mapping[str, Data] | None = None,
     part: bool = False,
+    takes_blocks: bool = False,
 ) -> TrainingData:
     """Read the arguments of a fit. Everything follows the device and precision of X.
 
@@ -87,13 +91,17 @@ def read_training_data(
         missing: For NaN: "error", "mean" to fill that of X, or "keep" to pass on that of both.
         beside: The caller's other arguments with an entry for each row, to compare row labels.
         part: These are only some of the rows, so one row or one class will do, or weights of 0.
+        takes_blocks: X may be a dict of tables.
     """
     paired = {"X": X, wording.y: Y, "sample_weight": sample_weight, "groups": groups}
     check_row_order(**paired, **(beside or {}))
     keep, classes, names = missing == "keep", None, column_names(Y)
-    x = read_matrix(
-        X, "X", device=device, dtype=dtype, allow_nan=missing != "error", hint=wording.x_hint
-    )
+    how: dict[str, Any] = {"device": device, "dtype": dtype, "allow_nan": missing != "error"}
+    if takes_blocks and is_dict(X):
+        x, blocks = read_blocks(X, **how, hint=wording.x_hint)
+    else:
+        x, blocks = read_matrix(X, "X", **how, hint=wording.x_hint), None
+        check_counters(x.values, "X", x.names)
     if target == "classes":
         labels = read_classes(Y, part)
         Y, classes, names = one_hot(labels.codes), labels.levels, list(map(str, labels.levels))
@@ -102,7 +110,6 @@ def read_training_data(
     y = Matrix(x.values[:, :0], None, False)
     if target != "none":
         y = replace(_read_responses(Y, x.values, wording, keep), names=names)
-    check_counters(x.values, "X", x.names)
     check_counters(y.values, wording.y, y.names)
     if len(x.values) < 2 and not (keep or part):  # whoever keeps NaN counts the rows left
         raise ValueError("X has 1 row; a fit needs at least 2.")
@@ -111,4 +118,4 @@ def read_training_data(
     filled = impute_means(x, weights) if missing == "mean" else x
     if filled is not x:
         check_empty_rows(x.values, used=None if weights is None else weights > 0)
-    return TrainingData(filled, y, weights, units, classes, row_index(X))
+    return TrainingData(filled, y, weights, units, classes, row_index(X), blocks)

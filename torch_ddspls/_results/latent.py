@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._inputs.arrays import Data
+from .._inputs.blocks.layout import with_needs
 from .._inputs.pairing import order_digest
 from .._inputs.training import TrainingData
 from .._numerics.moments import degrees_of_freedom, safe_divide
@@ -85,10 +86,11 @@ class LatentResult(LinearResult):
 
     def signs_towards(self, earlier: ScoreResult) -> Tensor:
         """The signs (R,) that make each score agree with that of an earlier fit, on these rows."""
-        signs, ours = torch.ones_like(self.score_variance), self.feature_names_in_
+        signs = torch.ones_like(self.score_variance)
+        ours, theirs = self.names_beside(earlier), earlier.names_beside(self)
         slopes = (earlier.x_rotations_ / earlier.x_scale_[:, None]).to(signs)
-        if ours and earlier.feature_names_in_ and ours != earlier.feature_names_in_:
-            position = {name: j for j, name in enumerate(earlier.feature_names_in_)}
+        if ours and theirs and ours != theirs:
+            position = {name: j for j, name in enumerate(theirs)}
             slopes = pad(slopes, (0, 0, 0, 1))[[position.get(name, -1) for name in ours]]
         elif len(slopes) != self.n_features_in_:
             raise ValueError(
@@ -125,7 +127,7 @@ class LatentResult(LinearResult):
 
     def outlier_distances(self, X: Data) -> OutlierDistances:
         """The distances (...,) of rows X (..., p)."""
-        rows, dtype = self.read(X)
+        rows, dtype = self.read(X, whole=True)
         scores = self.project(rows, self.n_components_)
         with full_precision(rows.device):
             residual = (rows - self.x_mean_) / self.x_scale_ - scores @ self.x_loadings_.to(rows).T
@@ -189,6 +191,7 @@ def latent_result(
         n_components_=T.shape[1],
         n_score_columns=int(width or T.shape[1]),
         feature_names_in_=data.x.names,
+        blocks=data.blocks and with_needs(data.blocks, fit.x_weights),
         target_names_in_=data.y.names,
         y_was_1d=data.y.was_1d,
         x_mean_=fit.x_mean,

@@ -1,5 +1,6 @@
 """Results that are linear in X: scores alone, and scores with predictions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._inputs.arrays import Data, to_tensor
+from .._inputs.blocks.joining import join_new_rows
+from .._inputs.blocks.layout import Block, names_as_in
+from .._inputs.containers import is_dict, library
 from .._inputs.options import check_integer
 from .._inputs.rows import read_rows
 from .._runtime.modes import full_precision, may_overflow
@@ -24,6 +28,8 @@ class ScoreResult:
     x_scale_: Tensor  # (p,)
     x_rotations_: Tensor  # (p, R)
     n_score_columns: int | None = None  # at least R; the rest are zeros
+    blocks: list[Block] | None = None  # if X was a dict
+    dropped_blocks: list[str] | None = None  # by `compact`. New rows may still have them.
     missing: str = field(default="error", metadata={"option": True})  # the module's, not saved
 
     @property
@@ -31,8 +37,24 @@ class ScoreResult:
         """What reports call the columns of X."""
         return self.feature_names_in_ or [f"x{j}" for j in range(self.n_features_in_)]
 
-    def read(self, X: Data, *, as_layer: bool = False) -> tuple[Tensor, torch.dtype]:
-        """New rows (..., p), ready to compute with, and the precision to answer in."""
+    def names_beside(self, other: "ScoreResult") -> Sequence[str] | None:
+        """The names to match with those of another fit, which may have had the blocks joined."""
+        if self.blocks is None or other.blocks is not None:
+            return self.feature_names_in_
+        return names_as_in(other.feature_names_in_, self.blocks, self.feature_names_in_)
+
+    def read(
+        self, X: Data, *, as_layer: bool = False, whole: bool = False
+    ) -> tuple[Tensor, torch.dtype]:
+        """New rows (..., p), ready to compute with, and the precision to answer in.
+
+        `whole` asks also for the blocks that the scores do without.
+        """
+        if not isinstance(X, Tensor) and (is_dict(X) or (self.blocks and library(X))):
+            if self.dropped_blocks and is_dict(X):
+                X = {key: data for key, data in X.items() if key not in self.dropped_blocks}
+            layout, fills = (self.blocks, self.feature_names_in_), self.missing != "error"
+            X = join_new_rows(X, *layout, self.x_mean_, fills=fills, whole=whole, as_layer=as_layer)
         check = not (as_layer and may_overflow(X))
         names, missing = self.feature_names_in_, self.missing
         return read_rows(X, self.x_mean_, names, missing=missing, check=check, promote=True)

@@ -8,7 +8,9 @@ from typing import Any
 import torch
 
 from ..._inputs.arrays import Data, listing, select_columns
-from ..._inputs.batches.loader import Batch, first_rows, gather_batches
+from ..._inputs.batches.gathering import first_rows, gather_batches
+from ..._inputs.batches.loader import Batch
+from ..._inputs.blocks.joining import like_first
 from ..._inputs.checks import Wording
 from ..._inputs.labels import read_classes
 from ..._inputs.splits.resampling import MIN_UNITS, make_generator, read_resamples
@@ -95,6 +97,7 @@ class Fitter:
                 "groups": data.group_codes,
                 "resamples": counts,
                 "the column names": (data.x.names, data.y.names, data.y.was_1d),
+                "the blocks": data.blocks,
                 "whether the moments fit max_memory": is_tall,
             }
         )
@@ -111,13 +114,13 @@ class Fitter:
     def head(self, batches: Iterator[Batch]) -> tuple[Batch, bool]:
         """The first rows of a loader, and whether solver="auto" should stream the rest."""
         head = gather_batches(first_rows(batches, TALL_ROWS))
-        if len(head.features) < TALL_ROWS:
+        if len(head) < TALL_ROWS:
             return head, False
-        data = self.read(head.features[:2], head.targets[:2], part=True, missing="error")
+        data = self.read(*head.first(2), part=True, missing="error")
         p, q = data.x.values.shape[1], data.y.values.shape[1]
         if data.classes:  # two rows do not show them all
             q = len(read_classes(head.targets, part=True).levels)
-        return head, self._is_tall(len(head.features), p, q, data.x.values.dtype)
+        return head, self._is_tall(len(head), p, q, data.x.values.dtype)
 
     def on_batches(self, batches: Iterable[Batch]) -> SparseResult:
         """The fit from one pass."""
@@ -125,7 +128,7 @@ class Fitter:
         with self.team.together():
             for batch in batches:
                 extras = (batch.extras.get(name) for name in ("sample_weight", "groups"))
-                if len(batch.features):
+                if len(batch):
                     stream = self.add(
                         stream,
                         self.read_batch(stream, batch.features, batch.targets, *extras),
@@ -159,7 +162,7 @@ class Fitter:
         if (stream.dealer.first_groups is None) != self.sharded:
             raise ValueError("sharded must be the same for every batch.")
         layout, like = stream.layout, stream.like
-        X = select_columns(X, layout.feature_names, "X")
+        X = like_first(X, layout.blocks, layout.feature_names)
         Y = Y if layout.classes else select_columns(Y, layout.target_names, "Y")
         data = self.read(X, Y, weights, groups, device=like.device, dtype=like.dtype, **kind)
         layout.check(Layout.of(data))

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._inputs.blocks.layout import Block
 from ..._inputs.checks import Matrix
 from ..._inputs.training import TrainingData
 from ..._numerics.buckets import Buckets
@@ -33,12 +34,13 @@ class Layout:
     y_was_1d: bool
     has_groups: bool
     classes: list[Any] | None
+    blocks: list[Block] | None = None
 
     @staticmethod
     def of(data: TrainingData) -> "Layout":
         x, y, has_groups = data.x, data.y, data.groups is not None
         sizes = x.values.shape[1], y.values.shape[1]
-        return Layout(*sizes, x.names, y.names, y.was_1d, has_groups, data.classes)
+        return Layout(*sizes, x.names, y.names, y.was_1d, has_groups, data.classes, data.blocks)
 
     @property
     def width(self) -> int:
@@ -183,7 +185,7 @@ class Stream:
         X, Y = kept.values.split([layout.n_features, layout.n_targets], 1)
         x = Matrix(X, layout.feature_names, False)
         y = Matrix(Y, layout.target_names, layout.y_was_1d)
-        return TrainingData(x, y, kept.weights, None, layout.classes)
+        return TrainingData(x, y, kept.weights, None, layout.classes, blocks=layout.blocks)
 
     def state(self) -> dict[str, Any]:
         """A copy of everything, as tensors and plain values. The keys are part of the format."""

@@ -1,10 +1,9 @@
 """The batches of a data loader, checked one at a time and optionally encoded."""
 
-import copy
 import sys
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sized
 from dataclasses import dataclass
-from itertools import chain, count
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,10 @@ from torch.utils.data import default_collate
 from ..._runtime.encoder import Encoder
 from ..._runtime.progress import Progress
 from ..arrays import Data, column_names, frame_library, listing, select_columns, to_tensor
+from ..blocks.joining import given_blocks
+from ..blocks.layout import label
 from ..checks import check_rows
-from ..containers import column_labels, library, unwrapped
+from ..containers import column_labels, count_rows, is_dict, library, unwrapped
 from ..labels import label_list
 from .sampling import check_order
 
@@ -31,9 +32,18 @@ _END = object()
 class Batch:
     """Rows of one batch. They may share memory that the loader or the encoder reuses."""
 
-    features: Data  # (rows, p): a tensor, or a frame with the first batch's order of columns
+    features: Data  # (rows, p): a tensor, a frame with the first batch's columns, or a dict of such
     targets: Data  # (rows, ...): a tensor, a frame, a series or an array of text
     extras: dict[str, Data]  # (rows, ...) each, under the same `ROW_KEYS` in every batch
+
+    def __len__(self) -> int:
+        return count_rows(self.features)
+
+    def first(self, count: int) -> tuple[Data, Data]:
+        """The features and the targets of the first rows."""
+        X = self.features
+        rows = {key: block[:count] for key, block in X.items()} if is_dict(X) else X[:count]
+        return rows, self.targets[:count]
 
 
 def _split_dict(batch: Mapping[str, Any], index: int, encoded: bool) -> tuple[Any, Any, Any]:
@@ -44,7 +54,7 @@ def _split_dict(batch: Mapping[str, Any], index: int, encoded: bool) -> tuple[An
         raise ValueError(
             f"Batch {index} has the keys {listing(list(batch))}. It needs one input, such as 'X', "
             f"and one target, under one of {listing(_TARGET_KEYS)}. The only other keys are "
-            f"{listing(ROW_KEYS)}."
+            f"{listing(ROW_KEYS)}. Blocks of columns go into a dict of their own, under 'X'."
         )
     extras = {key: batch[key] for key in ROW_KEYS if key in batch}
     return rest if is_nested else next(iter(rest.values())), batch[targets[0]], extras
@@ -88,21 +98,40 @@ def _read_block(values: Data, block: str, by_column: bool) -> Data:
     return tensor.movedim(0, 1) if by_column and isinstance(first, Tensor) else tensor
 
 
-def _check_shapes(blocks: Mapping[str, Data], width: int | None, index: int) -> int:
-    """Require equally many rows in all blocks, and `width` features. Returns that width."""
-    shape = tuple(blocks["X"].shape)
-    if library(blocks["X"]) == "records":
-        shape += (len(blocks["X"].dtype),)
-    if len(shape) != 2 or width not in (None, shape[1]):
+def _read_features(
+    data: Data, name: str, by_column: bool, seen: dict[str, tuple[Any, int]], index: int
+) -> Data:
+    """A table (rows, columns) with the names and the width that were first `seen` under `name`."""
+    table = _read_block(data, name, by_column)
+    if name in seen and column_labels(table) is not None:
+        table = select_columns(table, seen[name][0], name)
+    shape = tuple(table.shape) + ((len(table.dtype),) if library(table) == "records" else ())
+    if len(shape) != 2 or seen.setdefault(name, (column_names(table), shape[1]))[1] != shape[1]:
         raise ValueError(
-            f"Batch {index} gives features of shape {shape}; each must be (rows, columns), "
-            "with the same columns. End the encoder with nn.Flatten()."
+            f"Batch {index} gives {'features' if name == 'X' else name} of shape {shape}; each "
+            "must be (rows, columns), with the same columns. End the encoder with nn.Flatten()."
         )
-    for name, values in blocks.items():
-        if (rows := values.shape[0] if values.shape else 1) != shape[0]:
+    return table
+
+
+def _read_inputs(X: Data, by_column: bool, seen: dict[str, tuple[Any, int]], index: int) -> Data:
+    """`_read_features` for one table, or for each block of a dict."""
+    if seen and is_dict(X) == ("X" in seen):
+        raise ValueError(f"Only one of batches 0 and {index} gives a dict of blocks.")
+    if not is_dict(X):
+        return _read_features(X, "X", by_column, seen, index)
+    blocks = given_blocks(X).items()
+    return {key: _read_features(data, label(key), by_column, seen, index) for key, data in blocks}
+
+
+def _check_lengths(X: Data, others: Mapping[str, Data], index: int) -> None:
+    """Require equally many rows of all that a batch holds."""
+    blocks = {label(key): data for key, data in X.items()} if is_dict(X) else {}
+    expected = count_rows(X)
+    for name, values in (blocks | dict(others)).items():
+        if (rows := values.shape[0] if values.shape else 1) != expected:
             noun = "targets" if name == "Y" else f"entries of {name}"
-            raise ValueError(f"Batch {index} has {shape[0]} rows but {rows} {noun}.")
-    return int(shape[1])
+            raise ValueError(f"Batch {index} has {expected} rows but {rows} {noun}.")
 
 
 def _check_extras(
@@ -145,7 +174,8 @@ def read_batches(
     encode = None if encoder is None else Encoder(encoder)
     by_column = getattr(loader, "collate_fn", None) is default_collate
     columns: dict[str, list[str] | None] = {}
-    batches, width = iter(loader), None
+    seen: dict[str, tuple[Any, int]] = {}
+    batches = iter(loader)
     with Progress(progress, "Reading batches", _length(loader), "batch") as bar:
         for index in count():
             with torch.no_grad():
@@ -154,7 +184,8 @@ def read_batches(
                 inputs, target, extras = _split(batch, index, encode is not None)
                 extras = {key: value for key, value in extras.items() if value is not None}
                 _check_extras(extras, accepted, beside or {})
-                given = {"X": inputs if encode is None else encode(inputs), "Y": target, **extras}
+                X = inputs if encode is None else encode(inputs)
+            X, given = _read_inputs(X, by_column, seen, index), {"Y": target, **extras}
             blocks = {name: _read_block(data, name, by_column) for name, data in given.items()}
             columns = columns or {name: column_names(data) for name, data in blocks.items()}
             if differing := sorted(set(blocks) ^ set(columns)):
@@ -162,45 +193,11 @@ def read_batches(
             for name, data in blocks.items():
                 if index and column_labels(data) is not None:
                     blocks[name] = select_columns(data, columns[name], name)
-            width = _check_shapes(blocks, width, index)
-            yield Batch(blocks.pop("X"), blocks.pop("Y"), blocks)
+            _check_lengths(X, blocks, index)
+            yield Batch(X, blocks.pop("Y"), blocks)
             bar.advance()
-    if width is None and not may_be_empty:
+    if not seen and not may_be_empty:
         raise ValueError("The loader gave no batches.")
-
-
-def join_rows(parts: list[Data]) -> Data:
-    """One block of several batches, end to end."""
-    if kind := frame_library(parts[0]):
-        return sys.modules[kind].concat(parts)
-    if library(parts[0]) == "pyarrow":
-        alike = [part.rename_columns(parts[0].column_names) for part in parts]
-        return sys.modules["pyarrow"].concat_tables(alike, promote_options="permissive")
-    if library(parts[0]) == "records":
-        return np.ma.concatenate(parts)  # type: ignore[no-untyped-call]
-    if isinstance(parts[0], Tensor):
-        return torch.cat([torch.atleast_1d(part) for part in parts])
-    return np.concatenate([np.atleast_1d(part) for part in parts])
-
-
-def gather_batches(batches: Iterable[Batch]) -> Batch:
-    """All rows of `read_batches`, in memory of their own."""
-    kept: dict[str, list[Data]] = {}
-    for batch in batches:
-        for name, data in chain(
-            [("X", batch.features), ("Y", batch.targets)], batch.extras.items()
-        ):
-            own = data.clone() if isinstance(data, Tensor) else copy.deepcopy(data)
-            kept.setdefault(name, []).append(own)
-    blocks = {name: join_rows(parts) for name, parts in kept.items()}
-    return Batch(blocks.pop("X"), blocks.pop("Y"), blocks)
-
-
-def first_rows(batches: Iterator[Batch], count: int) -> Iterator[Batch]:
-    """The batches up to the one that reaches `count` rows. The others stay in the iterator."""
-    while count > 0 and (batch := next(batches, None)) is not None:
-        count -= len(batch.features)
-        yield batch
 
 
 def with_entries(batches: Iterable[Batch], sample_weight: Data, groups: Data) -> Iterator[Batch]:
@@ -212,7 +209,7 @@ def with_entries(batches: Iterable[Batch], sample_weight: Data, groups: Data) ->
         given["groups"] = label_list(groups, "groups")
     stop = 0
     for batch in batches:
-        start, stop = stop, stop + len(batch.features)
+        start, stop = stop, stop + len(batch)
         if short := [name for name, values in given.items() if len(values) < stop]:
             raise ValueError(
                 f"The loader has more rows than the {len(given[short[0]])} of {short[0]}."

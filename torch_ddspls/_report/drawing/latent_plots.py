@@ -220,7 +220,7 @@ def outliers(fit: LatentResult, canvas: Canvas, *, X: Data = None) -> None:
     """The two outlier distances of the training rows, and of new rows X."""
     known = shown = torch.stack([fit.score_distance, fit.residual_distance])  # (2, n)
     if X is not None:
-        distances = fit.outlier_distances(fit.read(X)[0])
+        distances = fit.outlier_distances(fit.read(X, whole=True)[0])
         shown = torch.stack([distances.score, distances.residual]).detach().reshape(2, -1)
     bounds = limits_of(known)
     index = row_index(X) if getattr(X, "ndim", 2) == 2 else None  # that of one row names columns
