@@ -33,7 +33,7 @@ class Page(HTMLParser):
 
 
 def has_hint(model):
-    return any('criterion="auto"' in note for note in model.summary().notes)
+    return any('criterion="prune"' in note for note in model.summary().notes)
 
 
 def test_explained_variance_matches_r():
@@ -123,7 +123,7 @@ def test_reads_the_fit_and_not_the_options(name, request, tmp_path):
 def test_wide_fit_is_cut_for_display_only(wide):
     summary = wide.summary()
     lines = str(summary).splitlines()
-    assert len(lines) < 60
+    assert len(lines) < 70
     assert max(map(len, lines)) <= 100
     assert "… 99,985 more rows" in lines
     assert len(summary._repr_html_()) < 20_000
@@ -148,13 +148,13 @@ def test_hint_on_a_diffuse_signal_is_good_advice(seed):
     random = np.random.default_rng(seed)
     factors = random.normal(size=(40, 8))
     X, Y = (factors @ random.normal(size=(8, k)) + random.normal(size=(40, k)) for k in (80, 12))
-    gap, auto = (
+    gap, pruned = (
         DDSPLS(criterion=c, max_components=10, lambda_grid=30, random_state=0).fit(X, Y)
-        for c in ("gap", "auto")
+        for c in ("gap", "prune")
     )
     assert has_hint(gap)
-    assert auto.q2_[-1] > 1.15 * gap.q2_[-1]
-    assert not has_hint(auto)
+    assert pruned.q2_[-1] > 1.15 * gap.q2_[-1]
+    assert not has_hint(pruned)
 
 
 @pytest.mark.parametrize("library", [pd, pl])

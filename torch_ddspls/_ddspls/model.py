@@ -145,8 +145,8 @@ class SparseModel(LatentModel):
     def summary(self) -> Summary:
         """The report on the fit, as text, HTML, plain values, JSON or data frames.
 
-        Its tables are "components", "explained_variance", "responses" and "variables"; also
-        "pruning" after that, and "confusion" for a classifier.
+        Its tables are "components", "explained_variance", "responses", "variables", "errors" and
+        "coefficients"; also "pruning" after that. A classifier has "confusion" for "errors".
 
         Examples:
             >>> from torch_ddspls import DDSPLS, datasets
@@ -163,13 +163,13 @@ class SparseModel(LatentModel):
         Args:
             kind: "overview"; "pruning"; against λ, "criterion", "q2", "r2", "q2_component",
                 "r2_component" or "proportion"; "x_weights", "y_weights", "x_loadings" or
-                "y_loadings"; "predictions", "scores", "selection", "explained_variance" or
-                "outliers".
+                "y_loadings"; "predictions", "coefficients", "scores", "selection",
+                "explained_variance" or "outliers".
             ax: None for a new figure, an `Axes`, or a sequence with one for each panel.
             **options: `components`, numbered from 1, for curves, weights, loadings and scores.
-                `responses`, names or positions, for "predictions". `color` (n,) and `biplot`
-                for "scores". New rows `X` (m, p) for "scores" and "outliers", and with their
-                `Y` for "predictions".
+                `responses`, names or positions, for "predictions" and "coefficients", which also
+                takes `standardized`. `color` (n,) and `biplot` for "scores". New rows `X` (m, p)
+                for "scores" and "outliers", and with their `Y` for "predictions".
 
         Examples:
             >>> from matplotlib import pyplot

@@ -14,7 +14,7 @@ from .._inputs.training import TrainingData
 from .._numerics.moments import degrees_of_freedom, safe_divide
 from .._runtime.modes import full_precision
 from .components import ComponentFit
-from .held_out import HeldOut
+from .held_out import HeldOut, root_mean_square
 from .linear import LinearResult, ScoreResult
 from .outliers import training_outliers
 from .saved import part
@@ -78,7 +78,24 @@ class LatentResult(LinearResult):
     named_outliers: list[tuple[int, str]] | None = None  # positions, with their labels in X
     selected_distance: Tensor | None = None  # (n,), the last over the selected columns alone
     n_rows: int | None = None  # of the fit, if the n rows here are only a sample
+    y_rmse: Tensor | None = None  # (2, q), in training: of the mean, and of the model
     held_out: HeldOut | None = part(HeldOut, "_held_out_{}".format)
+
+    @property
+    def held_out_name(self) -> str:
+        """What reports call the figures of `held_out`."""
+        return "out of bag"
+
+    @property
+    def y_was_scaled(self) -> bool:
+        """Whether `y_scale_` holds the standard deviations of Y."""
+        return True
+
+    @property
+    def fitted(self) -> Tensor:
+        """The regression (n, q) of the training rows, unless this is a classifier."""
+        with full_precision(self.y_scale_.device):
+            return self.x_scores_ @ self.y_loadings_.T * self.y_scale_ + self.y_mean_
 
     def first_loadings(self, count: int) -> Tensor:
         """The Y loadings (q, count) of the model that has only the first components."""
@@ -149,6 +166,18 @@ class Spread:
     residual_variance: Tensor  # (p,)
 
 
+def _training_rmse(fit: ComponentFit, data: TrainingData, spread: Spread | None) -> Tensor:
+    """(2, q), of the mean and of the model, in the units of Y."""
+    C = fit.y_loadings
+    if spread is not None:
+        explained = (C * (2 * spread.y_covariance - C * spread.score_variance)).sum(1)
+        variances = torch.stack([spread.y_variance, spread.y_variance - explained]).clamp_min(0)
+        return (variances * (1 - 1 / spread.total)).sqrt() * fit.y_scale
+    centred = data.y.values - fit.y_mean
+    errors = torch.cat([centred, centred - fit.x_scores @ C.T * fit.y_scale], 1)
+    return root_mean_square(errors, data.row_weights[:, None] * ~errors.isnan()).view(2, -1)
+
+
 def latent_result(
     fit: ComponentFit, data: TrainingData, width: int | None, spread: Spread | None = None
 ) -> LatentResult:
@@ -214,6 +243,7 @@ def latent_result(
         ),
         y_explained_variance_ratio_=safe_divide(explained_y, y_variance[:, None]),
         y_observed=Y,
+        y_rmse=_training_rmse(fit, data, spread),
         score_variance=score_variance,
         residual_variance=residuals,
         score_distance=score_distance,

@@ -249,7 +249,8 @@ class PLS(LatentModel):
     def summary(self) -> Summary:
         """The tables "q2", "q2_per_response", "explained_variance", "responses" and "variables".
 
-        The first two are empty without cross-validation.
+        The first two are empty without cross-validation. "errors" has R² and RMSE, and
+        "coefficients" the leading ones.
 
         Examples:
             >>> from torch_ddspls.datasets import make_latent

@@ -8,13 +8,12 @@ from ..._inputs.arrays import Data
 from ..._inputs.pairing import check_training_order
 from ..._report.drawing import latent_plots, marks
 from ..._report.drawing.canvas import Canvas, Painter, notice
-from ..._report.drawing.lettering import legend, plain
+from ..._report.drawing.lettering import legend
 from ..._report.drawing.marks import GUIDE, MARKERS
 from ..._report.values import host
 from .results import PLSResult
 
 _LOWEST = -1.0  # of the Q² axis: a far lower value would squeeze the limit against 0
-_PANELS = 6  # of responses
 
 
 def _why_no_q2(fit: PLSResult) -> str:
@@ -27,7 +26,7 @@ def q2(fit: PLSResult, canvas: Canvas, *, responses: Any = None) -> None:
     """Q² of each component against the limit, and that of the chosen `responses`."""
     names, scores = fit.scored_names, fit.cross_validation
     shown = [] if responses is None else marks.pick(responses, names, "responses")
-    ax, title = canvas.axes(), "Q² of each component"
+    ax, title = canvas.axes(), "Cross-validated Q² of each component"
     if scores is None or not len(scores.q2):
         notice(ax, _why_no_q2(fit), title)
         return
@@ -67,7 +66,7 @@ def press(fit: PLSResult, canvas: Canvas) -> None:
     if 0 < fitted.min() < fitted.max() / 100 and held.min() > 0:
         ax.set_yscale("log")
     marks.integer_ticks(ax)
-    legend(ax, lines, ["PRESS, held out", "RSS, fitted"])
+    legend(ax, lines, ["PRESS, held out", "RSS, training"])
     ax.set(xlabel="components", ylabel="sum of squares", title=title)
 
 
@@ -82,7 +81,7 @@ def xy_scores(
     check_training_order(fit.row_order, "color", color)
     for ax, r in zip(canvas.panels(len(shown)), shown, strict=True):
         marks.plot_points(ax, fit.x_scores_[:, r], fit.y_scores_[:, r], color)
-        ax.set(xlabel="score of X", ylabel="score of Y", title=f"Component {r + 1}")
+        ax.set(xlabel="score of X", ylabel="score of Y", title=f"Component {r + 1}, training rows")
 
 
 def vip(fit: PLSResult, canvas: Canvas) -> None:
@@ -93,18 +92,12 @@ def vip(fit: PLSResult, canvas: Canvas) -> None:
     ax.set(ylabel="VIP", title="Variable importance")
 
 
-def coefficients(fit: PLSResult, canvas: Canvas, *, responses: Any = None) -> None:
-    """The coefficients on the scale of the fit, in a panel for each response."""
-    names = fit.target_names
-    first = range(min(len(names), 1 if canvas.is_single else _PANELS))
-    shown = marks.pick(first if responses is None else responses, names, "responses")
-    values = host(fit.y_loadings_) @ host(fit.x_rotations_).T
-    label = "standardized coefficient" if fit.settings["scale"] else "coefficient"
-    panels = canvas.panels(len(shown), columns=1 + (len(shown) > 3), size=(6.4, 2.8))
-    for ax, k in zip(panels, shown, strict=True):
-        marks.plot_variables(ax, values[k], fit.feature_names)
-        rest = f" (response {k + 1} of {len(names)})" if len(shown) < len(names) else ""
-        ax.set(ylabel=label, title=plain(names[k]) + rest)
+def coefficients(
+    fit: PLSResult, canvas: Canvas, *, responses: Any = None, standardized: bool | None = None
+) -> None:
+    """The coefficients; by default standardized if the data were scaled."""
+    standardized = fit.settings["scale"] if standardized is None else standardized
+    latent_plots.coefficients(fit, canvas, responses, standardized)
 
 
 def overview(fit: PLSResult, canvas: Canvas) -> None:

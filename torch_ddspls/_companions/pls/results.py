@@ -28,6 +28,14 @@ class PLSResult(LatentResult):
         return replace(super().flipped(signs), y_scores_=scores, y_score_loadings_=loadings)
 
     @property
+    def held_out_name(self) -> str:
+        return "cross-validated"
+
+    @property
+    def y_was_scaled(self) -> bool:
+        return bool(self.settings["scale"])
+
+    @property
     def scored_names(self) -> list[str]:
         """The columns whose errors Q² sums."""
         return self.feature_names if self.settings["mode"] == "canonical" else self.target_names

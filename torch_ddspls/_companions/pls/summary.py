@@ -6,6 +6,8 @@ import numpy as np
 
 from ..._report.tables.latent import (
     FACT_HEADERS,
+    coefficient_table,
+    error_table,
     fit_facts,
     response_table,
     variable_table,
@@ -36,15 +38,24 @@ def _q2_tables(fit: PLSResult) -> dict[str, Table]:
         "q2_total": 1 - press.sum(1) / rss[0].sum(),
         "kept": numbers <= fit.n_components_,
     }
-    columns = {
+    columns: dict[str, Any] = {
         "component": numbers.repeat(len(names)),
         "name": names * len(q2),
         "press": press.ravel(),
         "rss": rss[1:].ravel(),
         "q2": each.ravel(),
+        "rmse_held_out": None,
     }
+    if fit.held_out is not None and fit.settings["mode"] == "regression":
+        total = host(fit.held_out.weights.sum(0))
+        columns["rmse_held_out"] = (np.sqrt(press / total) * host(fit.y_scale_)).ravel()
     noun = "variable" if fit.settings["mode"] == "canonical" else "response"
-    look: dict[str, Any] = {"headers": _HEADERS, "formats": _FORMATS}
+    sources = {
+        "press": "PRESS, held out",
+        "rss": "RSS, training",
+        "rmse_held_out": "RMSE, held out",
+    }
+    look: dict[str, Any] = {"headers": _HEADERS | sources, "formats": _FORMATS}
     return {
         "q2": Table("Cross-validation", totals, max_rows=30, **look),
         "q2_per_response": Table(f"Cross-validation of each {noun}", columns, max_rows=12, **look),
@@ -91,6 +102,8 @@ def summarize(fit: PLSResult) -> Summary:
         "explained_variance": variance_table(fit),
         "responses": response_table(fit),
         "variables": variable_table(fit),
+        "errors": error_table(fit),
+        "coefficients": coefficient_table(fit),
     }
     headers = {"scale": "scaled", "n_folds": "folds", "n_significant": "significant components"}
     return Summary(

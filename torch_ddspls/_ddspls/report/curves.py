@@ -19,12 +19,12 @@ from ..results import SparseResult, Tuning, TuningCurve
 
 #: The title and the vertical label for each statistic of a curve.
 STATISTICS = {
-    "gap": ("Gap between fit and prediction", "R² − Q²"),
+    "gap": ("Gap between fit and prediction", "R² in the bag − Q² out of it"),
     "q2": ("Out-of-bag Q²", "Q²"),
     "r2": ("In-bag R²", "R²"),
-    "q2_component": ("Q² of each component", "Q²$_r$"),
-    "r2_component": ("R² of each component", "R²$_r$"),
-    "proportion": ("Resamples with positive Q²$_r$", "share of resamples"),
+    "q2_component": ("Out-of-bag Q² of each component", "Q²$_r$"),
+    "r2_component": ("In-bag R² of each component", "R²$_r$"),
+    "proportion": ("Resamples with positive out-of-bag Q²$_r$", "share of resamples"),
 }
 _BANDS = 6  # more curves than this get a colour bar, and a spread only at their choice
 _FLOOR: dict[str, Any] = {"linestyle": ":", "linewidth": 1.2}

@@ -12,6 +12,7 @@ from ..._report.drawing import latent_plots, marks
 from ..._report.drawing.canvas import Canvas, Painter, notice
 from ..._report.drawing.lettering import label_points, legend
 from ..._report.drawing.marks import GUIDE, PALETTE
+from ..._report.tables.latent import training_rows
 from ..._report.values import host
 from ..results import SparseResult
 from .curves import STATISTICS, curves, pruning
@@ -25,6 +26,15 @@ def x_weights(fit: SparseResult, canvas: Canvas, *, components: Any = None) -> N
     latent_plots.component_columns(
         canvas, fit.x_weights_, names, "X weight", components, spread=spread
     )
+
+
+def coefficients(
+    fit: SparseResult, canvas: Canvas, *, responses: Any = None, standardized: bool | None = None
+) -> None:
+    """The coefficients, with their sd over resamples; by default standardized if X was scaled."""
+    standardized = fit.scale_ if standardized is None else standardized
+    sd = fit.stability and fit.stability.coef_sd
+    latent_plots.coefficients(fit, canvas, responses, standardized, sd)
 
 
 def _frequency_against_vip(fit: SparseResult, ax: Axes, frequency: Any) -> None:
@@ -69,14 +79,16 @@ def selection(fit: SparseResult, canvas: Canvas) -> None:
         panels[0].margins(y=0.1)
         return
     parts = np.stack([frequency * support, frequency * ~support], 1)
-    marks.plot_variables(panels[1], parts, names, n_labels=0, series=["selected", "not selected"])
+    marks.plot_variables(
+        panels[1], parts, names, n_labels=0, series=["selected", "not selected"], join=False
+    )
     panels[1].set(ylabel="share of resamples", title="Selection frequency", ylim=(0, 1.05))
 
 
 def class_predictions(fit: SparseResult, canvas: Canvas, *, X: Data = None, Y: Data = None) -> None:
     """Predicted against observed classes, of the training rows or of new rows X with labels Y."""
     if latent_plots.is_training(X, Y):
-        counts, rows = confusion(fit), "Training"
+        counts, rows = confusion(fit), training_rows(fit).capitalize()
     else:
         codes = {label: code for code, label in enumerate(fit.classes or ())}
         labels = label_list(Y, "Y")
@@ -84,10 +96,10 @@ def class_predictions(fit: SparseResult, canvas: Canvas, *, X: Data = None, Y: D
         check_rows("Y", len(labels), len(logits))
         if unknown := [label for label in dict.fromkeys(labels) if label not in codes]:
             raise ValueError(f"Y has classes that the model was not fitted on: {listing(unknown)}.")
-        counts, rows = confusion(fit, [codes[label] for label in labels], logits), "New"
+        counts, rows = confusion(fit, [codes[label] for label in labels], logits), "New rows"
     ax = canvas.axes((5.6, 4.6))
     marks.plot_confusion(ax, counts, fit.target_names)
-    ax.set_title(f"{rows} rows: {counts.trace() / counts.sum():.0%} correct")
+    ax.set_title(f"{rows}: {counts.trace() / counts.sum():.0%} correct")
 
 
 def class_scores(
@@ -122,7 +134,11 @@ def overview(fit: SparseResult, canvas: Canvas) -> None:
 def kinds(fit: SparseResult) -> dict[str, Painter]:
     """The painter of each kind of plot."""
     searches = {name: curves(name) for name in ("criterion", *STATISTICS) if name != "gap"}
-    own: dict[str, Painter] = {"x_weights": x_weights, "selection": selection}
+    own: dict[str, Painter] = {
+        "x_weights": x_weights,
+        "selection": selection,
+        "coefficients": coefficients,
+    }
     if fit.classes is not None:
         own.update(predictions=class_predictions, scores=class_scores)
     return {"overview": overview, "pruning": pruning, **searches, **latent_plots.KINDS, **own}

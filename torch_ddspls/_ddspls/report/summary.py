@@ -14,6 +14,7 @@ _STATISTICS = {"r2": "R²", "r2_component": "R²_r", "q2": "Q²", "q2_component"
 #: Unused Q² is worth a hint above this amount, and above this share of the model's own Q².
 #: Sparse signals leave up to about a tenth, which the next component takes up.
 _UNUSED, _UNUSED_SHARE = 0.02, 0.15
+_STABLE = 0.8  # the mean frequency of the selected variables, below which the summary warns
 
 
 def confusion(fit: SparseResult, observed: Any = None, logits: Any = None) -> NDArray[Any]:
@@ -28,10 +29,10 @@ def confusion(fit: SparseResult, observed: Any = None, logits: Any = None) -> ND
     return counts
 
 
-def _confusion_table(counts: NDArray[Any], names: list[str]) -> Table:
+def _confusion_table(counts: NDArray[Any], names: list[str], rows: str) -> Table:
     keys = [f"predicted_{name}" for name in names]
     return Table(
-        "Training rows, by observed class (down) and predicted class (across)",
+        f"{rows.capitalize()}, by observed class (down) and predicted class (across)",
         {"observed": names, **dict(zip(keys, counts.T, strict=True))},
         headers=dict(zip(keys, names, strict=True)),
     )
@@ -52,7 +53,7 @@ def _component_table(fit: SparseResult, tuning: Tuning | None) -> Table:
             r2, q2, own, sd = host(fit.component_scores)
             columns.update(r2=r2, r2_component=np.diff(r2, prepend=0), q2=q2)
             columns.update(q2_component=own, q2_sd=sd)
-        source = f"means over {counted(tuning.n_resamples, 'resample')}"
+        source = f"R² in the bag and Q² out of it, over {counted(tuning.n_resamples, 'resample')}"
     return Table(
         f"Components, with {source}",
         {
@@ -102,15 +103,40 @@ def _hint(tuning: Tuning, count: int) -> str | None:
     )
 
 
+def _mean_frequency(fit: SparseResult) -> float | None:
+    """The share of the selected variables that a resample selects too, on average."""
+    if fit.stability is None or not (support := host(fit.x_support_)).any():
+        return None
+    return float(host(fit.stability.x_frequency)[support].mean())
+
+
+def _instability(fit: SparseResult) -> str | None:
+    """The warning that the list of variables is one of many."""
+    if (share := _mean_frequency(fit)) is None or fit.stability is None:
+        return None
+    frequency, support = host(fit.stability.x_frequency), host(fit.x_support_)
+    size, added = int(support.sum()), frequency[~support].sum()
+    if share >= _STABLE and added <= size:
+        return None
+    return (
+        f"The selection is unstable: on average a resample keeps {share:.0%} of the "
+        f"{counted(size, 'selected variable')}, and takes {added:,.0f} others. Of the selected, "
+        f"{(frequency[support] > 0.9 - 1e-6).sum():,} recur in at least 90% of the resamples."
+    )
+
+
 def _notes(fit: SparseResult, tuning: Tuning | None) -> list[str]:
     notes = []
     if not fit.n_components_:
         guess = "the mean" if fit.classes is None else "the most frequent class"
         notes.append(f"The model has no component, so it predicts {guess}.")
+    if fit.n_rows and (fit.classes or fit.held_out):
+        figures = "confusion table and the accuracy" if fit.classes else "errors out of bag"
+        notes.append(f"The {figures} are from a sample of the {fit.n_rows:,} rows.")
     if tuning is None:
         return [*notes, "The thresholds were given, so there is no Q² and no selection frequency."]
     notes.append(f"Why the search stopped: {tuning.stop_reason}")
-    return [*notes, *filter(None, [_hint(tuning, fit.n_components_)])]
+    return [*notes, *filter(None, [_instability(fit), _hint(tuning, fit.n_components_)])]
 
 
 def summarize(fit: SparseResult, title: str) -> Summary:
@@ -126,6 +152,7 @@ def summarize(fit: SparseResult, title: str) -> Summary:
         "q2_by_rule": tuning and tuning.q2_by_rule,
         "n_resamples": tuning and tuning.n_resamples,
         "stop_reason": tuning and tuning.stop_reason,
+        "mean_frequency": _mean_frequency(fit),
     }
     tables = {
         "components": _component_table(fit, tuning),
@@ -136,12 +163,17 @@ def summarize(fit: SparseResult, title: str) -> Summary:
         "variables": latent.variable_table(
             fit, fit.x_support_, frequency=stability and stability.x_frequency
         ),
+        **({} if fit.classes else {"errors": latent.error_table(fit)}),
+        "coefficients": latent.coefficient_table(
+            fit, stability and stability.coef_sd, stability and stability.x_frequency
+        ),
     }
     headers = latent.FACT_HEADERS | {
         "n_selected_features": "selected variables",
         "n_selected_targets": "selected responses",
         "scale": "X scaled",
-        "q2_by_rule": "Q² by rule",
+        "q2_by_rule": "Q² out of bag, by rule",
+        "mean_frequency": "mean selection frequency",
         "n_resamples": "resamples",
     }
     if fit.pruning is not None:
@@ -149,7 +181,7 @@ def summarize(fit: SparseResult, title: str) -> Summary:
     if fit.classes is not None:
         counts = confusion(fit)
         facts["training_accuracy"] = counts.trace() / counts.sum()
-        tables["confusion"] = _confusion_table(counts, fit.target_names)
+        tables["confusion"] = _confusion_table(counts, fit.target_names, latent.training_rows(fit))
         headers.update(n_targets="classes", n_selected_targets="selected classes")
     has_rivals = tuning is not None and len(tuning.q2_by_rule) > 1
     return Summary(
@@ -158,7 +190,12 @@ def summarize(fit: SparseResult, title: str) -> Summary:
         tables,
         notes=_notes(fit, tuning),
         headers=headers,
-        formats={"x_percent": ".2f", "y_percent": ".2f", "q2_by_rule": ".3f"},
+        formats={
+            "x_percent": ".2f",
+            "y_percent": ".2f",
+            "q2_by_rule": ".3f",
+            "mean_frequency": ".2f",
+        },
         hidden=[
             "stop_reason",
             "n_resamples",

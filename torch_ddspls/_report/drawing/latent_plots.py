@@ -3,6 +3,7 @@
 Given one `Axes`, each of them keeps to that panel, so they also serve in an overview.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,18 +19,20 @@ from ..._inputs.pairing import check_row_order, check_training_order
 from ..._inputs.rows import read_observed
 from ..._results.latent import LatentResult
 from ..._results.outliers import QUANTILE, limits_of, name_farthest
-from ..tables.latent import percentages
-from ..values import host, one_line
+from ..tables.latent import errors, percentages, slopes, training_rows
+from ..values import host
 from . import marks
+from .agreement import Agreement, plot_agreement, scored
 from .canvas import Canvas, notice
+from .columns import scale_of
 from .lettering import label_points, legend, plain
 from .marks import GREY, GUIDE, MARKERS, NAMED_VARIABLES, PALETTE
 
 Array = NDArray[Any]
 
 NO_COMPONENT = "The model has no component."
-_PANELS = 12  # of responses
-_OVERLAID = 4  # responses or components in one panel
+_RESPONSES = 6  # whose coefficients are drawn
+_OVERLAID = 4  # components in one panel
 _ARROWS = 4  # of each block, for each of the two components
 
 
@@ -41,60 +44,61 @@ def is_training(X: Data, Y: Data) -> bool:
     return X is None
 
 
-def _fitted_and_observed(fit: LatentResult, X: Data, Y: Data) -> tuple[Array, Array, Array]:
-    """Both (n, q), and the R² (q,) of each response."""
-    if is_training(X, Y):
-        standardized = host(fit.x_scores_) @ host(fit.y_loadings_).T
-        fitted = standardized * host(fit.y_scale_) + host(fit.y_mean_)
-        return fitted, host(fit.y_observed), percentages(fit)[1].sum(1) / 100
-    predicted = fit.linear_predictor(fit.read(X)[0]).reshape(-1, len(fit.coef_))
-    given = read_observed(Y, fit.target_names_in_, predicted)
-    fitted, observed = host(predicted).astype(float), host(given).astype(float)
-    variance = np.where(np.ptp(observed, axis=0) > 0, observed.var(0), np.nan)
-    return fitted, observed, 1 - np.square(observed - fitted).mean(0) / variance
-
-
-def _diagonal(ax: Axes) -> None:
-    limits = [*ax.get_xlim(), *ax.get_ylim()]
-    ax.set(xlim=(min(limits), max(limits)), ylim=(min(limits), max(limits)))
-    ax.axline((min(limits),) * 2, (max(limits),) * 2, **GUIDE)
-    ax.locator_params(nbins=5)
-
-
 def predictions(
     fit: LatentResult, canvas: Canvas, *, responses: Any = None, X: Data = None, Y: Data = None
 ) -> None:
     """Fitted against observed values, of the training rows or of new rows X and Y."""
-    names = fit.target_names
-    fitted, observed, r2 = _fitted_and_observed(fit, X, Y)
-    word, style = "fitted" if X is None else "predicted", marks.point_style(len(fitted))
-    is_cut = responses is None and len(names) > (_OVERLAID if canvas.is_single else _PANELS)
-    shown = marks.pick(range(len(names)) if responses is None else responses, names, "responses")
-    if is_cut:
-        ranked = np.argsort(-percentages(fit)[1].sum(1), kind="stable").tolist()
-        shown = ranked[: _OVERLAID if canvas.is_single else _PANELS - 1]
-    scores = ["" if np.isnan(value) else f", R² {value:.2f}" for value in r2.round(2) + 0.0]
+    known, names = errors(fit), fit.target_names
+    if is_training(X, Y):
+        label = f"fitted, {training_rows(fit)}" if fit.n_rows else "fitted"
+        values = host(fit.y_observed), host(fit.fitted), known["r2"], known["rmse"]
+        shown = Agreement(names, *values, "training rows", label)
+        if fit.held_out is not None:
+            held = zip(known["r2_held_out"], known["rmse_held_out"], strict=True)
+            shown = replace(shown, remarks=[f"{fit.held_out_name}:\n{scored(*s)}" for s in held])
+    else:
+        predicted = fit.linear_predictor(fit.read(X)[0]).reshape(-1, len(fit.coef_))
+        given = read_observed(Y, fit.target_names_in_, predicted)
+        fitted, observed = host(predicted).astype(float), host(given).astype(float)
+        variance, squares = np.nanvar(observed, 0), np.nanmean(np.square(observed - fitted), 0)
+        varies = np.nanmax(observed, 0) > np.nanmin(observed, 0)
+        r2 = 1 - squares / np.where(varies, variance, np.nan)
+        shown = Agreement(names, observed, fitted, r2, np.sqrt(squares), "new rows")
+    plot_agreement(canvas, shown, responses, merit=known["r2"])
 
-    if canvas.is_single and len(shown) > 1:
-        ax, scale = canvas.axes(), host(fit.y_scale_)
-        x, y = ((values - host(fit.y_mean_)) / scale for values in (observed, fitted))
-        handles = [
-            ax.scatter(x[:, k], y[:, k], **marks.series_style(i), **style)
-            for i, k in enumerate(shown)
-        ]
-        _diagonal(ax)
-        legend(ax, handles, [one_line(names[k], 20) + scores[k] for k in shown], fontsize="x-small")
-        title = f"The best {len(shown)} of {len(names)} responses" if is_cut else "Responses"
-        ax.set(xlabel="observed, standardized", ylabel=f"{word}, standardized", title=title)
-        return
-    panels = canvas.panels(len(shown) + is_cut, size=(3.3, 3.1))
-    for ax, k in zip(panels, shown, strict=False):
-        ax.scatter(observed[:, k], fitted[:, k], color=PALETTE[0], **style)
-        _diagonal(ax)
-        ax.set(xlabel="observed", ylabel=word, title=plain(names[k]) + scores[k])
-    if is_cut:  # the best alone would flatter the model
-        marks.plot_variables(panels[-1], np.nan_to_num(r2), names, noun="response", n_labels=0)
-        panels[-1].set(ylabel="R²", title=f"All {len(names)} responses")
+
+def coefficients(
+    fit: LatentResult, canvas: Canvas, responses: Any, standardized: bool, sd: Any = None
+) -> None:
+    """A panel for each response, with ± `sd` (q, p) in raw units; by default the best explained."""
+    names, (raw, factors) = fit.target_names, slopes(fit)
+    factors = factors if check_flag("standardized", standardized) else np.ones_like(factors)
+    if responses is None:
+        best = np.argsort(-percentages(fit)[1].sum(1), kind="stable")
+        responses = np.sort(best[raw[best].any(1)][: 1 if canvas.is_single else _RESPONSES])
+        if not len(responses):
+            notice(canvas.axes(), NO_COMPONENT, "Coefficients")
+            return
+    shown = marks.pick(responses, names, "responses")
+    label = (
+        "standardized " * standardized + "coefficient" + "\n± sd over resamples" * (sd is not None)
+    )
+    panels = canvas.panels(len(shown), columns=1 + (len(shown) > 3), size=(7.0, 3.0))
+    for ax, k in zip(panels, shown, strict=True):
+        rows, noun = _nameable(raw[k, :, None], fit.feature_names, "variable")
+        spread = None if sd is None else (host(sd)[k] * factors[k])[rows]
+        own = np.array(fit.feature_names, object)[rows].tolist()
+        marks.plot_variables(ax, (raw[k] * factors[k])[rows], own, spread=spread, noun=noun)
+        rest = f" (response {k + 1} of {len(names)})" if len(shown) < len(names) else ""
+        ax.set(ylabel=label, title=plain(names[k]) + (", coded 0 or 1" if fit.classes else rest))
+
+
+def _nameable(values: Array, names: list[str], noun: str) -> tuple[Array, str]:
+    """The rows of `values` (variables, k) to draw: only those in use, if then all can be named."""
+    used = np.flatnonzero(values.any(1))
+    if 0 < len(used) <= NAMED_VARIABLES < len(names) and scale_of(names) is None:
+        return used, f"{noun} (the other {len(names) - len(used):,} are zero)"
+    return np.arange(len(names)), noun
 
 
 def component_columns(
@@ -116,14 +120,9 @@ def component_columns(
         return
     if len(shown) < total:
         title += f", {len(shown)} of {total} components"
-    used = np.flatnonzero(values[:, shown].any(1))
-    spread = None if spread is None else host(spread)
-    if 0 < len(used) <= NAMED_VARIABLES < len(names) and not marks.is_scale(
-        names
-    ):  # all can be named
-        noun += f" (the other {len(names) - len(used):,} are zero)"
-        values, names = values[used], [names[j] for j in used]
-        spread = None if spread is None else spread[used]
+    used, noun = _nameable(values[:, shown], names, noun)
+    values, names = values[used], [names[j] for j in used]
+    spread = None if spread is None else host(spread)[used]
     is_few = len(names) <= NAMED_VARIABLES // 2
     groups = [shown] if canvas.is_single else [[r] for r in shown]
     columns = None if is_few else 1 + (len(groups) - 1) // 5
@@ -136,7 +135,7 @@ def component_columns(
         series = [f"component {r + 1}" for r in group]
         marks.plot_variables(ax, values[:, group], names, spread=sd, noun=noun, series=series)
         heading = title if len(group) > 1 else f"Component {group[0] + 1} of {total}"
-        ax.set(title=heading, ylabel=quantity + ("" if sd is None else " ± sd"))
+        ax.set(title=heading, ylabel=quantity + ("" if sd is None else " ± sd over resamples"))
 
 
 def x_weights(fit: LatentResult, canvas: Canvas, *, components: Any = None) -> None:
@@ -201,19 +200,20 @@ def scores(
     T = host(fit.x_scores_ if X is None else fit.project(fit.read(X)[0], count)).reshape(-1, count)
     x, y = percentages(fit)
     labels = [f"component {r + 1} ({x[r]:.1f}% of X, {y[:, r].mean():.1f}% of Y)" for r in pair]
+    rows = training_rows(fit) if X is None else "new rows; the percentages are from training"
     ax = canvas.axes((6.4, 5.0))
     ax.axhline(0, **GUIDE)
     if len(pair) == 1:
         marks.plot_points(ax, np.arange(len(T)), T[:, pair[0]], color)
         marks.integer_ticks(ax)
-        ax.set(xlabel="row", ylabel=labels[0], title="Scores")
+        ax.set(xlabel=f"row\n{rows}", ylabel=labels[0], title="Scores")
         return
     ax.axvline(0, **GUIDE)
     marks.plot_points(ax, T[:, pair[0]], T[:, pair[1]], color)
     if biplot:
         _biplot(fit, ax, pair)
     title = "Scores, and the largest loadings" if biplot else "Scores"
-    ax.set(xlabel=labels[0], ylabel=labels[1], title=title)
+    ax.set(xlabel=f"{labels[0]}\n{rows}", ylabel=labels[1], title=title)
 
 
 def outliers(fit: LatentResult, canvas: Canvas, *, X: Data = None) -> None:
@@ -230,7 +230,7 @@ def outliers(fit: LatentResult, canvas: Canvas, *, X: Data = None) -> None:
     ax = canvas.axes()
     color = PALETTE[0] if new is None else GREY
     ax.scatter(
-        *training, color=color, label="training rows", **marks.point_style(training.shape[1])
+        *training, color=color, label=training_rows(fit), **marks.point_style(training.shape[1])
     )
     if new is not None:
         style = marks.point_style(new.shape[1])
@@ -264,7 +264,12 @@ def explained_variance(fit: LatentResult, canvas: Canvas) -> None:
         )
     marks.integer_ticks(ax)
     legend(ax, lines, ["Y", "X"])
-    ax.set(xlabel="components", ylabel="cumulated, %", title="Explained variance", ylim=(0, 102))
+    ax.set(
+        xlabel="components",
+        ylabel="cumulated, % in training",
+        title="Explained variance",
+        ylim=(0, 102),
+    )
 
 
 KINDS = {

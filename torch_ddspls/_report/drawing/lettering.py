@@ -30,6 +30,7 @@ def legend(
     *,
     outside: bool = False,
     below: bool = False,
+    limit: int = 32,
     **options: Any,
 ) -> None:
     """A legend of raw `labels`, or of the labelled artists: inside, `outside` (right) or `below`.
@@ -57,7 +58,7 @@ def legend(
     settings: dict[str, Any] = {"fontsize": "small", "title_fontsize": "small", **place, **options}
     box = ax.legend(handles, ["-"] * len(handles), **settings)
     for text, label in zip(box.get_texts(), labels, strict=True):
-        text.set_text(plain(label, 32))
+        text.set_text(plain(label, limit))
 
 
 class _Placer(Artist):

@@ -1,6 +1,5 @@
 """The palette, and the marks that plots are made of. All take tensors or arrays, and raw names."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,13 +8,13 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import NDArray
 
 from ..._inputs.arrays import Data, column_names, listing
 from ..._inputs.checks import check_rows
 from ..._inputs.labels import label_cells, read_labels
 from ..._inputs.options import check_integer
 from ..values import host
+from . import columns
 from .lettering import label_points, legend, plain
 
 #: The colours of Okabe and Ito, which stay distinct under colour blindness, less their yellow.
@@ -26,9 +25,7 @@ GREY = "#777777"
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1}
 
 NAMED_VARIABLES = 30  # up to here, each variable has a bar and a tick
-_STEMS = 2000  # more would share pixels
 _LEVELS = 20  # of a legend
-_MEASURE = re.compile(r"(\D*)(\d+(?:\.\d+)?)(\D*)")  # such as "902 nm"
 
 
 def ordered_colors(count: int) -> list[Any]:
@@ -79,38 +76,6 @@ def name_ticks(ax: Axes, names: Sequence[object]) -> None:
     ax.set_xticks(range(len(texts)), texts, rotation=90 * is_tight, fontsize=size)
 
 
-def _stems(ax: Axes, y: NDArray[Any], sd: NDArray[Any] | None, color: Any) -> Any:
-    shown = np.flatnonzero(np.nan_to_num(y))
-    if len(shown) > _STEMS:  # the extremes of each run of columns cover the stems between them
-        runs = np.split(shown, np.flatnonzero(np.diff(shown * (_STEMS // 2) // len(y))) + 1)
-        shown = np.unique([run[[y[run].argmin(), y[run].argmax()]] for run in runs])
-    if sd is not None:
-        low, high = (y - sd)[shown], (y + sd)[shown]
-        ax.vlines(shown, low, high, color=GREY, alpha=0.4, linewidth=0.8, zorder=1)
-    if len(shown) <= 300:
-        ax.plot(shown, y[shown], "o", color=color, markersize=2.5)
-    return ax.vlines(shown, 0, y[shown], color=color, linewidth=0.8, alpha=0.8)
-
-
-def is_scale(names: Sequence[str]) -> bool:
-    """Whether the user's names run along a scale, as wavelengths do."""
-    parts = [_MEASURE.fullmatch(name) for name in names[:: max(1, len(names) // 500)]]
-    numbers = [float(part[2]) for part in parts if part]
-    units = {(part[1], part[3]) for part in parts if part}
-    is_ordered = abs(np.sign(np.diff(numbers)).sum()) == len(parts) - 1
-    return bool(is_ordered) and len(units) == 1 and names[0] not in ("x0", "y0")
-
-
-def _column_axis(ax: Axes, names: Sequence[str], noun: str) -> None:
-    if is_scale(names):
-        ticks = np.linspace(0, len(names) - 1, 5).round().astype(int)
-        ax.set_xticks(ticks, [plain(names[index], 10) for index in ticks])
-    else:
-        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-        noun += " (column number)"
-    ax.set(xlabel=noun, xlim=(-0.02 * len(names), 1.02 * len(names)))
-
-
 def plot_variables(
     ax: Axes,
     values: Any,
@@ -121,15 +86,19 @@ def plot_variables(
     noun: str = "variable",
     n_labels: int = 8,
     series: Sequence[object] | None = None,
+    join: bool = True,
 ) -> None:
     """One value (p,) for each variable, with ± `spread`, and the horizontal axis labelled.
 
-    A few variables get named bars. Many get stems in column order, with the largest named.
+    A few variables get named bars. Many get stems in column order, with the largest named; along
+    a scale, such as wavelengths, a line takes their place if it may `join` them.
     Values (p, k) are k series in the palette's colours, which `series` names in a legend.
     """
     table = host(values).astype(float).reshape(len(names), -1)
     count, is_few = table.shape[1], len(names) <= NAMED_VARIABLES
     abreast = count if (np.count_nonzero(table, axis=1) > 1).any() else 1  # bars of one variable
+    scale = None if is_few else columns.scale_of(names)
+    places = np.arange(len(names)) if scale is None else scale
     handles: list[Any] = []
     ax.axhline(0, **GUIDE)
     for k, (y, ink) in enumerate(
@@ -140,8 +109,10 @@ def plot_variables(
             x = np.arange(len(y)) + 0.7 * ((k % abreast + 0.5) / abreast - 0.5)
             whiskers = {"ecolor": "#333333", "elinewidth": 1}
             handles.append(ax.bar(x, y, 0.7 / abreast, color=ink, yerr=sd, error_kw=whiskers))
+        elif scale is not None and join:
+            handles.append(columns.line(ax, scale, y, sd, ink))
         else:
-            handles.append(_stems(ax, y, sd, ink))
+            handles.append(columns.stems(ax, places, y, sd, ink, columns.would_hide(table)))
     if count > 1 and series is not None:
         legend(ax, handles, series, outside=is_few, below=not is_few, fontsize="x-small")
     if is_few:
@@ -150,14 +121,25 @@ def plot_variables(
         ax.set(xlabel=noun, xlim=(-margin, len(names) - 1 + margin))
         return
     size = np.nan_to_num(np.abs(table))
+    if scale is not None and join:  # one name for each peak
+        padded = np.pad(size, ((1, 1), (0, 0)))
+        size = size * ((size > padded[:-2]) & (size >= padded[2:]))
     rows = np.argsort(-size, axis=0, kind="stable")[: -(-n_labels // count)]  # (labels, k)
     top = [(int(j), table[j, k]) for (_, k), j in np.ndenumerate(rows) if size[j, k]]
     away = [(0, np.sign(y)) for _, y in top]
-    stems = [stem for handle in handles for stem in handle.get_segments()]
-    columns, tips = [j for j, _ in top], [y for _, y in top]
-    label_points(ax, columns, tips, [names[j] for j in columns], away=away, stems=stems)
+    stems = [stem for handle in handles for stem in columns.covered(handle)]
+    named, tips = [j for j, _ in top], [y for _, y in top]
+    label_points(ax, places[named], tips, [names[j] for j in named], away=away, stems=stems)
     ax.margins(y=0.15)
-    _column_axis(ax, names, noun)
+    columns.label_axis(ax, names, scale, noun)
+
+
+def plot_parity(ax: Axes) -> None:
+    """Give both axes the same limits, and draw the line on which they agree."""
+    limits = [*ax.get_xlim(), *ax.get_ylim()]
+    ax.set(xlim=(min(limits), max(limits)), ylim=(min(limits), max(limits)))
+    ax.axline((min(limits),) * 2, (max(limits),) * 2, **GUIDE)
+    ax.locator_params(nbins=5)
 
 
 def plot_curve(
@@ -225,7 +207,7 @@ def plot_points(ax: Axes, x: Any, y: Any, color: Data = None, *, title: str | No
     if len(levels) > _LEVELS:
         heading = f"{heading}\n(first {_LEVELS} of {len(levels)})".strip()
     shown = min(len(levels), _LEVELS)
-    scale, columns = (24 / style["s"]) ** 0.5, 1 + (shown > 12)
+    scale, abreast = (24 / style["s"]) ** 0.5, 1 + (shown > 12)
     legend(
         ax,
         handles[:shown] + unknown,
@@ -233,7 +215,7 @@ def plot_points(ax: Axes, x: Any, y: Any, color: Data = None, *, title: str | No
         outside=True,
         title=heading or None,
         markerscale=scale,
-        ncols=columns,
+        ncols=abreast,
     )
 
 

@@ -5,6 +5,7 @@ Put the most important rows first, since a display shows only the first `max_row
 """
 
 import json
+import re
 import textwrap
 from collections.abc import Iterable, Mapping
 from html import escape
@@ -15,6 +16,7 @@ from ..values import counted, jsonable, one_line, width
 _CELL_WIDTH = 32
 _LINE_WIDTH = 100
 _MAX_COLUMNS = 12
+_MINUS_ZERO = re.compile(r"^-(?=[0.]+(%|e[+-]0+)?$)")
 
 
 def _show(value: Any, spec: str | None = None) -> str:
@@ -23,7 +25,10 @@ def _show(value: Any, spec: str | None = None) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int | float):
-        return format(value, spec or ("d" if isinstance(value, int) else ".4g"))
+        text = format(value, spec or ("d" if isinstance(value, int) else ".4g"))
+        if text[-4:-1] == "e+0" and abs(value) < 1e7:  # 3251 reads better than 3.25e+03
+            text = format(value, "+.0f" if text[0] == "+" else ".0f")
+        return _MINUS_ZERO.sub("", text)
     if isinstance(value, dict):
         return ", ".join(f"{one_line(key)} {_show(item, spec)}" for key, item in value.items())
     if isinstance(value, list):
