@@ -63,7 +63,7 @@ class Deflation:
         T, C, mixing = (w.new_zeros(*batch, 0, size) for size in (n, q, 0))
         return Deflation(x, y, w, residual.expand(*batch, q, n), T, T, C, mixing)
 
-    def _with_x(self, weighted: Tensor) -> Tensor:
+    def with_x(self, weighted: Tensor) -> Tensor:
         """Weighted rows (..., k, n) times standardized X, (..., k, p)."""
         # Centring X would change nothing: the rows sum to 0, once their rounding is taken out.
         drift = weighted.sum(-1, keepdim=True) / self.w.sum(-1, keepdim=True)
@@ -73,12 +73,12 @@ class Deflation:
     @cached_property
     def covariance(self) -> Tensor:
         """M, the cross-covariance of the deflated blocks, (..., q, p)."""
-        return self._with_x(self.residual * self.w)
+        return self.with_x(self.residual * self.w)
 
     @cached_property
     def x_loadings(self) -> Tensor:
         """(..., R, p)."""
-        return self._with_x(self.duals)
+        return self.with_x(self.duals)
 
     @property
     def built(self) -> Tensor:

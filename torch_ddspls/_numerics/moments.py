@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 _FARTHEST = 1e8
-_FEW_ROWS = 10
+_FEW_ROWS, _TILE = 10, 2**18
 #: An X of more entries leaves a CPU's cache, and each pass over it should serve many rows.
 CACHED_X = 2**21
 
@@ -87,8 +87,8 @@ def anchor(block: Tensor, used: Tensor | None = None) -> Anchored:
         mean = torch.where(keep, data, 0.0).sum(-2, keepdim=True) / keep.sum(-2, keepdim=True)
         distance = torch.where(keep, (data - mean).abs_(), torch.inf)
     origin = data.expand_as(distance).gather(-2, distance.min(-2, keepdim=True).indices)
+    values = distance.copy_(block).sub_(origin)  # fresh memory would cost more than the copy
     del distance
-    values = block - origin
     size = values.detach() if used is None else values.detach() * used[..., None]
     unit = torch.maximum(size.amax(-2, keepdim=True), -size.amin(-2, keepdim=True))
     del size
@@ -146,9 +146,14 @@ class Moments:
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
     """(..., k, n) @ (..., n, p), without copying a matrix that is shared along batch dimensions."""
     if matrix.ndim == 2:
-        is_large = matrix.is_cpu and matrix.stride(0) == 1 and matrix.numel() > CACHED_X
-        if is_large and rows.ndim == 2 and len(rows) <= _FEW_ROWS:
-            return (matrix.T @ rows.T).T.contiguous()  # BLAS then reads the matrix without a copy
+        if matrix.is_cpu and matrix.stride(0) == 1 and matrix.numel() > CACHED_X:
+            # With few rows, BLAS spends most of its time on copying a long matrix.
+            flat, width = rows.reshape(-1, len(matrix)).contiguous(), _TILE // len(matrix)
+            if 0 < len(flat) <= _FEW_ROWS:
+                return (matrix.T @ flat.T).T.contiguous().view(*rows.shape[:-1], -1)
+            if 0 < len(flat) <= 8 * _FEW_ROWS and width >= 256:
+                parts = [flat @ tile for tile in matrix.split(width, 1)]
+                return torch.cat(parts, 1).view(*rows.shape[:-1], -1)
         return rows.contiguous() @ matrix
     return torch.einsum("...kn,...np->...kp", rows, matrix)
 

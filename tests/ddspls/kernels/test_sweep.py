@@ -14,10 +14,10 @@ from tests.ddspls.problems import factor_data, small_latent
 from tests.reference import read_blocks
 from torch_ddspls import functional
 from torch_ddspls._ddspls import functions
-from torch_ddspls._ddspls.kernels import accuracy, budget, eigen, sweep, whole_path
+from torch_ddspls._ddspls.kernels import accuracy, budget, chunk, eigen, sweep, whole_path
 from torch_ddspls._ddspls.kernels.survey import Survey
 from torch_ddspls._ddspls.kernels.workspace import Workspace
-from torch_ddspls._numerics import leading
+from torch_ddspls._numerics import leading, moments
 
 GRID = [0.0, 0.1, 0.25, 0.3, 0.45, 0.6, 0.75, 0.9, 1.5]
 
@@ -186,3 +186,26 @@ def test_float32_fits_where_the_gram_matrix_is_mostly_zero():
             for dtype in (torch.float32, torch.float64)
         )
         torch.testing.assert_close(single, double, atol=1e-4, rtol=0)
+
+
+def test_an_m_that_deflation_nearly_cancels_is_computed_anew(monkeypatch):
+    X, Y = factor_data(30, 12, 8, factors=1, noise=0)
+    generator = torch.Generator().manual_seed(0)
+    X, Y = (b + 1e-6 * torch.randn(b.shape, generator=generator).double() for b in (X, Y))
+    varies = X.std(0) > 1e-3, Y.std(0) > 1e-3
+    X, Y = X[:, varies[0]], Y[:, varies[1]]
+    check(X, Y, grid=[0.0], previous=(0.0,), atol=1e-7)
+    monkeypatch.setattr(chunk, "_LEFT_AFTER_UPDATE", 0)
+    with pytest.raises(AssertionError):
+        check(X, Y, grid=[0.0], previous=(0.0,), atol=1e-7)
+
+
+@pytest.mark.parametrize("batch", [(0,), (1,), (2, 3), (13, 3), (100,)], ids=str)
+def test_products_with_a_long_matrix(batch, monkeypatch):
+    monkeypatch.setattr(moments, "CACHED_X", 0)
+    monkeypatch.setattr(moments, "_TILE", 5 * 256)
+    generator = torch.Generator().manual_seed(0)
+    rows, columns = (torch.randn(*shape, 5, generator=generator) for shape in (batch, (600,)))
+    found = moments.times(rows, columns.T)
+    assert found.is_contiguous()
+    torch.testing.assert_close(found, rows @ columns.T)

@@ -33,7 +33,7 @@ def kept_size(shape: tuple[int, int, int], depth: int, has_weights: bool = True)
     """The elements that a resample holds after `depth` components, once it is swept."""
     n, p, q = shape
     weights = has_weights * depth * (p + q)
-    return (q + 4) * p + weights + (2 * q + 4 * depth + 6) * n + (depth + 9) * (depth + q)
+    return (q + 3) * p + weights + (2 * q + 4 * depth + 6) * n + (depth + 9) * (depth + q)
 
 
 def plan(
@@ -69,7 +69,9 @@ def plan(
             f"max_memory={max_memory} is too small: one resample of these data needs "
             f"{least * like.element_size()} bytes. Raise it, or lower max_components."
         )
-    has_copy = like.element_size() > 4 and available - least > 2 * n * p
+    # Only a rough sweep reads the copy, and it needs all resamples kept.
+    for_copy = available - least - n_resamples * kept_size(shape, 1)
+    has_copy = like.element_size() > 4 and for_copy > 2 * n * p
     available -= has_copy * (n * p // 2)
     tile = min(p, 1 + (available - least) // (8 * 3 * n))
     available -= shared + 3 * n * tile
@@ -89,7 +91,7 @@ def plan(
     keeps_all = n_resamples * kept <= min(0.6 * available, available - work)
     if keeps_all:
         available -= n_resamples * kept
-        count = max(1, 3 * available // 4 // work)
+        count = max(1, 5 * available // 6 // work)
     else:
         work += kept
         count = max(1, available // 2 // work)

@@ -13,6 +13,7 @@ from .workspace import Workspace
 
 #: The first axis of a sweep's result. `q2_gain` is what the component adds to Q².
 STATISTICS = ("r2", "r2_component", "q2", "q2_component", "q2_gain", "built")
+_LEFT_AFTER_UPDATE = 0.02  # an M whose entries all fall below this has lost too many digits
 _ROUNDING = 8  # the error of a score in which nothing cancels, in units of the last place
 
 
@@ -46,18 +47,36 @@ class Chunk:
     """A `state` with its out-of-bag weights (b, n), and the moments `y` of all rows."""
 
     def __init__(self, state: Deflation, out_of_bag: Tensor, y: Moments) -> None:
-        self.state, self.out_of_bag, self._y = state, out_of_bag, y
+        self.state, self._out_of_bag, self._y = state, out_of_bag, y
+        self._before: tuple[Tensor, Tensor] | None = None  # the last M, and Y't (b, q, 1)
         #: Of the thresholds last tried exactly: u (b, k) and its columns (k,), or None for all.
         self.weights: dict[float, tuple[Tensor, Tensor | None]] = {}
 
+    def followed_by(self, state: Deflation) -> "Chunk":
+        """The chunk after one more component. It takes over M, so this one is spent."""
+        chunk = Chunk(state, self._out_of_bag, self._y)
+        if state.residual.shape[1] > 1:
+            weighted = state.scores[:, -1:] * state.w
+            chunk._before = self.survey.M, torch.bmm(self.state.residual, weighted.mT)
+        return chunk
+
     @cached_property
     def survey(self) -> Survey:
+        if self._before is not None:
+            # M loses Y't·p', which takes one product with X in place of q.
+            (M, cross), self._before = self._before, None
+            survey = Survey(
+                M.addcmul_(cross, self.state.with_x(self.state.duals[:, -1:]), value=-1)
+            )
+            if survey.weakest > _LEFT_AFTER_UPDATE:
+                return survey
+            del M, survey
         return Survey(self.state.covariance)
 
     @cached_property
     def _targets(self) -> _Targets:
         state, w = self.state, self.state.w
-        sides = torch.cat([w, self.out_of_bag[:, None]], 1)
+        sides = torch.cat([w, self._out_of_bag[:, None]], 1)
         # Errors are measured in the standard deviations of all rows, not those of the resample.
         errors = state.centred_y(self._y)
         total = remaining = sides @ errors.square().sum(1)[..., None]

@@ -188,7 +188,7 @@ def settle(
 ) -> tuple[Tensor, Tensor]:
     """`gram_vectors` or `left_vectors`, with as much effort as each matrix needs."""
     vectors, errors = solve(matrices, accuracy, effort, workspace)
-    if effort == accuracy.efforts[-1]:
+    if effort == accuracy.efforts[-1] or vectors.shape[1] == 1:
         return vectors, errors
     (hard,) = (~(errors <= accuracy.tolerance)).nonzero(as_tuple=True)
     if len(hard):

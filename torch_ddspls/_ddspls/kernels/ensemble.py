@@ -56,9 +56,7 @@ class Ensemble:
                 del chunk
                 done, chunk = (), self._start(counts)
             for threshold in path[len(done) :]:
-                state = self._sweeper.advance(chunk, threshold, keep_weights)
-                chunk = Chunk(state, chunk.out_of_bag, self._full.y)
-                del state
+                chunk = self._sweeper.advance(chunk, threshold, keep_weights)
             size = len(counts) * kept_size(self._shape, len(path), bool(chunk.state.x_weights))
             if size + sum(kept[2] for kept in self._kept.values()) <= self._budget.cache:
                 self._kept[index] = (path, chunk, size)

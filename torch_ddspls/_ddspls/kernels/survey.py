@@ -24,8 +24,9 @@ class Survey:
         self.rows, self.row_order = self.row_top.neg().sort(1)
         self.top = -self.rows[:, 0]  # (b,)
         columns = largest_size(M.flatten(0, 1), 0).neg_()
-        both = torch.cat([self.rows.amin(0), columns]).cpu().numpy()
-        self._rows, self._unsorted = both[: M.shape[1]], both[M.shape[1] :]
+        both = torch.cat([self.rows.amin(0), columns, self.top.amin(0, keepdim=True)]).cpu().numpy()
+        self._rows, self._unsorted = both[: M.shape[1]], both[M.shape[1] : -1]
+        self.weakest = float(both[-1])  # the lowest of the resamples' largest entries
         self._columns = np.sort(self._unsorted)
 
     def strongest(self, count: int) -> Tensor:

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._numerics.deflation import Deflation, entry_noise
+from ..._numerics.deflation import entry_noise
 from ..._numerics.leading import normalize
 from ..._numerics.moments import CACHED_X
 from . import eigen
@@ -14,7 +14,7 @@ from .budget import Budget
 from .chunk import Chunk
 from .screening import Screening
 from .survey import Levels
-from .whole_path import WholePath, memory_needed
+from .whole_path import BYTES, Entries, WholePath, count_entries, memory_needed
 from .workspace import Workspace
 
 
@@ -26,8 +26,9 @@ def whole_path_wins(levels: Levels, n: int, n_entries: int, n_pairs: int) -> boo
         width * (1.5 * b * height + n * max(0.04 * b, 0.5 * (width * n > CACHED_X)))
         for height, width in zip(levels.heights, levels.widths, strict=True)
     )
-    sums = b * len(levels.values) * rows * (4 * rows + 5 * n)
-    return n_entries * (70 + 0.4 * n) + 20 * n_pairs + sums < dense
+    dense += 300 * b * len(levels.values)  # its calls
+    sums = b * len(levels.values) * rows * (4 * rows + 3 * n)
+    return n_entries * (60 + 0.2 * n) + 20 * n_pairs + sums < dense
 
 
 class Sweeper:
@@ -40,7 +41,7 @@ class Sweeper:
     def _rough_columns(self) -> Tensor:
         return self._columns.float() if self._budget.has_copy else self._columns
 
-    def advance(self, chunk: Chunk, threshold: float, keep_weights: bool) -> Deflation:
+    def advance(self, chunk: Chunk, threshold: float, keep_weights: bool) -> Chunk:
         """Add the component of one threshold to each resample."""
         survey, dtype = chunk.survey, self._columns.dtype
         if threshold in chunk.weights:
@@ -56,33 +57,29 @@ class Sweeper:
         if columns is not None and len(columns) > self._budget.tile:
             u, columns = u.new_zeros(len(u), 1, len(self._columns)).index_copy_(2, columns, u), None
         excess = torch.hardshrink((survey.row_top - threshold).clamp_min_(0), entry_noise(dtype))
-        return chunk.state.extend(u, excess, keep_weights, columns)
+        return chunk.followed_by(chunk.state.extend(u, excess, keep_weights, columns))
 
-    def _entries(self, M: Tensor, levels: Levels) -> tuple[Tensor, int, int]:
-        """Which entries pass the lowest threshold, how many, and how many pairs share a column."""
-        active = torch.abs(M, out=self._workspace.take("S", M.dtype, *M.shape)) > levels.cuts[0]
-        per_column = active.view(torch.uint8).sum(1, dtype=torch.uint8).to(torch.int32)
-        n_entries, squares = torch.stack([per_column.sum(), per_column.square_().sum()]).tolist()
-        return active, n_entries, (squares - n_entries) // 2
-
-    def _sparse(self, levels: Levels, accuracy: Accuracy) -> tuple[WholePath, int] | None:
-        """The sparse strategy and its number of pairs, if it is the cheaper one and fits."""
-        M, n = levels.survey.M, self._columns.shape[1]
+    def _sparse(self, levels: Levels, accuracy: Accuracy) -> WholePath | None:
+        """The sparse strategy, if it is the cheaper one and fits."""
+        M, n, cut = levels.survey.M, self._columns.shape[1], levels.cuts[0]
         # Sparse work suits a CPU. Other devices are better at dense products.
         if not (M.is_cpu and 0 < levels.heights[0] <= eigen.LARGEST_GRAM):
             return None
         if not whole_path_wins(levels, n, 0, 0):
             return None
-        sample = M[:: max(1, len(M) // 4)]  # a few resamples tell enough
-        guess = (size * len(M) // len(sample) for size in self._entries(sample, levels)[1:])
-        if not whole_path_wins(levels, n, *guess):
+        # The first resample tells where it clearly loses, before all are searched.
+        sample, share = count_entries((M[0].abs() > cut).sum(0)), max(1, 2 * len(M) // 3)
+        if not whole_path_wins(levels, n, sample[0] * share, sample[1] * share):
             return None
-        active, n_entries, n_pairs = self._entries(M, levels)
         room = min(self._budget.sparse, 2**35) * (M.numel() < 2**31)  # indices have 32 bits
-        fits = memory_needed(levels, n, n_entries, n_pairs, accuracy.dtype) <= room
-        if fits:
-            return WholePath(levels, active, accuracy, self._workspace), n_pairs
-        return None
+        slots = Entries.passing(M, cut)
+        if BYTES * M.shape[1] * len(slots) > room:
+            return None
+        entries = Entries(M, cut, slots)
+        fits = memory_needed(levels, entries, n, accuracy.dtype) <= room
+        if not (fits and whole_path_wins(levels, n, entries.count, entries.n_pairs)):
+            return None
+        return WholePath(levels, entries, accuracy, self._workspace)
 
     def statistics(self, chunk: Chunk, thresholds: list[float], roughly: bool) -> Tensor:
         """The `STATISTICS` (6, b, L) at ascending thresholds; `roughly`, also their errors."""
@@ -92,7 +89,7 @@ class Sweeper:
         for start in range(0, len(thresholds), self._budget.thresholds):
             levels = chunk.survey.at(thresholds[start : start + self._budget.thresholds])
             if sparse := None if few else self._sparse(levels, accuracy):
-                raw, lengths, errors = sparse[0].scores(columns, inverse, sparse[1])
+                raw, lengths, errors = sparse.scores(columns, inverse)
             else:
                 screening = Screening(levels, accuracy, self._budget, self._workspace)
                 vectors, errors = screening.vectors()

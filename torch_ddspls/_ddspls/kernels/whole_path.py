@@ -13,8 +13,10 @@ from torch.nn.functional import embedding_bag
 
 from . import eigen
 from .accuracy import Accuracy
-from .survey import Levels
+from .survey import Levels, largest_size
 from .workspace import Workspace
+
+BYTES = 32  # that `Entries` takes for each row of a slot
 
 
 def _add_from_above(sums: Tensor) -> None:
@@ -64,27 +66,66 @@ def _sparse_product(
     torch.addmm(out, sparse, dense, beta=0, out=out)
 
 
-def memory_needed(levels: Levels, n: int, n_entries: int, n_pairs: int, dtype: torch.dtype) -> int:
+def count_entries(sizes: Tensor) -> tuple[int, int]:
+    """How many entries there are in columns of these `sizes`, and how many pairs share a column."""
+    count, squares = torch.stack([sizes.sum(), sizes.square().sum()]).tolist()
+    return count, (squares - count) // 2
+
+
+class Entries:
+    """The entries of a contiguous M (b, q, p) above a `cut`, in the `slots` from `passing`."""
+
+    @staticmethod
+    def passing(M: Tensor, cut: Tensor) -> Tensor:
+        """The columns (k,) that hold any, counted through all resamples."""
+        top = largest_size(M, 1) if M.shape[1] > 1 else M.abs()
+        # 32-bit indices halve the traffic of all that follows.
+        return (top > cut).flatten().nonzero()[:, 0].to(torch.int32)
+
+    def __init__(self, M: Tensor, cut: Tensor, slots: Tensor) -> None:
+        _, q, p = M.shape
+        self.slots, self.resamples = slots, slots // p
+        rows = torch.arange(0, q * p, p, dtype=slots.dtype, device=M.device)[:, None]
+        index = torch.add(slots, self.resamples, alpha=(q - 1) * p) + rows
+        self.values = M.view(-1).index_select(0, index.flatten()).view(index.shape)  # (q, k)
+        self.active = self.values.abs() > cut
+        self.sizes = self.active.view(torch.uint8).sum(0, dtype=torch.uint8).to(slots.dtype)
+        self.count, self.n_pairs = count_entries(self.sizes)
+
+
+def memory_needed(levels: Levels, entries: Entries, n: int, dtype: torch.dtype) -> int:
     """A bound on the bytes that `WholePath` takes."""
     side = eigen.padded(levels.heights[0])
     cells = len(levels.values) * len(levels.survey.M) * side * (10 * side + 3 * n)
-    return dtype.itemsize * cells + 160 * n_entries + 96 * n_pairs
+    return (
+        dtype.itemsize * cells
+        + BYTES * entries.values.numel()
+        + 160 * entries.count
+        + 96 * entries.n_pairs
+    )
 
 
 class WholePath:
-    """The entries of a surveyed chunk that are `active` (b, q, p) at the lowest threshold."""
+    """The entries of a surveyed chunk that pass the lowest threshold."""
 
     def __init__(
-        self, levels: Levels, active: Tensor, accuracy: Accuracy, workspace: Workspace
+        self, levels: Levels, entries: Entries, accuracy: Accuracy, workspace: Workspace
     ) -> None:
         self._rows, self._accuracy, self._workspace = levels.heights[0], accuracy, workspace
-        (b, q, p), survey, dtype = active.shape, levels.survey, accuracy.dtype
-        # A column's entries stay together. 32-bit indices halve the traffic of all that follows.
-        found = active.mT.nonzero().T.to(torch.int32, memory_format=torch.contiguous_format)
-        resample, self._column, row = found
-        self._slot = torch.add(self._column, resample, alpha=p)
+        (b, q, p), survey, dtype = levels.survey.M.shape, levels.survey, accuracy.dtype
+        # A column's entries stay together.
+        found = entries.active.T.nonzero().T.to(torch.int32, memory_format=torch.contiguous_format)
+        (place, row), self._n_pairs = found, entries.n_pairs
+        index = torch.add(place, row, alpha=len(entries.slots))
+        values = entries.values.view(-1).index_select(0, index)
+        self._slot, resample = (
+            t.index_select(0, place) for t in (entries.slots, entries.resamples)
+        )
+        self._column = torch.sub(self._slot, resample, alpha=p)
         row.add_(resample, alpha=q)
-        values = survey.M.view(-1).index_select(0, torch.add(self._column, row, alpha=p))
+        if self._n_pairs:  # the position of the first entry in each one's column
+            ends = entries.sizes.cumsum(0, dtype=torch.int32)
+            self._start = ends.sub_(entries.sizes).index_select(0, place)
         self._sign, size = values.to(dtype).sign(), values.abs_()
         # An entry counts from the highest threshold below it; the strongest rows come first.
         self._cell = _positions(levels, size).mul_(b).add_(resample)
@@ -93,7 +134,7 @@ class WholePath:
         self._offset = size.sub_(survey.top.index_select(0, resample)).to(dtype)
         self._depth = (survey.top - levels.thresholds[:, None]).to(dtype)  # (L, b)
 
-    def _grams(self, size: int, n_pairs: int) -> tuple[Tensor, Tensor]:
+    def _grams(self, size: int) -> tuple[Tensor, Tensor]:
         """S·S' (L, b, size, size), and the size (L, b) of the terms that cancel in it."""
         (count, b), dtype = self._depth.shape, self._depth.dtype
         sums = self._workspace.take("sums", dtype, 3, count, b, size, size).zero_()
@@ -105,11 +146,10 @@ class WholePath:
         constant.index_add_(0, index, offset * offset, alpha=0.5)
         linear.index_add_(0, index, offset)
         quadratic.index_add_(0, index, sign * sign, alpha=0.5)
-        if n_pairs:
+        if n_pairs := self._n_pairs:
             # Pair each entry with those before it in its column. Both must have entered.
             position = torch.arange(len(cell), dtype=cell.dtype, device=cell.device)
-            start = position.mul(self._slot != self._slot.roll(1)).cummax(0).values
-            before = position - start
+            before = position - self._start
             second = torch.repeat_interleave(before, output_size=n_pairs)
             first = position.sub_(before.cumsum(0, dtype=cell.dtype)).index_select(0, second)
             first += torch.arange(n_pairs, dtype=cell.dtype, device=cell.device)
@@ -135,13 +175,11 @@ class WholePath:
         terms = sums[2].diagonal(0, 2, 3).sum(2).mul_(self._depth.square())
         return torch.add(half, half.mT, out=self._workspace.take("gram", dtype, *half.shape)), terms
 
-    def scores(
-        self, columns: Tensor, inverse: Tensor, n_pairs: int
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def scores(self, columns: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """X·u (L, b, n), ‖u‖² and the error of u (L, b), from X' (p, n) and 1/sd (b, p)."""
         workspace, (count, b), n = self._workspace, self._depth.shape, columns.shape[1]
         rows, dtype = self._rows, columns.dtype
-        grams, terms = self._grams(eigen.padded(rows), n_pairs)
+        grams, terms = self._grams(eigen.padded(rows))
         v, errors = eigen.settle(eigen.gram_vectors, grams.flatten(0, 1), self._accuracy, workspace)
         v = v.contiguous()[:, None]
         lengths = (torch.bmm(v, grams.flatten(0, 1)) * v).sum(2).view(count, b)
