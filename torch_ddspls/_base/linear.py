@@ -125,7 +125,8 @@ class LinearModel(Model):
     def to_linear(self, output: Output | None = None, *, keep_zeros: bool = False) -> nn.Linear:
         """A trainable `nn.Linear` on raw X (..., p), with the standardization folded in.
 
-        The layer neither imputes nor applies a link, and always keeps its last axis.
+        The layer does not fill missing values, and `missing="model"` warns of that. It applies no
+        link, and always keeps its last axis.
 
         Args:
             output: "predictions" for the linear predictor (..., q), or "scores" for
@@ -140,6 +141,7 @@ class LinearModel(Model):
         """
         output = self.output if output is None else output
         check_choice("output", output, OUTPUTS)
+        self._warn_of_no_fill()
         if output == "scores":
             return score_layer(self._held(LinearResult), keep_zeros)
         return make_linear(self.coef_, self.intercept_, keep_zeros)

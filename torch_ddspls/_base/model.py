@@ -14,6 +14,7 @@ from .._inputs.options import check_choice, check_integer, check_random_state
 from .._inputs.training import TrainingData, read_training_data
 from .._report.tables.weights import Weights
 from .._results.linear import ScoreResult
+from .._runtime.errors import warn
 from .._runtime.writing import File, describe
 from .files import decode_option, read_model, write_model
 from .holder import Holder
@@ -34,7 +35,7 @@ class Model(Holder):
 
     #: The dataclasses that may appear among the options of a saved file.
     _option_classes: ClassVar[tuple[type, ...]] = ()
-    _missing_choices: ClassVar[tuple[str, ...]] = ("error", "mean")
+    _missing_choices: ClassVar[tuple[str, ...]] = ("error", "mean", "model")
 
     n_features_in_: int
     n_components_: int
@@ -115,7 +116,18 @@ class Model(Holder):
         weights.add_axis("component", range(1, fit.n_components_ + 1))
         weights.take(self, "x_mean x_scale", "feature")
         weights.take(self, "x_rotations", "feature", "component")
+        if self.missing == "model" and fit.fill is not None:
+            weights.add_axis("factor", range(1, fit.fill.loadings.shape[1] + 1))
+            for name, values in vars(fit.fill).items():
+                weights.add(f"fill_{name}", values, *("feature", "factor")[: values.ndim])
         return weights
+
+    def _warn_of_no_fill(self) -> None:
+        if self.missing == "model":
+            warn(
+                'The layer of to_linear does not fill missing values, as missing="model" does: '
+                "NaN in its input gives NaN. Give it complete rows, or use the module itself."
+            )
 
     def transform(self, X: Data, n_components: int | None = None) -> Tensor:
         """The scores (..., components) of X (..., p), or only the first `n_components`.

@@ -45,4 +45,5 @@ def compact(fit: SparseResult) -> SparseResult:
         residual_variance=residual,
         residual_distance=fit.residual_distance if distance is None else distance,
         stability=stability,
+        fill=fit.fill and fit.fill.select(kept),
     )

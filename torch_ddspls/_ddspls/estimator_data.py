@@ -37,7 +37,7 @@ def explained(X: Data, y: Data, target: Any, missing: str) -> Iterator[None]:
     except ValueError as refusal:
         try:
             if y is None:
-                read_matrix(X, "X", allow_nan=missing == "mean", hint=IMPUTE_HINT)
+                read_matrix(X, "X", allow_nan=missing != "error", hint=IMPUTE_HINT)
             else:
                 read_training_data(X, y, target=target, missing=missing)
         except (TypeError, ValueError) as cause:

@@ -34,6 +34,7 @@ from .estimator_data import dense, explained
 from .results import SparseResult
 
 Array: TypeAlias = NDArray[Any]
+_FILLS = ("mean", "model")
 A = TypeVar("A", bound="_Adapter")
 _MIRRORED = (
     "n_components_",
@@ -109,7 +110,7 @@ class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing == "mean"
+        tags.input_tags.allow_nan = self.missing in _FILLS
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
@@ -117,7 +118,7 @@ class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         return hasattr(self, "coef_")
 
     def _validate(self, X: Data, target: str = "none", **options: Any) -> Any:
-        finite, y = "allow-nan" if self.missing == "mean" else True, options.get("y")
+        finite, y = "allow-nan" if self.missing in _FILLS else True, options.get("y")
         if is_dict(X):
             raise TypeError(f"X is a dict, which scikit-learn cannot split into rows.{DICT_HINT}")
         if y is not None:

@@ -70,7 +70,7 @@ class SparseModel(LatentModel):
         solver: Solver = "auto",
         decay: float = 1.0,
         output: Output = "predictions",
-        missing: Literal["error", "mean"] = "error",
+        missing: Literal["error", "mean", "model"] = "error",
         random_state: int | torch.Generator | None = None,
         max_memory: int = DEFAULT_MEMORY,
         progress: bool | None = None,
@@ -126,7 +126,7 @@ class SparseModel(LatentModel):
         """A copy that takes only the selected columns, in their order and with their names.
 
         It predicts and transforms as this model does. Outlier distances and the explained variance
-        of X refer to those columns alone.
+        of X refer to those columns alone, and `missing="model"` fills from them alone.
 
         Examples:
             >>> from torch_ddspls import DDSPLS, datasets

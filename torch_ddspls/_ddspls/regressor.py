@@ -46,7 +46,8 @@ class DDSPLS(SparseModel):
             that does not grow with them. "auto" takes those from 5,000 rows on, if they fit.
         decay: What `partial_fit` multiplies the weights of all earlier batches by.
         output: What `forward` returns: "predictions" or "scores".
-        missing: "error", or "mean" to fill NaN in X with the training means.
+        missing: "error"; "mean" to fill NaN in X with the training means; or "model" to fill it
+            from the rest of its row, by a low-rank model of X.
         random_state: A seed or a generator; None follows `torch.manual_seed`.
         max_memory: Bytes of working memory for tuning, beyond the data.
         progress: Show a bar always, never, or (None) once a fit has run for two seconds.

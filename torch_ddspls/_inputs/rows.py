@@ -7,12 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._numerics.low_rank import LowRank
+from .._runtime.modes import values_are_readable
 from .arrays import Data, select_columns, to_tensor
 from .cells import BLOCKS_HINT
 from .checks import IMPUTE_HINT, check_finite, check_rows, read_beside, transpose_hint
 from .containers import is_blocks
 from .labels import as_classes, label_cells, label_list
 from .pairing import check_empty_rows
+
+_NO_MODEL_HINT = (
+    'missing="model" needs a model of X, which this fit lacks: it was made with another option. '
+    'Fit again, or set missing="mean".'
+)
 
 
 def read_rows(
@@ -22,6 +29,7 @@ def read_rows(
     *,
     block: str = "X",
     missing: str = "error",
+    fill: LowRank | None = None,
     check: bool = True,
     promote: bool = False,
     hint: str = IMPUTE_HINT,
@@ -29,7 +37,7 @@ def read_rows(
     """Rows (..., p) with their graph, for a fit with the `mean` (..., p); and the answer's dtype.
 
     Args:
-        missing: "mean" fills NaN.
+        missing: "mean" fills NaN, and so does "model", from `fill`.
         check: Refuse what is not finite, with the advice `hint`.
         promote: Compute in the precision of the rows where that is above the fit's.
     """
@@ -44,8 +52,17 @@ def read_rows(
     if mean.device.type == "mps" and answer == torch.float64:
         answer = torch.float32
     rows = rows.to(mean.device, torch.promote_types(answer, mean.dtype) if promote else mean.dtype)
-    if check and check_finite(rows, block, names, allow_nan=missing == "mean", hint=hint):
+    if missing == "model" and fill is None:
+        missing, hint = "error", _NO_MODEL_HINT
+    allow_nan = missing in ("mean", "model")
+    if has_nan := check and check_finite(rows, block, names, allow_nan=allow_nan, hint=hint):
         check_empty_rows(rows, block)
+    if (
+        missing == "model"
+        and fill is not None
+        and (has_nan or not check or not values_are_readable(rows))
+    ):
+        rows = fill.fill(rows)
     return (torch.where(rows.isnan(), mean, rows) if missing == "mean" else rows), answer
 
 

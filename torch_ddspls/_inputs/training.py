@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from .._numerics.factors import fit_low_rank
+from .._numerics.low_rank import LowRank
+from .._runtime.modes import fitting
 from .arrays import Data, column_names
 from .blocks.joining import read_blocks
 from .blocks.layout import Block
@@ -29,6 +32,13 @@ class TrainingData:
     classes: list[Any] | None
     index: Any = None  # the `row_index` of X
     blocks: list[Block] | None = None  # if X was a dict
+    fill: LowRank | None = None  # the model that has filled X
+    unfilled: Tensor | None = None  # X before that
+
+    @property
+    def given_x(self) -> Tensor:
+        """X (n, p) without what a model has filled in, which rounding may vary between ranks."""
+        return self.x.values if self.unfilled is None else self.unfilled
 
     @property
     def group_codes(self) -> Tensor | None:
@@ -60,6 +70,14 @@ def impute_means(block: Matrix, weights: Tensor | None = None) -> Matrix:
     return replace(block, values=torch.where(absent, mean, values))
 
 
+def impute_by_model(data: TrainingData, weights: Tensor) -> TrainingData:
+    """Fill the NaN of X from a model of its rows under `weights` (n,). Y has no part in that."""
+    X = data.x.values
+    with fitting(X.device):
+        model = fit_low_rank(impute_means(data.x, weights).values, X.isnan(), weights)
+    return replace(data, x=replace(data.x, values=model.fill(X)), fill=model, unfilled=X)
+
+
 def _read_responses(Y: Data, like: Tensor, wording: Wording, allow_nan: bool) -> Matrix:
     try:
         return read_beside(Y, wording.y, like, allow_nan=allow_nan, hint=wording.y_hint)
@@ -88,7 +106,7 @@ def read_training_data(
 
     Args:
         target: What Y holds. "classes" get a column each; "two classes" keep Y's columns.
-        missing: For NaN: "error", "mean" to fill that of X, or "keep" to pass on that of both.
+        missing: For NaN: "error"; "mean" or "model" to fill that of X; "keep" to pass all on.
         beside: The caller's other arguments with an entry for each row, to compare row labels.
         part: These are only some of the rows, so one row or one class will do, or weights of 0.
         takes_blocks: X may be a dict of tables.
@@ -115,7 +133,11 @@ def read_training_data(
         raise ValueError("X has 1 row; a fit needs at least 2.")
     weights = read_weights(sample_weight, x.values, part)
     units = None if groups is None else read_labels(groups, "groups", len(x.values))
-    filled = impute_means(x, weights) if missing == "mean" else x
-    if filled is not x:
+    data = TrainingData(x, y, weights, units, classes, row_index(X), blocks)
+    if missing == "mean":
+        data = replace(data, x=impute_means(x, weights))
+    elif missing == "model":
+        data = impute_by_model(data, data.row_weights)
+    if data.x.values is not x.values:
         check_empty_rows(x.values, used=None if weights is None else weights > 0)
-    return TrainingData(filled, y, weights, units, classes, row_index(X), blocks)
+    return data

@@ -244,6 +244,7 @@ def latent_result(
         y_explained_variance_ratio_=safe_divide(explained_y, y_variance[:, None]),
         y_observed=Y,
         y_rmse=_training_rmse(fit, data, spread),
+        fill=data.fill,
         score_variance=score_variance,
         residual_variance=residuals,
         score_distance=score_distance,

@@ -14,7 +14,9 @@ from .._inputs.blocks.layout import Block, names_as_in
 from .._inputs.containers import is_dict, library
 from .._inputs.options import check_integer
 from .._inputs.rows import read_rows
+from .._numerics.low_rank import LowRank
 from .._runtime.modes import full_precision, may_overflow
+from .saved import part
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +33,7 @@ class ScoreResult:
     blocks: list[Block] | None = None  # if X was a dict
     dropped_blocks: list[str] | None = None  # by `compact`. New rows may still have them.
     missing: str = field(default="error", metadata={"option": True})  # the module's, not saved
+    fill: LowRank | None = part(LowRank, "_fill_{}".format)  # for missing="model"
 
     @property
     def feature_names(self) -> list[str]:
@@ -57,7 +60,9 @@ class ScoreResult:
             X = join_new_rows(X, *layout, self.x_mean_, fills=fills, whole=whole, as_layer=as_layer)
         check = not (as_layer and may_overflow(X))
         names, missing = self.feature_names_in_, self.missing
-        return read_rows(X, self.x_mean_, names, missing=missing, check=check, promote=True)
+        return read_rows(
+            X, self.x_mean_, names, missing=missing, fill=self.fill, check=check, promote=True
+        )
 
     def rotations(self, n_components: int | None = None) -> Tensor:
         """The matrix (p, score columns) that gives the scores of standardized X."""

@@ -105,5 +105,7 @@ def fitted_state(
         predictor_counts=torch.stack(
             [c.predictor_counts if c else no_counts for c in by_predictors]
         ),
-        descriptives=describe(X, Y, weights, ~aside & (data.row_weights > 0), chosen.sort().values),
+        descriptives=describe(
+            data.given_x, Y, weights, ~aside & (data.row_weights > 0), chosen.sort().values
+        ),
     )

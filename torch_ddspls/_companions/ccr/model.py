@@ -14,6 +14,7 @@ from ..._inputs.labels import label_array, pick_labels
 from ..._inputs.options import DEFAULT_MEMORY, check_count, check_integer
 from ..._inputs.pairing import check_empty_rows
 from ..._inputs.splits.resampling import make_generator
+from ..._inputs.training import impute_by_model
 from ..._report.tables.summary import Summary
 from ..._report.tables.weights import Weights
 from ..._results.linear import LinearResult
@@ -60,8 +61,8 @@ class CCR(LinearModel):
         scale: Whether "pls" scales X. The other methods do not depend on scale.
         logistic: `LogisticOptions`, for the method "logistic".
         output: What `forward` returns: "predictions" (for two classes, log-odds) or "scores".
-        missing: "error", "drop" for incomplete rows, or "mean" to fill NaN in X. Both of the
-            latter drop the rows without y.
+        missing: "error", "drop" for incomplete rows, or "mean" or "model" to fill NaN in X. All
+            but the first drop the rows without y.
         random_state, max_memory, progress, device, dtype: As in `DDSPLS`.
 
     Attributes:
@@ -89,7 +90,7 @@ class CCR(LinearModel):
 
     _saved_name = "CCR"
     _option_classes = (RandomFolds, StepDown, LogisticOptions)
-    _missing_choices = ("error", "drop", "mean")
+    _missing_choices = ("error", "drop", "mean", "model")
     _result_class = CCRState
 
     standardized_coef_: Tensor
@@ -112,7 +113,7 @@ class CCR(LinearModel):
         scale: bool = True,
         logistic: LogisticOptions | None = None,
         output: Output = "predictions",
-        missing: Literal["error", "drop", "mean"] = "error",
+        missing: Literal["error", "drop", "mean", "model"] = "error",
         random_state: int | torch.Generator | None = None,
         max_memory: int = DEFAULT_MEMORY,
         progress: bool | None = None,
@@ -209,11 +210,13 @@ class CCR(LinearModel):
         plan, automatic = planned_folds(self.folds, data), self.n_components is None
         count = int(self.n_components or self.max_components)
         usable = usable_cells(data, self.missing)
-        if self.missing == "mean":
+        if self.missing in ("mean", "model"):
             check_empty_rows(data.x.values, used=usable.any(1))
         draws = isinstance(plan, int | RandomFolds) or is_random(validation)
         generator = make_generator(self.random_state if draws else 0)
         aside = validation_rows(validation, data, usable.any(1), generator)
+        if self.missing == "model":
+            data = impute_by_model(data, data.row_weights * (usable.any(1) & ~aside))
         start, progress = generator.get_state(), Progress(self.progress, "CCR", unit="fit")
 
         def find(column: int, rows: Tensor) -> Found:
@@ -232,7 +235,7 @@ class CCR(LinearModel):
             elif built < count and not automatic and self.step_down is None:
                 warn(f"The data allow only {built} of {count} components for {name!r}.")
         width = state.n_components_ if automatic else count * len(state.records)
-        self._commit(replace(state, n_score_columns=width))
+        self._commit(replace(state, n_score_columns=width, fill=data.fill))
         return self
 
     def predict(self, X: Data, *, cut_point: float = 0.5) -> Tensor | NDArray[np.str_]:

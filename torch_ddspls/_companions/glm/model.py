@@ -110,7 +110,7 @@ class SCGLR(GeneralizedModel):
         tol: float = 1e-6,
         max_iter: int = 200,
         output: Output = "predictions",
-        missing: Literal["error", "mean"] = "error",
+        missing: Literal["error", "mean", "model"] = "error",
         random_state: int | torch.Generator | None = None,
         progress: bool | None = None,
         device: torch.device | str | None = None,
@@ -197,7 +197,12 @@ class SCGLR(GeneralizedModel):
         fit = fit_problem(problem, settings, count, first, self.progress)
         chosen = {f"{name}_": getattr(settings, name) for name in TUNED}
         state = SCGLRState.of(
-            fit, data.y.was_1d, row_order=order_digest(data.index), cv_choice=None, **chosen
+            fit,
+            data.y.was_1d,
+            row_order=order_digest(data.index),
+            fill=data.fill,
+            cv_choice=None,
+            **chosen,
         )
         self._commit(state if found is None else state.validated(found))
         return self

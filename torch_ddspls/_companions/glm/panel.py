@@ -80,7 +80,7 @@ class PanelGLMM(GeneralizedModel):
         tol: float = 1e-6,
         max_iter: int = 200,
         output: Output = "predictions",
-        missing: Literal["error", "mean"] = "error",
+        missing: Literal["error", "mean", "model"] = "error",
         progress: bool | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -159,7 +159,8 @@ class PanelGLMM(GeneralizedModel):
         fit = fit_panel(
             problem, dates, *self._plan(), read_starts(starts, problem.x), self.progress
         )
-        self._commit(PanelState.of(fit, data.y.was_1d, row_order=order_digest(data.index)))
+        order = order_digest(data.index)
+        self._commit(PanelState.of(fit, data.y.was_1d, row_order=order, fill=data.fill))
         return self
 
     def predict(

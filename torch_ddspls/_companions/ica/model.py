@@ -74,7 +74,7 @@ class FastICA(Model):
         tol: float | None = None,
         max_iter: int = 200,
         w_init: Data = None,
-        missing: Literal["error", "mean"] = "error",
+        missing: Literal["error", "mean", "model"] = "error",
         random_state: int | torch.Generator | None = None,
         progress: bool | None = None,
         device: torch.device | str | None = None,
@@ -125,6 +125,7 @@ class FastICA(Model):
             n_components_=len(fit.pve),
             x_scale_=torch.ones_like(fit.x_mean),
             **{f"{name}_": value for name, value in vars(fit).items()},
+            fill=data.fill,
             facts={"algorithm": self.algorithm, "fun": self.fun, "n_samples": len(values)},
         )
         self._commit(result)
@@ -173,6 +174,7 @@ class FastICA(Model):
             >>> FastICA(random_state=0).fit(X).to_linear()
             Linear(in_features=3, out_features=3, bias=True)
         """
+        self._warn_of_no_fill()
         return score_layer(self._held(ICAResult), keep_zeros)
 
     def _weights(self) -> Weights:

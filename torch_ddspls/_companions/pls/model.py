@@ -93,7 +93,7 @@ class PLS(LatentModel):
         min_q2: float = Q2_LIMIT,
         keep_signs: bool = False,
         output: Output = "predictions",
-        missing: Literal["error", "mean"] = "error",
+        missing: Literal["error", "mean", "model"] = "error",
         random_state: int | torch.Generator | None = None,
         max_memory: int = DEFAULT_MEMORY,
         progress: bool | None = None,

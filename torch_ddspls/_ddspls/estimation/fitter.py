@@ -91,7 +91,7 @@ class Fitter:
         is_tall = may and self._is_tall(len(x), x.shape[1], y.shape[1], x.dtype)
         team.agree(
             {
-                "X": x,
+                "X": data.given_x,
                 "Y": y,
                 "sample_weight": data.weights,
                 "groups": data.group_codes,
@@ -155,6 +155,11 @@ class Fitter:
         kind: dict[str, Any] = {"part": True, "missing": "error"}
         if self.settings.solver == "rows":
             raise ValueError('Streams and shards are fitted from moments: drop solver="rows".')
+        if self.settings.missing == "model":
+            raise ValueError(
+                'missing="model" cannot be fitted in one pass over a stream or a shard: its model '
+                'of X needs all rows at once. Use fit, or fit_loader with solver="auto".'
+            )
         if self.settings.missing != "error":
             kind["wording"] = _ONE_PASS
         if stream is None:
