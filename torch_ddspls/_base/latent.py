@@ -8,6 +8,7 @@ from .._inputs.arrays import Data
 from .._inputs.blocks.layout import spans
 from .._inputs.options import check_flag
 from .._inputs.training import TrainingData
+from .._report.tables.blocks import add_blocks
 from .._report.tables.weights import Weights
 from .._results.latent import LatentResult, OutlierDistances
 from .._results.linear import ScoreResult
@@ -64,6 +65,7 @@ class LatentModel(LinearModel):
         weights.take(self, "y_scale", "target")
         weights.take(self, "y_weights y_loadings", "target", "component")
         weights.take(self, "y_support", "target")
+        add_blocks(weights, self._held(LatentResult))
         return weights
 
     def inverse_transform(self, T: Data) -> Tensor:

@@ -107,7 +107,7 @@ def test_the_other_plots_show_the_fit(model):
     assert_allclose([bar.get_height() for bar in bars], standardized)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "blocks"])
 def test_every_kind_draws_odd_names_on_labelled_axes(model, kind):
     figure, ax = pyplot.subplots()
     assert model.plot(kind, ax) is figure

@@ -10,6 +10,7 @@ from ..._report.drawing import latent_plots, marks
 from ..._report.drawing.canvas import Canvas, Painter, notice
 from ..._report.drawing.lettering import legend
 from ..._report.drawing.marks import GUIDE, MARKERS
+from ..._report.tables.blocks import owners
 from ..._report.values import host
 from .results import PLSResult
 
@@ -87,7 +88,7 @@ def xy_scores(
 def vip(fit: PLSResult, canvas: Canvas) -> None:
     """The importance of each variable. Its mean square is 1."""
     ax = canvas.axes((8.0, 3.6))
-    marks.plot_variables(ax, fit.vip_, fit.feature_names)
+    marks.plot_variables(ax, fit.vip_, fit.feature_names, blocks=owners(fit))
     ax.axhline(1, linestyle="--", **GUIDE)
     ax.set(ylabel="VIP", title="Variable importance")
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._report.tables.blocks import block_tables
 from ..._report.tables.latent import (
     FACT_HEADERS,
     coefficient_table,
@@ -100,6 +101,7 @@ def summarize(fit: PLSResult) -> Summary:
     tables = {
         **_q2_tables(fit),
         "explained_variance": variance_table(fit),
+        **block_tables(fit),
         "responses": response_table(fit),
         "variables": variable_table(fit),
         "errors": error_table(fit),

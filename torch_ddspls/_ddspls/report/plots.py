@@ -12,6 +12,7 @@ from ..._report.drawing import latent_plots, marks
 from ..._report.drawing.canvas import Canvas, Painter, notice
 from ..._report.drawing.lettering import label_points, legend
 from ..._report.drawing.marks import GUIDE, PALETTE
+from ..._report.tables.blocks import owners
 from ..._report.tables.latent import training_rows
 from ..._report.values import host
 from ..results import SparseResult
@@ -24,7 +25,7 @@ def x_weights(fit: SparseResult, canvas: Canvas, *, components: Any = None) -> N
     stability, names = fit.stability, fit.feature_names
     spread = stability and stability.x_weights_sd
     latent_plots.component_columns(
-        canvas, fit.x_weights_, names, "X weight", components, spread=spread
+        canvas, fit.x_weights_, names, "X weight", components, spread=spread, blocks=owners(fit)
     )
 
 
@@ -65,7 +66,7 @@ def selection(fit: SparseResult, canvas: Canvas) -> None:
         return
     count = 1 if canvas.is_single or stability is None else 2
     panels = canvas.panels(count, columns=1, size=(8.0, 3.0))
-    marks.plot_variables(panels[0], fit.vip_, names)
+    marks.plot_variables(panels[0], fit.vip_, names, blocks=owners(fit))
     panels[0].axhline(1, linestyle="--", **GUIDE)
     title = f"{int(fit.x_support_.sum()):,} of {len(names):,} variables selected"
     panels[0].set(ylabel="VIP", title=title)
@@ -79,10 +80,13 @@ def selection(fit: SparseResult, canvas: Canvas) -> None:
         panels[0].margins(y=0.1)
         return
     parts = np.stack([frequency * support, frequency * ~support], 1)
+    series = ["selected", "not selected"]
     marks.plot_variables(
-        panels[1], parts, names, n_labels=0, series=["selected", "not selected"], join=False
+        panels[1], parts, names, n_labels=0, series=series, join=False, blocks=owners(fit)
     )
     panels[1].set(ylabel="share of resamples", title="Selection frequency", ylim=(0, 1.05))
+    if fit.blocks:  # their names stand above the frequencies
+        panels[1].set(ylim=(0, 1.25), yticks=np.linspace(0, 1, 6))
 
 
 def class_predictions(fit: SparseResult, canvas: Canvas, *, X: Data = None, Y: Data = None) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._report.tables import latent
+from ..._report.tables.blocks import block_tables
 from ..._report.tables.summary import Summary, Table
 from ..._report.values import counted, host
 from ..results import PruningCurve, SparseResult, Tuning
@@ -157,6 +158,7 @@ def summarize(fit: SparseResult, title: str) -> Summary:
     tables = {
         "components": _component_table(fit, tuning),
         "explained_variance": latent.variance_table(fit),
+        **block_tables(fit),
         "responses": latent.response_table(
             fit, selected=fit.y_support_, frequency=stability and stability.y_frequency
         ),

@@ -19,9 +19,10 @@ from ..._inputs.pairing import check_row_order, check_training_order
 from ..._inputs.rows import read_observed
 from ..._results.latent import LatentResult
 from ..._results.outliers import QUANTILE, limits_of, name_farthest
+from ..tables.blocks import owners
 from ..tables.latent import errors, percentages, slopes, training_rows
 from ..values import host
-from . import marks
+from . import block_plots, marks
 from .agreement import Agreement, plot_agreement, scored
 from .canvas import Canvas, notice
 from .columns import scale_of
@@ -79,7 +80,7 @@ def coefficients(
         if not len(responses):
             notice(canvas.axes(), NO_COMPONENT, "Coefficients")
             return
-    shown = marks.pick(responses, names, "responses")
+    shown, blocks = marks.pick(responses, names, "responses"), owners(fit)
     label = (
         "standardized " * standardized + "coefficient" + "\n± sd over resamples" * (sd is not None)
     )
@@ -88,7 +89,8 @@ def coefficients(
         rows, noun = _nameable(raw[k, :, None], fit.feature_names, "variable")
         spread = None if sd is None else (host(sd)[k] * factors[k])[rows]
         own = np.array(fit.feature_names, object)[rows].tolist()
-        marks.plot_variables(ax, (raw[k] * factors[k])[rows], own, spread=spread, noun=noun)
+        values, homes = (raw[k] * factors[k])[rows], blocks and [blocks[j] for j in rows]
+        marks.plot_variables(ax, values, own, spread=spread, noun=noun, blocks=homes)
         rest = f" (response {k + 1} of {len(names)})" if len(shown) < len(names) else ""
         ax.set(ylabel=label, title=plain(names[k]) + (", coded 0 or 1" if fit.classes else rest))
 
@@ -110,6 +112,7 @@ def component_columns(
     *,
     noun: str = "variable",
     spread: Any = None,
+    blocks: list[str] | None = None,
 ) -> None:
     """A panel for each chosen column of `values` (variables, R), with ± `spread` of that shape."""
     values, title = host(values), f"{quantity}s"
@@ -123,6 +126,7 @@ def component_columns(
     used, noun = _nameable(values[:, shown], names, noun)
     values, names = values[used], [names[j] for j in used]
     spread = None if spread is None else host(spread)[used]
+    blocks = blocks and [blocks[j] for j in used]
     is_few = len(names) <= NAMED_VARIABLES // 2
     groups = [shown] if canvas.is_single else [[r] for r in shown]
     columns = None if is_few else 1 + (len(groups) - 1) // 5
@@ -133,19 +137,25 @@ def component_columns(
     ):
         sd = None if spread is None or len(group) > 1 else spread[:, group]
         series = [f"component {r + 1}" for r in group]
-        marks.plot_variables(ax, values[:, group], names, spread=sd, noun=noun, series=series)
+        marks.plot_variables(
+            ax, values[:, group], names, spread=sd, noun=noun, series=series, blocks=blocks
+        )
         heading = title if len(group) > 1 else f"Component {group[0] + 1} of {total}"
         ax.set(title=heading, ylabel=quantity + ("" if sd is None else " ± sd over resamples"))
 
 
 def x_weights(fit: LatentResult, canvas: Canvas, *, components: Any = None) -> None:
     """The weight of each variable in each component."""
-    component_columns(canvas, fit.x_weights_, fit.feature_names, "X weight", components)
+    component_columns(
+        canvas, fit.x_weights_, fit.feature_names, "X weight", components, blocks=owners(fit)
+    )
 
 
 def x_loadings(fit: LatentResult, canvas: Canvas, *, components: Any = None) -> None:
     """The loading of each variable on each component."""
-    component_columns(canvas, fit.x_loadings_, fit.feature_names, "X loading", components)
+    component_columns(
+        canvas, fit.x_loadings_, fit.feature_names, "X loading", components, blocks=owners(fit)
+    )
 
 
 def y_weights(fit: LatentResult, canvas: Canvas, *, components: Any = None) -> None:
@@ -281,4 +291,5 @@ KINDS = {
     "y_loadings": y_loadings,
     "scores": scores,
     "outliers": outliers,
+    "blocks": block_plots.blocks,
 }

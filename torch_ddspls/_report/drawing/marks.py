@@ -15,6 +15,7 @@ from ..._inputs.labels import label_cells, read_labels
 from ..._inputs.options import check_integer
 from ..values import host
 from . import columns
+from .block_marks import mark_blocks
 from .lettering import label_points, legend, plain
 
 #: The colours of Okabe and Ito, which stay distinct under colour blindness, less their yellow.
@@ -87,12 +88,14 @@ def plot_variables(
     n_labels: int = 8,
     series: Sequence[object] | None = None,
     join: bool = True,
+    blocks: Sequence[str] | None = None,
 ) -> None:
     """One value (p,) for each variable, with ± `spread`, and the horizontal axis labelled.
 
     A few variables get named bars. Many get stems in column order, with the largest named; along
     a scale, such as wavelengths, a line takes their place if it may `join` them.
     Values (p, k) are k series in the palette's colours, which `series` names in a legend.
+    `blocks` (p,) says to which block each variable belongs.
     """
     table = host(values).astype(float).reshape(len(names), -1)
     count, is_few = table.shape[1], len(names) <= NAMED_VARIABLES
@@ -115,8 +118,12 @@ def plot_variables(
             handles.append(columns.stems(ax, places, y, sd, ink, columns.would_hide(table)))
     if count > 1 and series is not None:
         legend(ax, handles, series, outside=is_few, below=not is_few, fontsize="x-small")
+    ticks = names
+    if blocks is not None:
+        mark_blocks(ax, places, blocks)
+        ticks = [name.removeprefix(f"{key}:") for name, key in zip(names, blocks, strict=True)]
     if is_few:
-        name_ticks(ax, names)
+        name_ticks(ax, ticks)
         margin = max(0.6, 2 - len(names) / 2)  # one bar must not fill the panel
         ax.set(xlabel=noun, xlim=(-margin, len(names) - 1 + margin))
         return
@@ -131,7 +138,7 @@ def plot_variables(
     named, tips = [j for j, _ in top], [y for _, y in top]
     label_points(ax, places[named], tips, [names[j] for j in named], away=away, stems=stems)
     ax.margins(y=0.15)
-    columns.label_axis(ax, names, scale, noun)
+    columns.label_axis(ax, ticks, scale, noun)
 
 
 def plot_parity(ax: Axes) -> None:

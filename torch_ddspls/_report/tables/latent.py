@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..._results.latent import LatentResult
 from ..values import host
+from .blocks import owners
 from .summary import Table
 
 FACT_HEADERS = {
@@ -181,12 +182,13 @@ def response_table(fit: LatentResult, **extra: Any) -> Table:
 def variable_table(fit: LatentResult, support: Any = None, **extra: Any) -> Table:
     """The variables, or only those of the boolean `support` (p,), by descending VIP."""
     order = np.argsort(-host(fit.vip_), kind="stable")
+    block = {"block": owners(fit)} if fit.blocks else {}
     return Table(
         "Variables, by VIP" if support is None else "Selected variables, by VIP",
         _ranked(
             fit.feature_names,
             order if support is None else order[host(support)[order]],
-            {"vip": fit.vip_, **extra},
+            {**block, "vip": fit.vip_, **extra},
         ),
         headers={"vip": "VIP"},
         formats={"vip": ".3f", "frequency": ".2f"},
