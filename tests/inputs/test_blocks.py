@@ -76,6 +76,8 @@ def test_blocks_equal_the_joined_columns(kind):
     for X in (backwards(shuffled), backwards(TENSORS), JOINED, JOINED.numpy()):
         for method in {"forward", "predict", "predict_proba", "transform"} & set(dir(model)):
             assert_close(getattr(model, method)(X), getattr(joined, method)(JOINED))
+        if kind is KINDS["tuned"]:
+            assert_close(model.predict_interval(X), joined.predict_interval(JOINED))
         assert model.score(X, y) == joined.score(JOINED, y)
         assert_close(vars(model.outlier_distances(X)), vars(joined.outlier_distances(JOINED)))
     assert_close(make().fit_transform(TENSORS, y), make().fit_transform(JOINED, y))

@@ -123,7 +123,7 @@ class SparseModel(LatentModel):
         return self._held(SparseResult).pruning
 
     def compact(self: S) -> S:
-        """A copy that takes only the selected columns, in their order and with their names.
+        """A copy that takes only the selected columns, with their order, names and blocks.
 
         It predicts and transforms as this model does. Outlier distances and the explained variance
         of X refer to those columns alone, and `missing="model"` fills from them alone.
@@ -147,6 +147,7 @@ class SparseModel(LatentModel):
 
         Its tables are "components", "explained_variance", "responses", "variables", "errors" and
         "coefficients"; also "pruning" after that. A classifier has "confusion" for "errors".
+        A fit on a dict also has "blocks".
 
         Examples:
             >>> from torch_ddspls import DDSPLS, datasets
@@ -164,7 +165,7 @@ class SparseModel(LatentModel):
             kind: "overview"; "pruning"; against λ, "criterion", "q2", "r2", "q2_component",
                 "r2_component" or "proportion"; "x_weights", "y_weights", "x_loadings" or
                 "y_loadings"; "predictions", "coefficients", "scores", "selection",
-                "explained_variance" or "outliers".
+                "explained_variance", "outliers" or "blocks".
             ax: None for a new figure, an `Axes`, or a sequence with one for each panel.
             **options: `components`, numbered from 1, for curves, weights, loadings and scores.
                 `responses`, names or positions, for "predictions" and "coefficients", which also

@@ -73,6 +73,8 @@ class DDSPLS(SparseModel):
         stability_: A `Stability` with selection frequencies and spreads; None with `lambdas`.
         n_features_in_: p.
         feature_names_in_, target_names_in_: The column names of frames, otherwise None.
+        blocks_: After a fit on a dict, the slice of the p columns that each block has. Their
+            names are then "block:column".
 
     Examples:
         >>> from torch_ddspls.datasets import make_latent
@@ -99,7 +101,8 @@ class DDSPLS(SparseModel):
         """Tune and fit, and return the module. If this fails, an earlier fit stays whole.
 
         Args:
-            X: (n, p): a tensor, array, nested list, or pandas or polars frame.
+            X: (n, p): a tensor, array, nested list, or pandas or polars frame. Or a dict of such
+                blocks of columns, which all other methods then take too, and match by key.
             Y: (n, q) or (n,).
             sample_weight: (n,). An integer weight counts as that many copies of the row, which
                 are resampled together.

@@ -250,7 +250,7 @@ class PLS(LatentModel):
         """The tables "q2", "q2_per_response", "explained_variance", "responses" and "variables".
 
         The first two are empty without cross-validation. "errors" has R² and RMSE, and
-        "coefficients" the leading ones.
+        "coefficients" the leading ones. A fit on a dict also has "blocks".
 
         Examples:
             >>> from torch_ddspls.datasets import make_latent
@@ -266,7 +266,7 @@ class PLS(LatentModel):
         Args:
             kind: "overview", "q2", "press", "explained_variance", "predictions", "scores",
                 "xy_scores", "x_weights", "y_weights", "x_loadings", "y_loadings", "vip",
-                "coefficients" or "outliers".
+                "coefficients", "outliers" or "blocks".
             ax: Matplotlib axes to draw on, one or a sequence; None for a new figure.
             **options: Those of the kind, such as `components`, `responses` or `color`.
 
