@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,17 +19,19 @@ from .whole_path import BYTES, Entries, WholePath, count_entries, memory_needed
 from .workspace import Workspace
 
 
-def whole_path_wins(levels: Levels, n: int, n_entries: int, n_pairs: int) -> bool:
-    """Compare rough costs of the two strategies, in nanoseconds as measured on a CPU."""
-    b, rows = len(levels.survey.M), levels.heights[0]
+def dense_cost(levels: Levels, n: int) -> float:
+    """The rough cost of `Screening`, in nanoseconds as measured on a CPU."""
+    b, heights, widths = len(levels.survey.M), np.array(levels.heights), np.array(levels.widths)
     # A product with few rows waits for the columns of X, if they are too many for the cache.
-    dense = sum(
-        width * (1.5 * b * height + n * max(0.04 * b, 0.5 * (width * n > CACHED_X)))
-        for height, width in zip(levels.heights, levels.widths, strict=True)
-    )
-    dense += 300 * b * len(levels.values)  # its calls
-    sums = b * len(levels.values) * rows * (4 * rows + 3 * n)
-    return n_entries * (60 + 0.2 * n) + 20 * n_pairs + sums < dense
+    product = n * np.maximum(0.04 * b, 0.5 * (widths * n > CACHED_X))
+    return float(widths @ (1.5 * b * heights + product)) + 300 * b * len(widths)
+
+
+def whole_path_wins(levels: Levels, n: int, n_entries: int, n_pairs: int) -> bool:
+    """Whether `WholePath` costs less than that."""
+    b, heights = len(levels.survey.M), levels.heights
+    sums = b * (4 * len(heights) * heights[0] ** 2 + 3 * n * sum(heights))
+    return n_entries * (60 + 0.2 * n) + 20 * n_pairs + sums < dense_cost(levels, n)
 
 
 class Sweeper:

@@ -16,6 +16,7 @@ from .accuracy import Accuracy
 from .survey import Levels, largest_size
 from .workspace import Workspace
 
+_SLAB = 2**13  # entries of S·X' for each resample
 BYTES = 32  # that `Entries` takes for each row of a slot
 
 
@@ -37,33 +38,30 @@ def _positions(levels: Levels, sizes: Tensor) -> Tensor:
     return nearest.sub_((sizes <= cuts.index_select(0, nearest)).to(torch.int32))
 
 
-def _sparse_product(
-    offsets: Tensor, indices: Tensor, values: Tensor, dense: Tensor, out: Tensor
-) -> None:
+def _sparse_product(offsets: Tensor, indices: Tensor, values: Tensor, dense: Tensor) -> Tensor:
     """A matrix in compressed-row form times a dense one."""
     if dense.dtype == torch.float32:  # only this precision has a fast `embedding_bag`
-        out.copy_(
-            embedding_bag(
-                indices,
-                dense,
-                offsets,
-                mode="sum",
-                per_sample_weights=values,
-                include_last_offset=True,
-            )
+        return embedding_bag(
+            indices, dense, offsets, mode="sum", per_sample_weights=values, include_last_offset=True
         )
-        return
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+        shape = (len(offsets) - 1, len(dense))
         sparse = torch.sparse_csr_tensor(
-            offsets,
-            indices,
-            values,
-            (len(out), len(dense)),
-            device=dense.device,
-            check_invariants=False,
+            offsets, indices, values, shape, device=dense.device, check_invariants=False
         )
-    torch.addmm(out, sparse, dense, beta=0, out=out)
+    out = dense.new_empty(shape[0], dense.shape[1])
+    return torch.addmm(out, sparse, dense, beta=0, out=out)
+
+
+def _slabs(heights: list[int], n: int) -> list[tuple[int, int]]:
+    """Ranges of thresholds whose sums of rows stay in cache."""
+    slabs, start = [], 0
+    while start < len(heights) and heights[start]:
+        stop = min(len(heights), start + max(1, _SLAB // (heights[start] * n)))
+        slabs.append((start, stop))
+        start = stop
+    return slabs
 
 
 def count_entries(sizes: Tensor) -> tuple[int, int]:
@@ -96,11 +94,11 @@ class Entries:
 def memory_needed(levels: Levels, entries: Entries, n: int, dtype: torch.dtype) -> int:
     """A bound on the bytes that `WholePath` takes."""
     side = eigen.padded(levels.heights[0])
-    cells = len(levels.values) * len(levels.survey.M) * side * (10 * side + 3 * n)
+    cells = len(levels.values) * len(levels.survey.M) * side * (10 * side + 4 * n)
     return (
         dtype.itemsize * cells
         + BYTES * entries.values.numel()
-        + 160 * entries.count
+        + 200 * entries.count
         + 96 * entries.n_pairs
     )
 
@@ -111,11 +109,13 @@ class WholePath:
     def __init__(
         self, levels: Levels, entries: Entries, accuracy: Accuracy, workspace: Workspace
     ) -> None:
-        self._rows, self._accuracy, self._workspace = levels.heights[0], accuracy, workspace
+        self._heights, self._accuracy, self._workspace = levels.heights, accuracy, workspace
         (b, q, p), survey, dtype = levels.survey.M.shape, levels.survey, accuracy.dtype
         # A column's entries stay together.
-        found = entries.active.T.nonzero().T.to(torch.int32, memory_format=torch.contiguous_format)
-        (place, row), self._n_pairs = found, entries.n_pairs
+        active = torch.stack(entries.active.unbind(), 1).flatten()
+        found = active.nonzero_static(size=entries.count)[:, 0].to(torch.int32)
+        place, self._n_pairs = found // q, entries.n_pairs
+        row = found.sub_(place, alpha=q)
         index = torch.add(place, row, alpha=len(entries.slots))
         values = entries.values.view(-1).index_select(0, index)
         self._slot, resample = (
@@ -178,7 +178,7 @@ class WholePath:
     def scores(self, columns: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """X·u (L, b, n), ‖u‖² and the error of u (L, b), from X' (p, n) and 1/sd (b, p)."""
         workspace, (count, b), n = self._workspace, self._depth.shape, columns.shape[1]
-        rows, dtype = self._rows, columns.dtype
+        rows, dtype = self._heights[0], columns.dtype
         grams, terms = self._grams(eigen.padded(rows))
         v, errors = eigen.settle(eigen.gram_vectors, grams.flatten(0, 1), self._accuracy, workspace)
         v = v.contiguous()[:, None]
@@ -186,22 +186,41 @@ class WholePath:
         limits = torch.finfo(dtype)
         errors = errors.view(count, b).addcdiv(terms, lengths.abs() + limits.tiny, value=limits.eps)
 
-        # One sparse row for each threshold, resample and row of M.
-        key, order = torch.add(self._row, self._cell, alpha=rows).sort(stable=True)
-        sizes = torch.bincount(key.add_(1), minlength=count * b * rows + 1)
-        offsets = sizes.cumsum(0, dtype=torch.int32)
-        indices = self._column.index_select(0, order)
-        scale = inverse.reshape(-1).index_select(0, self._slot).to(dtype).mul_(self._sign)
-        sums = workspace.take("sums", dtype, 2, count, b, rows, n)
-        for part, values in zip(sums, (self._offset * scale, scale), strict=True):
-            weights = values.index_select(0, order)
-            _sparse_product(offsets, indices, weights, columns, part.view(-1, n))
-        _add_from_above(sums.transpose(0, 1))
         scores = workspace.take("t", dtype, count, b, n)
-        if rows == 1:
-            torch.addcmul(sums[0, :, :, 0], sums[1, :, :, 0], self._depth[..., None], out=scores)
-        else:
-            v, target = v[..., :rows], scores.view(-1, 1, n)
-            torch.bmm(v, sums[0].flatten(0, 1), out=target)
-            target.baddbmm_(v * self._depth.view(-1, 1, 1), sums[1].flatten(0, 1))
+        self._project(v.view(count, b, 1, -1), columns, inverse, scores)
         return scores, lengths, errors
+
+    def _project(self, v: Tensor, columns: Tensor, inverse: Tensor, out: Tensor) -> None:
+        """Write v'·S·X' to (L, b, n), for v (L, b, 1, rows), from the highest threshold down."""
+        (count, b, n), heights = out.shape, self._heights
+        slabs = _slabs(heights, n)
+        # One sparse row for each threshold, resample and row of M that passes in that slab.
+        rows = [heights[start] for start, stop in slabs for _ in range(start, stop)]
+        sizes = self._cell.new_tensor(rows).repeat_interleave(b)
+        ends = sizes.cumsum(0, dtype=torch.int32)
+        key, order = (ends - sizes).index_select(0, self._cell).add_(self._row).sort(stable=True)
+        firsts = [b * sum(rows[:start]) for start, _ in slabs] + [b * sum(rows)]
+        offsets = torch.bincount(key.add_(1), minlength=firsts[-1] + 1).cumsum(0, dtype=torch.int32)
+        bounds = offsets[firsts].tolist()
+        indices = self._column.index_select(0, order)
+        scale = inverse.reshape(-1).index_select(0, self._slot).to(out.dtype).mul_(self._sign)
+        values = torch.stack([w.index_select(0, order) for w in (self._offset * scale, scale)])
+
+        out[len(rows) :], above = 0, None
+        deep = v * self._depth.view(count, b, 1, 1)
+        for k, (start, stop) in reversed(list(enumerate(slabs))):
+            span, height = slice(bounds[k], bounds[k + 1]), rows[start]
+            own = offsets[firsts[k] : firsts[k + 1] + 1] - span.start
+            own = torch.cat([own[:-1], own + (span.stop - span.start)])  # both sums in one product
+            sums = _sparse_product(own, indices[span].repeat(2), values[:, span].flatten(), columns)
+            sums = sums.view(2, stop - start, b, height, n)
+            if above is not None:
+                sums[:, -1, :, : above.shape[2]] += above
+            _add_from_above(sums.transpose(0, 1))
+            above, (constant, linear) = sums[:, 0], sums.flatten(1, 2)
+            first, second = (w[start:stop, ..., :height].flatten(0, 1) for w in (v, deep))
+            target = out[start:stop].view(-1, 1, n)
+            if height == 1:
+                torch.mul(constant, first, out=target).addcmul_(linear, second)
+            else:
+                torch.bmm(first, constant, out=target).baddbmm_(second, linear)

@@ -46,6 +46,8 @@ class Trial:
     @cached_property
     def margins(self) -> Array:
         """How far the means may be off, (2, L): those of R², Q² and their gap, and that of Q²_r."""
+        if not self.errors.any():
+            return np.zeros((2, len(self.lambdas)))
         r2, r2_component, q2, q2_component, gain, _ = self.statistics
         left = (1 - r2 + r2_component) + (1 - q2 + gain)  # what the component could explain
         errors = self.errors * np.stack([left + np.abs(gain), 1 + np.abs(q2_component)])
@@ -85,7 +87,9 @@ def _curve(trial: Trial, rule: str, rules: Rules) -> tuple[dict[str, Array], str
     """The rows of a curve, why no threshold is admissible if none is, and what must be exact."""
     r2, r2_component, q2, q2_component, gain, built = trial.statistics
     values = np.stack([r2, r2_component, q2, q2_component, r2 - q2, gain])
-    mean, sd = values.mean(1), values.std(1, ddof=min(1, len(r2) - 1))
+    mean = values.mean(1)
+    values -= mean[:, None]
+    sd = np.sqrt(np.einsum("sbl,sbl->sl", values, values) / max(1, len(r2) - 1))
     built_share = built.mean(0)
     conditions = {
         f"gives a component in {rules.min_built:.0%} of the resamples (min_built)": (
