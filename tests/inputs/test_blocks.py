@@ -119,7 +119,7 @@ def test_gradients_reach_every_block_through_leading_dimensions():
         assert_close(leaves[key].grad, model.coef_.sum(0)[span].expand(5, 12, -1))
 
 
-@pytest.mark.parametrize("missing", ["error", "mean"])
+@pytest.mark.parametrize("missing", ["error", "mean", "model"])
 def test_compiled_exported_and_mapped(missing):
     model, X = sparse(missing=missing), without(TENSORS, "noise")
     expected = model(JOINED)
@@ -168,13 +168,15 @@ def test_a_missing_block_is_named():
 
 
 @each("kind", KINDS)
-def test_a_missing_block_is_nan_in_the_joined_columns(kind):
+@pytest.mark.parametrize("missing", ["mean", "model"])
+def test_a_missing_block_is_nan_in_the_joined_columns(kind, missing):
     (make, y), holes = kind, with_holes("protein", [2, 5])
-    model = make(missing="mean").fit(holes, y)
-    joined = make(missing="mean").fit(torch.cat(list(holes.values()), 1), y)
+    model = make(missing=missing).fit(holes, y)
+    joined = make(missing=missing).fit(torch.cat(list(holes.values()), 1), y)
     assert model.coef_.equal(joined.coef_)
-    blank = JOINED.index_fill(1, torch.arange(4, 7), torch.nan)
-    assert_close(model(without(TENSORS, "protein")), joined(blank))
+    for absent, columns in [(["protein"], range(4, 7)), (["protein", "noise"], range(4, 9))]:
+        blank = JOINED.index_fill(1, torch.tensor(columns), torch.nan)
+        assert_close(model(without(TENSORS, *absent)), joined(blank))
 
 
 ONE_NAN = FRAMES["protein"].copy()
@@ -277,6 +279,8 @@ def test_compact_keeps_the_blocks_that_have_a_selected_column():
         assert_close(small.compact()(X), expected)
     with pytest.raises(ValueError, match="does not know: 'dna'"):
         small(FRAMES | {"dna": JOINED})
+    with pytest.raises(ValueError, match="none of the blocks that the model kept: 'rna'"):
+        small({"noise": FRAMES["noise"]})
     small = sparse(TENSORS).compact()
     assert_close(small({"rna": JOINED[:, [0, 2]], "protein": JOINED[:, [4, 5]]}), expected)
     numbered = pd.concat({k: pd.DataFrame(v.numpy()) for k, v in TENSORS.items()}, axis=1)
@@ -359,7 +363,7 @@ def test_a_batch_may_lack_a_block(convert):
 @each("kind", {name: KINDS[name] for name in ("DDSPLS", "classifier")})
 def test_partial_fit(kind):
     (make, y), file = kind, io.BytesIO()
-    first, (X, y2), _ = _batches(FRAMES, y)
+    first, (X, y2), _ = _batches(dict(zip(np.array(list(FRAMES)), FRAMES.values(), strict=True)), y)
     model = make().partial_fit(*first, **({"classes": [0, 1]} if y is LABELS else {}))
     for bad, message in [
         (without(X, "noise"), "Block 'noise' of X is missing from this batch"),
@@ -403,12 +407,13 @@ def test_shards_of_blocks(tmp_path):
         assert_close(found, dict.fromkeys(found, sparse()(JOINED)))
 
 
-def test_tumours_whose_test_set_lacks_the_proteins():
+@pytest.mark.parametrize("missing", ["mean", "model"])
+def test_tumours_whose_test_set_lacks_the_proteins(missing):
     data = np.load(reference.path("real/blocks_tcga.npz"))
     train = {key: data[f"train_{key}"] for key in ("mrna", "mirna", "protein")}
     test = {key: data[f"test_{key}"] for key in ("mirna", "mrna")}
     model, joined = (
-        DDSPLSClassifier(missing="mean", random_state=0).fit(X, data["train_labels"])
+        DDSPLSClassifier(missing=missing, random_state=0).fit(X, data["train_labels"])
         for X in (train, np.hstack(list(train.values())))
     )
     blank = np.full((70, 142), np.nan, np.float32)

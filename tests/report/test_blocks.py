@@ -112,8 +112,8 @@ def test_the_plot_shows_the_table(model):
 
 
 def test_plots_over_variables_mark_the_blocks(model):
-    own = ["vip", "coefficients"] if isinstance(model, PLS) else ["selection"]
-    for kind in ("x_weights", "x_loadings", *own):
+    own = "vip" if isinstance(model, PLS) else "selection"
+    for kind in ("x_weights", "x_loadings", "coefficients", own):
         figure = model.plot(kind)
         figure.canvas.draw()
         for ax in figure.axes:

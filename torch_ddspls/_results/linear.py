@@ -54,10 +54,16 @@ class ScoreResult:
         `whole` asks also for the blocks that the scores do without.
         """
         if not isinstance(X, Tensor) and (is_dict(X) or (self.blocks and library(X))):
-            if self.dropped_blocks and is_dict(X):
-                X = {key: data for key, data in X.items() if key not in self.dropped_blocks}
-            layout, fills = (self.blocks, self.feature_names_in_), self.missing != "error"
-            X = join_new_rows(X, *layout, self.x_mean_, fills=fills, whole=whole, as_layer=as_layer)
+            X = join_new_rows(
+                X,
+                self.blocks,
+                self.feature_names_in_,
+                self.x_mean_,
+                ignored=self.dropped_blocks or (),
+                fills=self.missing != "error",
+                whole=whole,
+                as_layer=as_layer,
+            )
         check = not (as_layer and may_overflow(X))
         names, missing = self.feature_names_in_, self.missing
         return read_rows(

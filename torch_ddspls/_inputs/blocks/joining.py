@@ -21,7 +21,7 @@ def given_blocks(X: Mapping[str, Data]) -> dict[str, Data]:
     """The blocks of a dict, less those that are None."""
     if odd := [key for key in X if not isinstance(key, str)]:
         raise TypeError(f"The keys of X name its blocks, so they must be text; got {listing(odd)}.")
-    if not (given := {key: data for key, data in X.items() if data is not None}):
+    if not (given := {str(key): data for key, data in X.items() if data is not None}):
         raise ValueError("X is a dict without any block.")
     return given
 
@@ -89,7 +89,9 @@ def read_blocks(
     return Matrix(torch.cat(list(tables.values()), 1), full_names(blocks), False), blocks
 
 
-def _matched(X: Mapping[str, Data], blocks: Sequence[Block] | None) -> dict[str, Data]:
+def _matched(
+    X: Mapping[str, Data], blocks: Sequence[Block] | None, ignored: Sequence[str] = ()
+) -> dict[str, Data]:
     """The blocks that are there, in the order of the fit, and so the columns within each."""
     if blocks is None:
         raise TypeError(
@@ -97,11 +99,13 @@ def _matched(X: Mapping[str, Data], blocks: Sequence[Block] | None) -> dict[str,
             "those columns. To use blocks, fit DDSPLS, DDSPLSClassifier or PLS on the dict."
         )
     given, known = given_blocks(X), [block["name"] for block in blocks]
-    if unknown := [key for key in given if key not in known]:
+    if unknown := [key for key in given if key not in known and key not in ignored]:
         raise ValueError(
             f"X has blocks that the model does not know: {listing(unknown)}. Its blocks are "
             f"{listing(known)}."
         )
+    if not any(key in given for key in known):
+        raise ValueError(f"X has none of the blocks that the model kept: {listing(known)}.")
     return {
         block["name"]: select_columns(given[block["name"]], block["columns"], label(block["name"]))
         for block in blocks
@@ -165,6 +169,7 @@ def join_new_rows(
     names: Sequence[str] | None,
     like: Tensor,
     *,
+    ignored: Sequence[str],
     fills: bool,
     whole: bool,
     as_layer: bool,
@@ -172,13 +177,14 @@ def join_new_rows(
     """New rows (..., p) with their graphs, on the device of `like`. A missing block is NaN.
 
     Args:
+        ignored: Keys that X may have beside those of the blocks.
         fills: The model fills NaN. If not, it can only do without a block that it does not need.
         whole: Every block counts, as in the residual of X.
         as_layer: An overflow of mixed precision passes.
     """
     if not is_dict(X):
         return to_tensor(_select_joined(X, blocks, names), "X")
-    given = _matched(X, blocks)
+    given = _matched(X, blocks, ignored)
     assert blocks is not None
     _check_absent([block for block in blocks if block["name"] not in given], fills, whole)
     tables = {b["name"]: _sized(given[b["name"]], b) for b in blocks if b["name"] in given}
