@@ -54,6 +54,9 @@ class Buckets:
     def bags(self, counts: Tensor, spare: int) -> "BucketBags":
         return BucketBags(self, counts.to(self.products), spare)
 
+    def p_value(self, counts: Tensor) -> float:
+        return 1.0
+
     def footprint(self, size: int, depth: int, spare: int) -> tuple[int, int]:
         m, own = self.products.shape[1], 1 + size + self.n_responses
         return m * (m + own + 8) + 3 * own * own, size

@@ -1,14 +1,17 @@
 """The columns of every resample on every rung, worked on in chunks that fit the memory."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from .source import Bags, Source
 from .span import Span
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -25,8 +28,8 @@ class Chunk:
 class Climbers:
     """Resamples, as counts (B, units), each on its way from the columns `top` (p,) down `sizes`.
 
-    A rung that fits into one chunk is kept until the next. Otherwise each use builds it again,
-    so that memory grows only by a byte for each resample and column.
+    A rung that fits into one chunk is kept until the next, and a small one for good. Otherwise
+    each use builds it again, so that memory grows only by a byte for each resample and column.
     """
 
     def __init__(
@@ -40,78 +43,83 @@ class Climbers:
     ) -> None:
         self._source, self._counts, self._sizes = source, counts.to(top.device), sizes
         self._n_ridges, self._max_memory = n_ridges, max_memory
+        #: Elements for each of: copies of the data, small rungs, and the sums of a review.
+        self.spare = max_memory // source.whole.element_size() // 12
         #: On how many rungs each resample has each column, (B, p).
         self._rungs = top.to(torch.uint8).repeat(len(counts), 1)
         self._bags: Bags | None = None
-        self._held = 0
-        self._kept: tuple[int, int, Chunk] | None = None
+        self._kept: dict[int, tuple[Chunk, int]] = {}  # with their elements
 
     def _plan(self, size: int, depth: int) -> tuple[int, int]:
-        """The resamples in a chunk, and the elements that are left for copies of the data."""
-        item, q = self._source.whole.element_size(), self._source.n_responses
-        available = self._max_memory // item
-        spare = available // 8
-        held, width = self._source.footprint(size, depth, spare)
-        vectors = (3 * depth + 3 * q + 4) * width + (depth + 2 * q + 8) * size
-        each = held + vectors + 4 * min(q, width) ** 2 + 10 * self._n_ridges * depth * (depth + 1)
-        each += 12 * depth * q
-        if each > available - spare:
+        """The resamples in a chunk, and the elements that each needs."""
+        q, room = self._source.n_responses, 9 * self.spare
+        held, width = self._source.footprint(size, depth, self.spare)
+        each = held + (2 * depth + 4 * q + 4) * width + 6 * size + 2 * (depth + q) * size * (width != size) + 4 * min(q, width) ** 2
+        each += (10 * self._n_ridges * (depth + 1) + 12 * q) * depth
+        if each > room:
+            needed = (each * 4 // 3 + 12) * self._source.whole.element_size()
             raise ValueError(
                 f"max_memory={self._max_memory} is too small: pruning one resample of these data "
-                f"needs about {each * item * 8 // 7} bytes. Raise it, or lower max_components."
+                f"needs about {needed} bytes. Raise it, or lower max_components."
             )
         count = max(1, len(self._counts))
-        self._held = count * each * item
-        return math.ceil(count / math.ceil(count / ((available - spare) // each))), spare
+        return math.ceil(count / math.ceil(count / (room // each))), each
 
     def columns(self, rung: int, resamples: slice = slice(None)) -> Tensor:
         """The ascending columns (b, k) of resamples on a rung that they have reached."""
         return (self._rungs[resamples] > rung).nonzero()[:, 1].view(-1, self._sizes[rung])
 
-    def release(self, unless_below: int) -> None:
-        """Forget the rung that is kept, unless it takes fewer bytes than this."""
-        if self._held >= unless_below:
-            self._bags = self._kept = None
+    def release(self) -> None:
+        """Forget all but the small rungs."""
+        while sum(size for _, size in self._kept.values()) > self.spare:
+            del self._kept[max(self._kept, key=lambda rung: self._kept[rung][1])]
 
     def chunks(self, rung: int, depth: int) -> Iterator[Chunk]:
         """Every chunk on a rung that the resamples have reached, with `depth` components."""
-        if self._kept is not None and self._kept[:2] == (rung, depth):
-            yield self._kept[2]
+        if rung in self._kept and depth <= self._kept[rung][0].span.built.shape[1]:
+            yield replace(self._kept[rung][0], span=self._kept[rung][0].span.first(depth))
             return
-        self._kept = None
-        step, spare = self._plan(self._sizes[rung], depth)
+        self.release()
+        step, each = self._plan(self._sizes[rung], depth)
+        is_all = step == len(self._counts)
+        self._bags = self._bags if is_all else None
         for start in range(0, len(self._counts), step):
-            part, is_all = slice(start, start + step), step == len(self._counts)
-            bags = (self._bags if is_all else None) or self._source.bags(self._counts[part], spare)
+            part = slice(start, start + step)
+            bags = self._bags or self._source.bags(self._counts[part], self.spare)
             columns = self.columns(rung, part)
-            chunk = Chunk(
-                part,
-                self._counts[part],
-                bags,
-                columns,
-                Span.of(bags.on(columns, depth), bags.y_ratio, depth),
-            )
-            self._bags, self._kept = (bags, (rung, depth, chunk)) if is_all else (None, None)
+            span = Span.of(bags.on(columns, depth), bags.y_ratio, depth)
+            chunk = Chunk(part, self._counts[part], bags, columns, span)
+            if is_all:
+                self._bags, self._kept[rung] = bags, (chunk, step * each)
             yield chunk
+            del bags, span, chunk
+
+    def each(self, rung: int, depth: int, work: Callable[[Chunk], T]) -> list[T]:
+        """The results of all chunks. Unlike a loop, `map` lets go of one before the next."""
+        return list(map(work, self.chunks(rung, depth)))
 
     def q2(self, rung: int, depth: int, ridges: Tensor) -> Tensor:
         """The out-of-bag Q² (B, A, depth) at each penalty and number of components."""
-        parts = [chunk.span.q2(ridges) for chunk in self.chunks(rung, depth)]
+        parts = self.each(rung, depth, lambda chunk: chunk.span.q2(ridges))
         return torch.cat([ridges.new_zeros(0, len(ridges), depth), *parts])
 
-    def gains(self, rung: int, depth: int, ridge: float) -> Tensor:
+    def gains(self, rung: int, n_components: int, ridge: float) -> Tensor:
         """What a model takes from each response's out-of-bag error, and that error: (B, 2, q)."""
-        parts = [
-            torch.stack([chunk.span.explained(ridge)[:, 1, -1], chunk.span.outside.total], 1)
-            for chunk in self.chunks(rung, depth)
-        ]
-        return torch.cat([self._source.whole.new_zeros(0, 2, self._source.n_responses), *parts])
 
-    def descend(self, rung: int, depth: int, n_components: int, ridge: float) -> None:
+        def gains(chunk: Chunk) -> Tensor:
+            return torch.stack([chunk.span.explained(ridge)[:, 1, -1], chunk.span.outside.total], 1)
+
+        none = self._source.whole.new_zeros(0, 2, self._source.n_responses)
+        return torch.cat([none, *self.each(rung, n_components, gains)])
+
+    def descend(self, rung: int, n_components: int, ridge: float) -> None:
         """Let each resample take the columns with its own largest coefficients to the next rung."""
-        for chunk in self.chunks(rung, depth):
+
+        def descend(chunk: Chunk) -> None:
             # Rounding must not order columns that are equal in the bag: the first one wins.
-            importance = chunk.span.importance(n_components, ridge).float()
+            importance = chunk.span.importance(ridge).float()
             order = importance.argsort(dim=1, descending=True, stable=True)
             kept = chunk.columns.gather(1, order[:, : self._sizes[rung + 1]])
             self._rungs[chunk.resamples].scatter_(1, kept, rung + 2)
+
+        self.each(rung, n_components, descend)

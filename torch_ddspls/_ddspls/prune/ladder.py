@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -18,8 +19,6 @@ from .source import Source
 
 #: Fits all rows at thresholds, with a penalty, on columns (k,).
 Fitter = Callable[[tuple[float, ...], float, Tensor], ComponentFit]
-
-_WIDE_DEPTH = 10  # components to try first on a wide top rung
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class Ladder:
         progress: Progress,
     ) -> None:
         self._source, self._options, self._max_memory = source, options, max_memory
-        self._team, self._progress, self._n_resamples = team, progress, len(counts)
+        self._team, self._progress, self._counts = team, progress, counts
         self._varies = team.lead(source.varies.cpu()).to(source.varies.device)
         n_columns = int(self._varies.sum())
         self._sizes = rules.rung_sizes(n_columns, options)
@@ -60,36 +59,31 @@ class Ladder:
         sizes, n_ridges = self._sizes, len(self._ridges)
         return Climbers(self._source, counts, self._varies, sizes, n_ridges, self._max_memory)
 
-    def _of_all(self, own: Callable[[], Tensor]) -> Array:
+    def _of_all(self, own: Callable[..., Tensor], *arguments: object) -> Array:
         """Statistics (b, ...) of this rank's resamples as those (B, ...) of all."""
         with self._team.together():
-            values = own().cpu().numpy()
+            values = own(*arguments).cpu().numpy()
         return np.concatenate(self._team.gather(values), dtype=np.float64)
 
-    def _try(self, index: int, depth: int) -> Rung:
-        ridges = self._source.whole.new_tensor(self._ridges.tolist())
-        q2 = self._of_all(lambda: self._resamples.q2(index, depth, ridges))
-        return rules.best_on_rung(self._sizes[index], q2, self._ridges, self._options)
-
     def _rungs(self) -> list[Rung]:
-        options, rungs = self._options, []
-        most = min(options.n_components or options.max_components, self._source.n_rows - 1)
-        wanted = _WIDE_DEPTH if self._sizes[0] > rules.WIDE else most
+        options, ridges = self._options, self._source.whole.new_tensor(self._ridges.tolist())
+        rungs: list[Rung] = []
         self._progress.restart("Pruning", len(self._sizes))
         for index, size in enumerate(self._sizes):
-            limit = max(1, min(most, size))
-            depth = limit if options.n_components else min(limit, wanted)
-            rung = self._try(index, depth)
-            if not index and depth < limit and rung.n_components > depth - 2:
-                rung = self._try(index, depth := limit)
-            rungs.append(rung)
+            depth = rules.depth_on(size, rungs, self._source.n_rows, options)
+            q2 = self._of_all(self._resamples.q2, index, depth, ridges)
+            rungs.append(rung := rules.best_on_rung(size, q2, self._ridges, options))
             if size > self._sizes[-1]:
                 ridge = rules.ranking_ridge(rung.resample_ridge, options)
                 with self._team.together():
-                    self._resamples.descend(index, depth, rung.n_components, ridge)
-            wanted = rules.depth_after(rung.n_components)
+                    self._resamples.descend(index, rung.n_components, ridge)
             self._progress.advance()
         return rungs
+
+    def _p_value(self) -> float:
+        with self._team.together():
+            value = self._source.p_value(self._counts)
+        return self._team.lead(value)
 
     def search(self) -> Pruning:
         """Take every resample down the ladder, and choose."""
@@ -100,12 +94,12 @@ class Ladder:
         index = rules.choose_rung(rungs, self._source.n_rows, options)
         rung = rungs[index]
         gains, totals = self._of_all(
-            lambda: self._resamples.gains(index, rung.n_components, rung.resample_ridge)
+            self._resamples.gains, index, rung.n_components, rung.resample_ridge
         ).transpose(1, 0, 2)
-        kept = rules.choose_responses(gains, options)
+        kept = rules.choose_responses(gains, totals, options)
         total = totals.sum(1)
         q2 = np.divide(gains @ kept, total, out=np.zeros_like(total), where=total > 0)
-        if options.n_components is None and not rules.beats_chance(q2, options):
+        if options.n_components is None and not rules.beats_chance(q2, self._p_value, options):
             reason = "No number of columns improves Q² by more than chance (min_effect)."
             return Pruning(tuple(rungs), None, none, 0.0, reason)
         reason = f"Pruning kept {rung.size} columns, with {rung.n_components} components."
@@ -116,7 +110,7 @@ class Ladder:
         whole = self._climbers(self._source.whole)
         for index, rung in enumerate(rungs):
             ridge = rules.ranking_ridge(rung.ridge, self._options)
-            whole.descend(index, rung.n_components, rung.n_components, ridge)
+            whole.descend(index, rung.n_components, ridge)
         return whole.columns(len(rungs))[0].cpu()
 
     def finish(self, pruning: Pruning, fitter: Fitter) -> Pruned:
@@ -125,7 +119,7 @@ class Ladder:
         assert index is not None
         rung, kept = pruning.rungs[index], like.new_tensor(pruning.responses)
         with team.together():
-            self._resamples.release(unless_below=self._max_memory // 8)
+            self._resamples.release()
             columns = self._whole_columns(pruning.rungs[:index]) if team.rank == 0 else None
         columns = team.lead(columns)
         assert columns is not None
@@ -138,10 +132,10 @@ class Ladder:
                 fit = fitter((0.0,) * built, rung.ridge, columns)
             fit = replace(fit, y_loadings=fit.y_loadings * kept[:, None])
             sums = Sums.zeros(fit)
-            for chunk in self._resamples.chunks(index, rung.n_components):
-                _add(sums, fit, columns, chunk, rung.resample_ridge, kept, self._max_memory // 8)
+            add = partial(_add, sums, fit, columns, rung.resample_ridge, kept, self._resamples.spare)
+            self._resamples.each(index, max(1, built), add)
         return Pruned(
-            columns, rung.ridge, fit, review(sums.over(team), self._n_resamples, fit, True)
+            columns, rung.ridge, fit, review(sums.over(team), len(self._counts), fit, True)
         )
 
 
@@ -149,14 +143,14 @@ def _add(
     sums: Sums,
     fit: ComponentFit,
     columns: Tensor,
-    chunk: Chunk,
     ridge: float,
     kept: Tensor,
-    memory: int,
+    spare: int,
+    chunk: Chunk,
 ) -> None:
     """Add a chunk's models and errors, with the components of `fit` and the responses `kept`."""
     span, (p, R), q = chunk.span, fit.x_weights.shape, len(kept)
-    slopes = span.slopes(R, ridge) * kept[:, None]
+    slopes = span.slopes(ridge) * (kept[:, None] * (R > 0))
     coef = slopes @ span.basis  # (b, q, d)
     if (squares := span.form.held_out_errors(coef)) is not None:
         sums.row_errors.add_(squares.sum(0))
@@ -164,11 +158,11 @@ def _add(
     if not R:
         return
     totals = torch.stack([span.inside.total, span.outside.total], 1).sum(2, keepdim=True)
-    sums.add_errors(torch.cat([totals, totals - span.explained(ridge)[:, :, :R] @ kept], 2))
+    sums.add_errors(torch.cat([totals, totals - span.explained(ridge) @ kept], 2))
 
-    models = span.form.expand(torch.cat([span.basis[:, :R], coef], 1))  # (b, R + q, k)
+    models = span.form.expand(torch.cat([span.basis, coef], 1))  # (b, R + q, k)
     models[:, R:] *= chunk.bags.x_ratio(chunk.columns)[:, None]
-    step = max(1, memory // (2 * (R + q) * p * coef.element_size()))
+    step = max(1, spare // (2 * (R + q) * p))
     for own, model, C in zip(
         *(t.split(step) for t in (chunk.columns, models, slopes)), strict=True
     ):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._numerics.deflation import Deflation
 from ..._numerics.moments import degrees_of_freedom, safe_divide, weighted_moments
+from .association import p_value
 from .source import Form, Side
 
 _CPU_TILE = 2**18  # entries of X that are copied at once, to stay in cache
@@ -27,6 +28,9 @@ class Rows:
     def bags(self, counts: Tensor, spare: int) -> "RowBags":
         return RowBags(self, counts.to(self.weights), spare)
 
+    def p_value(self, counts: Tensor) -> float:
+        return p_value(self.x, self.y, self.weights, counts)
+
     def form(self, size: int, depth: int, spare: int) -> tuple[str, int]:
         """The cheapest form that fits, by rough nanoseconds on a CPU, and the elements it holds."""
         (n, p), k = self.x.block.values.shape, size
@@ -34,8 +38,8 @@ class Rows:
         vectors = k * depth * (depth + 4 * q + q * q / 8) / 2
         gram = k * n * (2 + min(k, n) / 16)
         forms = [
-            (p * n * depth / 4 + vectors, "shared", (depth + q) * p),
-            (k * n * (2 + depth / 2) + vectors, "copied", k * n),
+            (p * n * depth / 4 + vectors, "shared", (depth + q) * p * (k < p)),
+            (k * n * (2 + depth) + vectors, "copied", k * n),
         ]
         if k <= n:
             forms.append((gram + vectors, "covariance", k * (2 * n + k)))
@@ -46,7 +50,7 @@ class Rows:
     def footprint(self, size: int, depth: int, spare: int) -> tuple[int, int]:
         (n, p), q = self.x.block.values.shape, self.n_responses
         name, elements = self.form(size, depth, spare)
-        return elements + 6 * p + (6 * q + 4 * depth + 8) * n, 2 * n if name == "kernel" else size
+        return elements + 5 * p + (6 * q + 4 * depth + 8) * n, 2 * n if name == "kernel" else size
 
 
 class RowBags:

@@ -1,5 +1,6 @@
 """What the ladder tries and what it chooses, from the resamples' Q². Plain NumPy on the host."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +10,18 @@ Array = NDArray[np.float64]
 
 RESAMPLES, DEFAULT_RESAMPLES = 20, 50
 KEEP, KEEP_WIDE, WIDE = 0.6, 0.25, 10_000  # the share that a rung keeps; above WIDE columns, less
+WIDE_DEPTH = 8  # components on a top rung that is wide
 #: The penalties to try, in mean variances of the columns. From 1e-4 on, two to a decade.
 RIDGES = np.array([0, 1e-5, *np.logspace(-4, 1.5, 12)])
 WHOLE_RIDGE = 0.42  # all rows need less of a penalty than a resample, which is worth half of them
 RANKING_RIDGE = 3.0  # a larger penalty than predicts best gives a steadier order of columns
-DEPTH_MARGIN = 0.001  # a further component must add this share of what is at stake
-COLUMN_COST = 0.05  # of all columns, in Q², times the root of what is at stake
-ROWS_TO_COLUMNS, PULL = 3, 0.1  # see `choose_rung`
+DEPTH_MARGIN = 0.0003  # further components must take this share off the error
+COLUMN_COST = 0.1  # of all columns, in Q², times the root of what is at stake
+USUAL_COLUMNS, PULL = 3, 8.0  # for each row; and how hard a noisy curve is pulled there
+CLEAR, DOUBTFUL = 3.5, 0.5  # multiples of `min_effect`
+LEVEL = 0.05  # of the test that settles a doubt
+BEHIND = 0.5  # the share of the model's Q² that a response must be able to reach
+PUBLISHED_MARGIN = 0.02  # of what is at stake, for a model that is no larger
 
 
 @dataclass(frozen=True)
@@ -62,9 +68,14 @@ def ridge_grid(variance: float, options: Options) -> Array:
     return RIDGES * variance if options.ridge is None else np.array([float(options.ridge)])
 
 
-def depth_after(n_components: int) -> int:
-    """How many components are worth building where so many were best on the rung before."""
-    return n_components + max(3, n_components // 2)
+def depth_on(size: int, above: list[Rung], n_rows: int, options: Options) -> int:
+    """How many components to build on a rung: some more than were best on the one above."""
+    wanted = options.max_components
+    if above:
+        wanted = min(wanted, above[-1].n_components + max(3, above[-1].n_components // 2))
+    elif size > WIDE:
+        wanted = min(wanted, WIDE_DEPTH)
+    return max(1, min(options.n_components or wanted, size, n_rows - 1))
 
 
 def _stake(q2: float) -> float:
@@ -82,7 +93,7 @@ def best_on_rung(size: int, q2: Array, ridges: Array, options: Options) -> Rung:
     best = mean.max(0)
     r = len(best) - 1
     if options.n_components is None:
-        r = _first_within(best, DEPTH_MARGIN * _stake(best.max()))
+        r = _first_within(best, DEPTH_MARGIN * (1 - best.max()) + 1e-10)
     a = _first_within(mean[:, r], 1e-10)
     whole = ridges[a]
     if options.ridge is None:
@@ -105,24 +116,48 @@ def _cost(size: Array | int, n_columns: int, q2: float) -> Array:
 
 
 def choose_rung(rungs: list[Rung], n_rows: int, options: Options) -> int:
-    """The rung with the best Q², less the cost of its columns."""
+    """The rung with the best Q², less the cost of its columns.
+
+    With few rows the top of the curve is mostly chance. So the curve is smoothed, and a size far
+    from the usual one must be better by more, the fewer the rows and the more resamples differ.
+    """
     sizes, q2 = np.array([(rung.size, rung.q2) for rung in rungs]).T
     smooth = np.convolve(np.pad(q2, 1, "edge"), [0.25, 0.5, 0.25], "valid")
-    best = rungs[int(smooth.argmax())]
-    distance = np.log(sizes / min(sizes[0], ROWS_TO_COLUMNS * n_rows))
-    value = smooth - _cost(sizes, rungs[0].size, best.q2) - PULL * best.q2_sd * distance**2
-    return _first_within(np.where(sizes <= (options.max_features or np.inf), value, -np.inf), 1e-10)
+    smooth = np.maximum(smooth, q2 - np.array([rung.q2_sd for rung in rungs]))  # a cliff is real
+    smooth = np.minimum(smooth, q2 + np.array([rung.q2_sd for rung in rungs]))
+    best = rungs[_first_within(smooth, 1e-10)]
+    distance = np.log(sizes / min(sizes[0], USUAL_COLUMNS * n_rows))
+    pull = best.q2_sd * np.minimum(PULL / n_rows * distance**2, 1)
+    value = smooth - _cost(sizes, rungs[0].size, best.q2) - pull
+    value = np.where(sizes <= (options.max_features or np.inf), value, -np.inf)
+    return len(rungs) - 1 - _first_within(value[::-1], 1e-10)
 
 
-def choose_responses(gains: Array, options: Options) -> NDArray[np.bool_]:
-    """Which responses to predict, from the fall (B, q) of their out-of-bag errors. At least one."""
-    mean = gains.mean(0)
-    return np.asarray((mean > 0) | (np.arange(len(mean)) == mean.argmax()))
+def _exceeds(values: Array, effect: float) -> NDArray[np.bool_]:
+    """Whether the means over resamples of (B, ...) are above so many standard deviations."""
+    sd = values.std(0, ddof=min(1, len(values) - 1))
+    return np.asarray(values.mean(0) > np.maximum(effect * sd, 1e-10))
 
 
-def beats_chance(q2: Array, options: Options) -> bool:
-    """Whether a model with the Q² (B,) is more than noise."""
-    return bool(q2.mean() > max(1e-10, options.min_effect * q2.std(ddof=min(1, len(q2) - 1))))
+def choose_responses(gains: Array, totals: Array, options: Options) -> NDArray[np.bool_]:
+    """Which responses to predict, at least one, by what is gained on their errors (B, q).
+
+    A resample understates what all rows can predict, so a Q² near 0 alone is no reason to give
+    one up. It is left out if it is within chance, and clearly behind the model as a whole.
+    """
+    unit = np.maximum(totals.mean(0), 1e-300)
+    own, sd = gains.mean(0) / unit, gains.std(0, ddof=min(1, len(gains) - 1)) / unit
+    kept = own + sd > max(BEHIND * gains.mean(0).sum() / unit.sum(), 1e-10)
+    kept |= _exceeds(gains, CLEAR * options.min_effect)
+    kept[np.where(totals.any(0), own, -np.inf).argmax()] = True
+    return kept
+
+
+def beats_chance(q2: Array, p_value: Callable[[], float], options: Options) -> bool:
+    """Whether a model with the Q² (B,) is more than noise. It was the best of very many."""
+    if _exceeds(q2, CLEAR * options.min_effect):
+        return True
+    return bool(_exceeds(q2, DOUBTFUL * options.min_effect)) and p_value() <= LEVEL
 
 
 @dataclass(frozen=True)
@@ -143,5 +178,5 @@ def prefers_published(pruning: Pruning, q2: float, size: int, max_features: int 
     if pruning.chosen is None or not size:
         return pruning.chosen is None
     saved = pruning.rungs[pruning.chosen].size - size
-    margin = 0.02 * _stake(pruning.q2) * (saved >= 0)
+    margin = PUBLISHED_MARGIN * _stake(pruning.q2) * (saved >= 0)
     return bool(q2 + margin + _cost(saved, pruning.rungs[0].size, pruning.q2) >= pruning.q2)

@@ -80,3 +80,6 @@ class Source(Protocol):
 
     def footprint(self, size: int, depth: int, spare: int) -> tuple[int, int]:
         """The elements that a resample needs on `size` columns, and those of a weight vector."""
+
+    def p_value(self, counts: Tensor) -> float:
+        """Of a test that X and Y are unrelated, given all the counts; 1 where there is none."""

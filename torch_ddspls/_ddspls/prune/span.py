@@ -9,31 +9,33 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._numerics.leading import eigh
 from ..._numerics.moments import safe_divide, safe_rsqrt
 from .source import Form, Side
 
-#: A leading vector comes from a Gram matrix to the power 2^_SQUARINGS · (_STEPS + 1).
-_SQUARINGS, _STEPS = 7, 3
+#: A leading vector comes from so many squarings of a Gram matrix, and then `_STEPS` power steps.
+_SQUARINGS, _SQUARINGS_OF_MANY, _STEPS = 7, 3, 3
+MANY_RESPONSES = 13
 
 
-def _leading(gram: Tensor) -> Tensor:
+def _leading(gram: Tensor, squarings: int) -> Tensor:
     """Unit leading eigenvectors (b, 1, q), at a fixed cost and without waiting for the device.
 
-    Eigenvalues within a few per cent of each other give a mixture of their vectors. The next
-    component then takes the rest, so the span hardly changes.
+    Eigenvalues that are close give a mixture of their vectors. The next components then take the
+    rest, so the span hardly changes.
     """
-    limits = torch.finfo(gram.dtype)
-    run = _SQUARINGS if gram.dtype == torch.float64 else 2  # squarings that cannot underflow
-    for done in range(_SQUARINGS):
-        if done % run == 0:
-            gram = gram / torch.linalg.matrix_norm(gram, keepdim=True).clamp_min_(limits.tiny)
-        gram = torch.bmm(gram, gram)
-    size, top = gram.diagonal(0, 1, 2).max(1, keepdim=True)
-    gram /= size.clamp_min_(limits.tiny)[..., None]
+    tiny = torch.finfo(gram.dtype).tiny
+    for done in range(squarings + 1):
+        if done:
+            gram = torch.bmm(gram, gram)
+        # The largest entry starts at 1, so only overflow threatens: in float32, soon.
+        if not done or gram.dtype != torch.float64 or done == _SQUARINGS:
+            gram /= gram.abs().amax((1, 2), keepdim=True).clamp_min_(tiny)
+    top = gram.diagonal(0, 1, 2).max(1, keepdim=True).indices
     vector = gram.gather(1, top[..., None].expand(-1, 1, gram.shape[2]))
     for _ in range(_STEPS):
         vector = torch.bmm(vector, gram)
-    return torch.nn.functional.normalize(vector, dim=2, eps=limits.tiny)
+    return vector.div_(torch.bmm(vector, vector.mT).sqrt_().clamp_min_(tiny))
 
 
 def _weights(form: Form, y_ratio: Tensor, depth: int) -> Tensor:
@@ -42,7 +44,9 @@ def _weights(form: Form, y_ratio: Tensor, depth: int) -> Tensor:
     M = form.cross * y_ratio[..., None]
     if q > d:  # only M'M matters
         M = torch.linalg.qr(M, mode="r").R
-    M = form.lift(M).contiguous()
+    M, squarings = form.lift(M).contiguous(), _SQUARINGS
+    if q >= MANY_RESPONSES:  # on its principal axes, MM' stays nearly diagonal
+        M, squarings = eigh(M[..., :d] @ M[..., -d:].mT)[1].mT @ M, _SQUARINGS_OF_MANY
     plain, image = M[..., :d], M[..., -d:].mT
     eps = torch.finfo(M.dtype).eps
     # Coordinates that carry an image give squared lengths only to eps, and others to eps².
@@ -53,7 +57,7 @@ def _weights(form: Form, y_ratio: Tensor, depth: int) -> Tensor:
     loadings = torch.empty_like(weights)
     largest = torch.zeros_like(floor)
     for r in range(depth):
-        u = M if M.shape[1] == 1 else torch.bmm(_leading(torch.bmm(plain, image)), M)
+        u = M if M.shape[1] == 1 else torch.bmm(_leading(torch.bmm(plain, image), squarings), M)
         u_image = u[..., -d:].mT
         loading = form.apply(u)
         if r:
@@ -107,6 +111,11 @@ class Span:
         del weights
         return Span(form, basis, metric * scale * scale.mT, built, *form.sides(basis))
 
+    def first(self, R: int) -> "Span":
+        """The first R components."""
+        sides = (Side(s.gram[:, :R, :R], s.cross[:, :R], s.total) for s in (self.inside, self.outside))
+        return Span(self.form, self.basis[:, :R], self.metric[:, :R, :R], self.built[:, :R], *sides)
+
     def _inverses(self, ridges: Tensor) -> Tensor:
         """L⁻¹ (b, A, R, R) for penalties (A,). Rows from a failed pivot on are 0."""
         R = self.built.shape[1]
@@ -135,14 +144,15 @@ class Span:
         sides = [_explained(inverse, cross, side) for side in (self.inside, self.outside)]
         return torch.cat(sides, 1).cumsum(2)
 
-    def slopes(self, n_components: int, ridge: float) -> Tensor:
-        """The coefficients (b, q, R) of the basis, with only its first components in use."""
-        inverse = self._inverses(self.basis.new_full((1,), ridge))[:, 0, :n_components]
+    def slopes(self, ridge: float) -> Tensor:
+        """The coefficients (b, q, R) of the basis."""
+        inverse = self._inverses(self.basis.new_full((1,), ridge))[:, 0]
         return (inverse @ self.inside.cross).mT @ inverse
 
-    def importance(self, n_components: int, ridge: float) -> Tensor:
+    def importance(self, ridge: float) -> Tensor:
         """The squared coefficients of each column, summed over the responses: (b, k)."""
-        slopes = self.slopes(n_components, ridge)[..., :n_components]
-        if slopes.shape[1] > slopes.shape[2]:
-            slopes = torch.linalg.qr(slopes, mode="r").R
-        return self.form.expand(slopes @ self.basis[:, :n_components]).square_().sum(1)
+        slopes = self.slopes(ridge)
+        if slopes.shape[1] <= slopes.shape[2]:
+            return self.form.expand(slopes @ self.basis).square_().sum(1)
+        weights = self.form.expand(self.basis)
+        return ((slopes.mT @ slopes) @ weights).mul_(weights).sum(1)
