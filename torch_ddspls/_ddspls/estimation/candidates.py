@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from ..._results.components import ComponentFit
-from ..._runtime.errors import warn
+from ..._runtime.errors import UnderfitWarning, warn
 from ..._runtime.progress import Progress
 from ..._runtime.team import Team
+from ..kernels.sweep import STATISTICS
 from ..prune import rules as pruning_rules
+from ..prune.check import dense_errors
 from ..prune.ladder import Ladder
 from ..results import ROWS, Choice, PruningCurve
 from ..search.review import Review
-from ..search.rules import Search, select
+from ..search.rules import Array, Search, select
 from ..search.tuning import Tuner
 from .samples import Sample
 from .settings import Settings
@@ -33,6 +35,7 @@ class Candidate:
     q2_by_rule: dict[str, float] = field(default_factory=dict)
     review: Review | None = None
     pruning: PruningCurve | None = None
+    resample_q2: Array | None = None  # (B,), of the model of "gap"
 
     @property
     def final_q2(self) -> float:
@@ -100,7 +103,33 @@ def by_search(
     search, q2_by_rule = select(tuner, rules)
     fit, review = tuner.finish(search.path, ridge)
     q2 = search.q2 if review.scores is None else review.scores[1].tolist()
-    return Candidate(sample, fit, search.path, ridge, q2, search, q2_by_rule, review)
+    found = Candidate(sample, fit, search.path, ridge, q2, search, q2_by_rule, review)
+    if rules.criterion != "gap":
+        return found
+    each = np.zeros(len(counts))
+    if search.path:
+        trials = (tuner.trial(search.path[:-1], kind) for kind in ("above", "all"))
+        last = next(trial for trial in trials if search.path[-1] in trial.lambdas)
+        each = last.statistics[STATISTICS.index("q2"), :, last.lambdas == search.path[-1]][0]
+    return replace(found, resample_q2=each + (found.final_q2 - each.mean()))  # what a ridge adds
+
+
+def warn_of_underfit(found: Candidate, counts: Tensor, max_memory: int, team: Team) -> None:
+    """Warn if ridge on all columns is far better, out of bag, than a model of "gap"."""
+    assert found.search is not None
+    assert found.resample_q2 is not None
+    n_sweeps, errors = sum(table.size > 0 for table in found.search.tables), None
+    with team.together():
+        if team.rank == 0:
+            source = found.sample.pruning_source()
+            errors = dense_errors(source, counts, found.resample_q2, n_sweeps, max_memory)
+    if (errors := team.lead(errors)) is not None:
+        warn(
+            f"This model seems to underfit: on a few resamples its out-of-bag error is "
+            f"{errors[1]:.2f} of the variance of Y, and that of ridge regression on all columns is "
+            f'{errors[0]:.2f}. criterion="prune" searches for such models with few columns.',
+            UnderfitWarning,
+        )
 
 
 def _pruning_curve(found: pruning_rules.Pruning, gap: Candidate, size: int) -> PruningCurve:

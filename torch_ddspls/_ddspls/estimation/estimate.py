@@ -14,7 +14,7 @@ from ..._runtime.team import Team
 from ..prune.rules import resamples_to_use
 from ..results import SparseResult
 from ..search.rules import Rules
-from .candidates import Candidate, at_thresholds, by_pruning, by_search
+from .candidates import Candidate, at_thresholds, by_pruning, by_search, warn_of_underfit
 from .discriminant import with_logits
 from .samples import Sample
 from .settings import Settings
@@ -75,6 +75,8 @@ def estimate(scaled: Sample, counts: Tensor | None, settings: Settings, team: Te
         counts = _draw(scaled, settings, team) if counts is None else counts
         chosen = _tune(samples, counts, settings, team)
         _warn_of_shortfall(chosen, rules, data.classes is not None)
+        if rules.criterion == "gap":
+            warn_of_underfit(chosen, counts, settings.max_memory, team)
 
     sample, spread = chosen.sample, chosen.sample.spread(chosen.fit)
     fit = chosen.fit

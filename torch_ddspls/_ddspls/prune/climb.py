@@ -51,11 +51,13 @@ class Climbers:
         self._kept: dict[int, tuple[Chunk, int]] = {}  # with their elements
 
     def _plan(self, size: int, depth: int) -> tuple[int, int]:
-        """The resamples in a chunk, and the elements that each needs."""
+        """The resamples in a chunk, and the elements that each holds once it is built."""
         q, room = self._source.n_responses, 9 * self.spare
         held, width = self._source.footprint(size, depth, self.spare)
-        each = held + (2 * depth + 4 * q + 4) * width + 6 * size + 2 * (depth + q) * size * (width != size) + 4 * min(q, width) ** 2
-        each += (10 * self._n_ridges * (depth + 1) + 12 * q) * depth
+        built = held + (depth + q) * width + 4 * size + (3 * depth + 2 * q) * depth
+        each = built + (depth + 3 * q + 4) * width + 4 * min(q, width) ** 2
+        each += 2 * size * (1 + (depth + q) * (width != size))  # the weights of columns
+        each += 10 * (self._n_ridges * (depth + 1) + q) * depth
         if each > room:
             needed = (each * 4 // 3 + 12) * self._source.whole.element_size()
             raise ValueError(
@@ -63,7 +65,7 @@ class Climbers:
                 f"needs about {needed} bytes. Raise it, or lower max_components."
             )
         count = max(1, len(self._counts))
-        return math.ceil(count / math.ceil(count / (room // each))), each
+        return math.ceil(count / math.ceil(count / (room // each))), built
 
     def columns(self, rung: int, resamples: slice = slice(None)) -> Tensor:
         """The ascending columns (b, k) of resamples on a rung that they have reached."""
@@ -80,7 +82,7 @@ class Climbers:
             yield replace(self._kept[rung][0], span=self._kept[rung][0].span.first(depth))
             return
         self.release()
-        step, each = self._plan(self._sizes[rung], depth)
+        step, elements = self._plan(self._sizes[rung], depth)
         is_all = step == len(self._counts)
         self._bags = self._bags if is_all else None
         for start in range(0, len(self._counts), step):
@@ -90,7 +92,7 @@ class Climbers:
             span = Span.of(bags.on(columns, depth), bags.y_ratio, depth)
             chunk = Chunk(part, self._counts[part], bags, columns, span)
             if is_all:
-                self._bags, self._kept[rung] = bags, (chunk, step * each)
+                self._bags, self._kept[rung] = bags, (chunk, step * elements)
             yield chunk
             del bags, span, chunk
 

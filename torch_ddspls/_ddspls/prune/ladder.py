@@ -66,13 +66,14 @@ class Ladder:
         return np.concatenate(self._team.gather(values), dtype=np.float64)
 
     def _rungs(self) -> list[Rung]:
-        options, ridges = self._options, self._source.whole.new_tensor(self._ridges.tolist())
+        options, like = self._options, self._source.whole
         rungs: list[Rung] = []
         self._progress.restart("Pruning", len(self._sizes))
         for index, size in enumerate(self._sizes):
             depth = rules.depth_on(size, rungs, self._source.n_rows, options)
-            q2 = self._of_all(self._resamples.q2, index, depth, ridges)
-            rungs.append(rung := rules.best_on_rung(size, q2, self._ridges, options))
+            ridges = rules.ridges_on(depth, rungs, self._ridges)
+            q2 = self._of_all(self._resamples.q2, index, depth, like.new_tensor(ridges.tolist()))
+            rungs.append(rung := rules.best_on_rung(size, q2, ridges, options))
             if size > self._sizes[-1]:
                 ridge = rules.ranking_ridge(rung.resample_ridge, options)
                 with self._team.together():

@@ -35,6 +35,8 @@ class Rows:
         """The cheapest form that fits, by rough nanoseconds on a CPU, and the elements it holds."""
         (n, p), k = self.x.block.values.shape, size
         q = min(self.n_responses, n)
+        if not depth:
+            return ("kernel", 4 * n * n) if k > n else ("covariance", k * (2 * n + k))
         vectors = k * depth * (depth + 4 * q + q * q / 8) / 2
         gram = k * n * (2 + min(k, n) / 16)
         forms = [
@@ -64,7 +66,7 @@ class RowBags:
         self.outside = (self.left_out * source.weights)[:, None]
         self.y = (y.block.values.mT - y.centre[..., None]) * source.y.inverse[:, None]  # (b, q, n)
         self.weighted_y = self.y * self.inside
-        self._totals = [(self.y.square() * w).sum(2) for w in (self.inside, self.outside)]
+        self.totals = [(self.y.square() * w).sum(2) for w in (self.inside, self.outside)]
 
     def x_ratio(self, columns: Tensor) -> Tensor:
         return safe_divide(self.x.inverse.gather(1, columns), self._source.x.inverse[columns])
@@ -79,7 +81,7 @@ class RowBags:
 
     def side(self, scores: Tensor, inside: bool) -> Side:
         weighted = scores * (self.inside if inside else self.outside)
-        return Side(weighted @ scores.mT, weighted @ self.y.mT, self._totals[not inside])
+        return Side(weighted @ scores.mT, weighted @ self.y.mT, self.totals[not inside])
 
 
 class _OnRows(Form):
@@ -104,6 +106,13 @@ class _OnRows(Form):
     def sides(self, coordinates: Tensor) -> tuple[Side, Side]:
         scores = self._scores(coordinates)
         return self._bags.side(scores, True), self._bags.side(scores, False)
+
+    def held_out_q2(self, coordinates: Tensor) -> Tensor:
+        bags = self._bags
+        errors = self._scores(coordinates.flatten(1, 2)).view(*coordinates.shape[:3], -1)
+        left = (errors.sub_(bags.y[:, None]).square_().sum(2) * bags.outside).sum(2)
+        total = bags.totals[1].sum(1, keepdim=True)
+        return safe_divide(total - left, total)
 
     def held_out_errors(self, coordinates: Tensor) -> Tensor:
         errors = (self._bags.y - self._scores(coordinates)).square_()
@@ -150,6 +159,9 @@ class _Copied(_OnRows):
     def _scores(self, coordinates: Tensor) -> Tensor:
         return torch.bmm(coordinates, self._x)
 
+    def system(self) -> Tensor:
+        return super().system() if self._covariance is None else self._covariance
+
     def apply(self, vectors: Tensor) -> Tensor:
         if self._covariance is None:
             return torch.bmm(self._scores(vectors).mul_(self._bags.inside), self._x.mT)
@@ -181,6 +193,9 @@ class _Kernel(_OnRows):
         if self._values.is_cpu:
             width = min(width, max(128, _CPU_TILE // (b * n)))
         return (self._copy(slice(j, j + width)) for j in range(0, self._columns.shape[1], width))
+
+    def system(self) -> Tensor:
+        return self._kernel
 
     def lift(self, coordinates: Tensor) -> Tensor:
         return torch.cat([coordinates, torch.bmm(coordinates, self._kernel)], 2)

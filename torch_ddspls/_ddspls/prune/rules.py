@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 RESAMPLES, DEFAULT_RESAMPLES = 20, 50
-KEEP, KEEP_WIDE, WIDE = 0.6, 0.25, 10_000  # the share that a rung keeps; above WIDE columns, less
-WIDE_DEPTH = 8  # components on a top rung that is wide
-#: The penalties to try, in mean variances of the columns. From 1e-4 on, two to a decade.
-RIDGES = np.array([0, 1e-5, *np.logspace(-4, 1.5, 12)])
+KEEP = 0.6  # the share of its columns that a rung hands on
+WIDE, KEEP_WIDE, WIDE_DEPTH = 10_000, 0.1, 8  # more columns than this go faster and less deep
+RIDGES = np.array([0, *np.logspace(-5, 1.5, 14)])  # in mean variances of the columns
+DEEP, NEAR = 12, 2  # with more components, try only so many steps around the penalty above
 WHOLE_RIDGE = 0.42  # all rows need less of a penalty than a resample, which is worth half of them
 RANKING_RIDGE = 3.0  # a larger penalty than predicts best gives a steadier order of columns
 DEPTH_MARGIN = 0.0003  # further components must take this share off the error
@@ -58,7 +58,7 @@ def rung_sizes(n_columns: int, options: Options) -> list[int]:
     cap = options.max_features or n_columns
     fewest = min(options.n_components or 1, cap)
     while sizes and (size := sizes[-1]) > fewest:
-        below = min(size - 1, round(size * (KEEP_WIDE if size > WIDE else KEEP)))
+        below = min(size - 1, round(max(min(size, WIDE) * KEEP, size * KEEP_WIDE)))
         sizes.append(cap if size > cap > below * KEEP**0.5 else max(below, fewest))
     return sizes
 
@@ -76,6 +76,14 @@ def depth_on(size: int, above: list[Rung], n_rows: int, options: Options) -> int
     elif size > WIDE:
         wanted = min(wanted, WIDE_DEPTH)
     return max(1, min(options.n_components or wanted, size, n_rows - 1))
+
+
+def ridges_on(depth: int, above: list[Rung], grid: Array) -> Array:
+    """The penalties to try on a rung. Each costs the cube of the depth."""
+    if depth <= DEEP or not above or not above[-1].resample_ridge:
+        return grid
+    last = int(np.searchsorted(grid, above[-1].resample_ridge))
+    return grid[max(0, last - NEAR) : last + NEAR + 1]
 
 
 def _stake(q2: float) -> float:
@@ -98,7 +106,7 @@ def best_on_rung(size: int, q2: Array, ridges: Array, options: Options) -> Rung:
     whole = ridges[a]
     if options.ridge is None:
         whole *= WHOLE_RIDGE
-        if 2 < a < len(ridges) - 1:  # the top of a parabola in the logarithm of the penalty
+        if 0 < a < len(ridges) - 1 and ridges[a - 1]:  # the top of a parabola in the logarithm of the penalty
             left, right = np.maximum(mean[a, r] - mean[[a - 1, a + 1], r], 1e-10)
             whole *= (ridges[a + 1] / ridges[a]) ** ((left - right) / (left + right) / 2)
     sd = q2[:, a, r].std(ddof=min(1, len(q2) - 1))

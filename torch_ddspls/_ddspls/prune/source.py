@@ -8,7 +8,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Protocol
 
+import torch
 from torch import Tensor
+
+from ..._numerics.moments import safe_divide
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,17 @@ class Form(ABC):
     def sides(self, coordinates: Tensor) -> tuple[Side, Side]:
         """For the scores of (b, R, d): covariances in the bag, and sums out of it."""
 
+    def system(self) -> Tensor:
+        """The matrix A (b, d, d) for which `cross` @ (A + ridge·I)⁻¹ is ridge regression."""
+        b, _, d = self.cross.shape
+        return self.apply(self.cross.new_ones(b, d).diag_embed())
+
+    def held_out_q2(self, coordinates: Tensor) -> Tensor:
+        """The Q² (b, A) of several sets of coefficients (b, A, q, d)."""
+        sides = [self.sides(one)[1] for one in coordinates.unbind(1)]
+        gains = [(2 * side.cross - side.gram).diagonal(0, 1, 2).sum(1) for side in sides]
+        return safe_divide(torch.stack(gains, 1), sides[0].total.sum(1, keepdim=True))
+
     def held_out_errors(self, coordinates: Tensor) -> Tensor | None:
         """The squared errors (b, q, n) of coefficients (b, q, d); 0 in the bag. Only for rows."""
         return None
@@ -63,7 +77,7 @@ class Bags(Protocol):
         """The same for columns (b, k) of X."""
 
     def on(self, columns: Tensor, depth: int) -> Form:
-        """The resamples on ascending columns (b, k), for at most `depth` components."""
+        """The resamples on ascending columns (b, k), for `depth` components; 0 for a `system`."""
 
 
 class Source(Protocol):
