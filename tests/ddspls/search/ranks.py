@@ -21,6 +21,12 @@ FITS = {
     "auto": lambda **shared: DDSPLS(
         criterion="auto", max_components=3, n_bootstrap=7, random_state=1
     ).fit(X, Y, groups=torch.arange(60) // 2, **shared),
+    "pruned": lambda **shared: DDSPLS(
+        criterion="prune", max_features=30, max_components=4, n_bootstrap=7, random_state=1
+    ).fit(X, Y, **shared),
+    "pruned with an idle rank": lambda **shared: DDSPLS(
+        criterion="prune", max_features=30, n_components=2, n_bootstrap=1, random_state=1
+    ).fit(X, Y, **shared),
     "classifier": lambda **shared: DDSPLSClassifier(n_bootstrap=7, random_state=1).fit(
         X, Y[:, 0] > 0, **shared
     ),

@@ -59,7 +59,7 @@ class Climbers:
         each += 2 * size * (1 + (depth + q) * (width != size))  # the weights of columns
         each += 10 * (self._n_ridges * (depth + 1) + q) * depth
         if each > room:
-            needed = (each * 4 // 3 + 12) * self._source.whole.element_size()
+            needed = (each * 3 // 2 + 12) * self._source.whole.element_size()
             raise ValueError(
                 f"max_memory={self._max_memory} is too small: pruning one resample of these data "
                 f"needs about {needed} bytes. Raise it, or lower max_components."

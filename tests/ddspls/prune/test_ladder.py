@@ -1,0 +1,188 @@
+"""The batched ladder against a literal loop, in every form and from both sources."""
+
+from dataclasses import astuple
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+from tests.ddspls.problems import factor_data
+from tests.ddspls.prune import literal
+from torch_ddspls._ddspls.fit import start_fit
+from torch_ddspls._ddspls.prune import rows, span
+from torch_ddspls._ddspls.prune.buckets import Buckets
+from torch_ddspls._ddspls.prune.climb import Climbers
+from torch_ddspls._ddspls.prune.ladder import Ladder
+from torch_ddspls._ddspls.prune.rules import Options
+from torch_ddspls._ddspls.search.rows import RowSample
+from torch_ddspls._inputs.resampling import bootstrap_counts
+from torch_ddspls._runtime.progress import Progress
+from torch_ddspls._runtime.team import Team
+
+FORMS = ("shared", "copied", "covariance", "kernel")
+CASES = {  # n, p, q
+    "wide": (36, 50, 3, Options(max_components=5)),
+    "one response": (36, 14, 1, Options(max_components=4, max_features=6)),
+    "more responses than columns": (36, 5, 8, Options()),
+    "fixed": (36, 14, 2, Options(n_components=2, ridge=0.2)),
+}
+
+
+def draw(n, count, seed=0, **options):
+    return bootstrap_counts(n, count, torch.Generator().manual_seed(seed), **options)
+
+
+def ladder_of(source, counts, options, max_memory=2**30):
+    return Ladder(source, counts, options, max_memory, Team(None), Progress(False, ""))
+
+
+def row_source(X, Y, weights=None):
+    weights = X.new_ones(len(X)) if weights is None else weights
+    return rows.Rows(start_fit(X, Y, weights), weights)
+
+
+def climb(X, Y, weights, counts, options, source=None, max_memory=2**30):
+    ladder = ladder_of(source or row_source(X, Y, weights), counts, options, max_memory)
+    found = ladder.search()
+    return found, ladder.finish(found, RowSample(start_fit(X, Y, weights), weights).fit)
+
+
+@cache
+def problem(case):
+    """Rows in 12 groups, with weights, a constant column and one that is constant in some bags."""
+    n, p, q, options = CASES[case]
+    X, Y = factor_data(n, p, q, seed=3, noise=0.7)
+    X[:, 1], X[:, 2] = 14.62, torch.arange(n) == 4
+    weights, groups = (torch.arange(n) % 3).double(), torch.arange(n) // 3
+    counts = draw(n, 5, groups=groups, weights=weights)
+    return X, Y, weights, counts, options, literal.ladder(X, Y, weights, counts, options)
+
+
+def assert_literal(found, pruned, case, has_rows=True):
+    X, Y, weights, _, _, expected = problem(case)
+    assert_allclose([*map(astuple, found.rungs)], [*map(astuple, expected.rungs)], 1e-5, 1e-8)
+    rung, bags, kept = found.rungs[found.chosen], expected.bags[found.chosen], found.responses
+    assert pruned.columns.tolist() == expected.columns[found.chosen].tolist()
+
+    spans, ridge = [bag.weights(rung.n_components) for bag in bags], rung.resample_ridge
+    pairs = list(zip(bags, spans, strict=True))
+    q2 = [[bag.q2(U[:, : r + 1], ridge, kept) for r in range(U.shape[1])] for bag, U in pairs]
+    assert_allclose(pruned.review.scores[[1, 3]], [np.mean(q2, 0), np.std(q2, 0, ddof=1)], 0, 1e-8)
+    assert found.q2 == pytest.approx(np.mean(q2, 0)[-1])
+
+    y_scale = Y.repeat_interleave(weights.long(), 0).std(0).numpy()
+    coefs, squares = np.zeros((len(bags), X.shape[1], Y.shape[1])), []
+    aligned = np.zeros((len(bags), X.shape[1], rung.n_components))
+    for coef, own, (bag, U) in zip(coefs, aligned, pairs, strict=True):
+        standardized, errors = bag.regress(U, ridge)
+        sd = bag.X[bag.inside][:, bag.columns].std(0, ddof=1)
+        coef[bag.columns] = standardized * kept * y_scale / np.maximum(sd, 1e-9)[:, None]
+        own[bag.columns] = U * np.sign((U * pruned.fit.x_weights.numpy()[bag.columns]).sum(0))
+        squares.append(np.where(kept, errors, bag.regress(U[:, :0], 0)[1]) ** 2)
+    stability = pruned.review.stability
+    assert_allclose(stability.coef_mean.T, coefs.mean(0), 1e-6, 1e-9)
+    assert_allclose(stability.coef_sd.T, coefs.std(0, ddof=1), 1e-6, 1e-9)
+    assert_allclose(stability.x_weights_mean, aligned.mean(0), 0, 1e-7)
+    assert_allclose(stability.x_frequency, aligned.any(2).mean(0))
+    if has_rows:
+        outside = np.array([bag.outside > 0 for bag in bags])[..., None]
+        seen = outside.any((0, 2))
+        rms = np.sqrt((outside * squares).sum(0)[seen] / outside.sum(0)[seen]) * y_scale
+        assert_allclose(pruned.review.row_errors[seen], rms, 1e-6)
+
+
+@pytest.mark.parametrize("form", [None, *FORMS])
+@pytest.mark.parametrize("case", CASES)
+def test_every_form_equals_the_literal_loop(case, form, monkeypatch):
+    if form:
+        monkeypatch.setattr(rows.Rows, "form", lambda *_: (form, 0))
+        monkeypatch.setattr(rows, "_CPU_TILE", 1)
+    assert_literal(*climb(*problem(case)[:5]), case)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_buckets_equal_the_literal_loop_on_groups(case):
+    X, Y, weights, counts, options, _ = problem(case)
+    data = torch.cat([X, Y], 1)
+    data = (data - data[0]) / data.std(0).clamp_min(1e-3)
+    data = torch.cat([torch.ones_like(X[:, :1]), data], 1).view(12, 3, -1)
+    products = (data * weights.view(12, 3, 1)).mT @ data
+    source = Buckets(products, int((weights > 0).sum()), Y.shape[1])
+    assert_literal(*climb(X, Y, weights, counts[:, 1::3], options, source), case, has_rows=False)
+
+
+def test_chunks_change_nothing(monkeypatch):
+    sizes, bags = [], rows.Rows.bags
+    monkeypatch.setattr(rows.Rows, "bags", lambda *a: sizes.append(len(a[1])) or bags(*a))
+    assert_literal(*climb(*problem("wide")[:5], max_memory=200_000), "wide")
+    assert sizes[:3] == [2, 2, 1]
+    with pytest.raises(ValueError, match="max_memory=1000 is too small.*needs about") as error:
+        climb(*problem("wide")[:5], max_memory=1000)
+    needed = int(str(error.value).split("about ")[1].split()[0])
+    assert_literal(*climb(*problem("wide")[:5], max_memory=needed), "wide")
+
+
+@pytest.mark.parametrize("shape", [(30, 60, 40), (60, 20, 30)])
+def test_many_responses_give_nearly_the_literal_ladder_in_every_form(shape, monkeypatch):
+    assert shape[2] >= span.MANY_RESPONSES
+    X, Y = factor_data(*shape, factors=6)
+    counts, options, found = draw(len(X), 3), Options(max_components=8), []
+    for form in FORMS:
+        monkeypatch.setattr(rows.Rows, "form", lambda *_, form=form: (form, 0))
+        found.append([*map(astuple, ladder_of(row_source(X, Y), counts, options).search().rungs)])
+    assert_allclose(found, [found[0]] * len(FORMS), 1e-5, 1e-8)
+    expected = literal.ladder(X, Y, np.ones(len(X)), counts, options).rungs
+    assert found[0][0][1] == pytest.approx(expected[0].q2, abs=1e-3)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_components_beyond_the_rank_add_nothing(form, monkeypatch):
+    """What is left of M is then rounding, whose Gram matrix need not even be symmetric."""
+    monkeypatch.setattr(rows.Rows, "form", lambda *_: (form, 0))
+    X, Y = factor_data(14, 60, 4)
+    source = row_source(X, Y)
+    climbers = Climbers(source, draw(14, 300), source.varies, [60], 2, 2**30)
+    q2 = climbers.q2(0, 16, X.new_tensor([0, 0.1]))
+    assert q2.isfinite().all()
+    assert_allclose(q2[..., -1], q2[..., 11], 0, 1e-9)
+
+
+def test_selecting_on_noise_does_not_raise_q2(monkeypatch):
+    def mean_q2():
+        generator, curves = torch.Generator().manual_seed(0), []
+        for seed in range(8):
+            X, Y = torch.randn(30, 151, generator=generator).double().split([150, 1], 1)
+            options = Options(n_components=1, ridge=0.5)
+            rungs = ladder_of(row_source(X, Y), draw(30, 8, seed), options).search().rungs
+            curves.append([rung.q2 for rung in rungs])
+        return np.mean(curves, 0)
+
+    assert mean_q2().max() < 0
+
+    descend = Climbers.descend
+
+    def leak(self, *arguments):  # all resamples take the columns that all rows would
+        whole = Climbers(self._source, self._source.whole, self._source.varies, self._sizes, 1, 2**30)
+        whole._rungs = self._rungs[:1].clone()
+        descend(whole, *arguments)
+        self._rungs[:] = whole._rungs
+
+    monkeypatch.setattr(Climbers, "descend", leak)
+    assert mean_q2().max() > 0.4
+
+
+def test_float32_resolves_spectra(device):
+    axis, generator = torch.linspace(0, 1, 150).double(), torch.Generator().manual_seed(0)
+    amounts = torch.randn(50, 10, generator=generator).double()
+    peaks = (-(((axis - torch.linspace(0, 1, 10)[:, None]) / 0.25) ** 2)).exp()
+    X = (amounts @ peaks + 1e-3 * torch.randn(50, 150, generator=generator)).to(device)
+    found = [
+        ladder_of(row_source(X.to(dtype), amounts[:, 4:6].to(X).to(dtype)), draw(50, 6), Options())
+        .search()
+        .q2
+        for dtype in (torch.float64, torch.float32)
+    ]
+    assert found[0] > 0.8
+    assert found[1] == pytest.approx(found[0], abs=0.01)
