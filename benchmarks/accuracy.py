@@ -50,7 +50,8 @@ Y[is.na(Y)] <- 0
 set.seed(1)
 invisible(cv.glmnet(matrix(rnorm(500), 50), rnorm(50)))
 cat(system.time(cv.glmnet(
-    X, Y, alpha = 0.5, nfolds = 5, nlambda = 50, lambda.min.ratio = if (size[3] > 10) 1e-2 else 1e-3,
+    X, Y, alpha = 0.5, nfolds = 5, nlambda = 50,
+    lambda.min.ratio = if (size[3] > 10) 1e-2 else 1e-3,
     family = if (size[3] > 1) "mgaussian" else "gaussian"
 ))[["elapsed"]])
 """

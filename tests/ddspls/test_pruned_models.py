@@ -79,9 +79,9 @@ def test_the_results_repeat_the_fit_in_functional(ridge, scale):
 
 def test_a_distinct_bundle_gets_the_published_model():
     rows, targets = make_latent(200, 1000, random_state=0)
-    resamples = functional.draw_resamples(200, 12, random_state=0)
+    resamples = functional.draw_resamples(200, 20, random_state=0)
     model = DDSPLS(criterion="prune").fit(rows, targets, resamples=resamples)
-    assert (model.tuning_.rule, model.ridge_, model.tuning_.n_resamples) == ("gap", 0, 12)
+    assert (model.tuning_.rule, model.ridge_, model.tuning_.n_resamples) == ("gap", 0, 20)
     assert_same_model(model, DDSPLS().fit(rows, targets, resamples=resamples))
     assert model.pruning_.gap_size == model.x_support_.sum() == 75
     assert model.pruning_.gap_q2 == pytest.approx(float(model.q2_[-1]))

@@ -28,13 +28,16 @@ class Bag:
         coef = U @ np.linalg.solve(T.T @ T + penalty, T.T @ Y[self.inside])
         return coef, Y - (self.X[:, self.columns] - mean) / scale @ coef
 
-    def q2(self, U, ridge, kept=True):
-        errors, totals = (self.regress(part, ridge)[1] ** 2 for part in (U, U[:, :0]))
-        return 1 - (self.outside @ np.where(kept, errors, totals)).sum() / (self.outside @ totals).sum()
+    def errors(self, U, ridge):
+        return self.outside @ self.regress(U, ridge)[1] ** 2
 
-    def descend(self, n_components, ridge, size):
+    def q2(self, U, ridge, kept=True):
+        totals = self.errors(U[:, :0], 0)
+        return ((totals - self.errors(U, ridge)) * kept).sum() / totals.sum()
+
+    def descend(self, n_components, ridge, say, size):
         coef, _ = self.regress(self.weights(n_components), ridge)
-        order = np.argsort(-(coef**2).sum(1).astype(np.float32), kind="stable")
+        order = np.argsort(-((coef * say) ** 2).sum(1).astype(np.float32), kind="stable")
         self.columns = np.sort(self.columns[order[:size]])
 
 
@@ -59,6 +62,10 @@ def ladder(X, Y, weights, counts, options):
         found.rungs.append(rung)
         found.columns.append(whole.columns)
         found.bags.append([copy(bag) for bag in bags])
+        fits = [(bag, U[:, : rung.n_components]) for bag, U in zip(bags, spans, strict=True)]
+        left = np.array([bag.errors(U, rung.resample_ridge) for bag, U in fits])
+        totals = np.array([bag.errors(U[:, :0], 0) for bag, U in fits])
+        say = rules.ranking_weights(totals - left, totals, options)
         for bag, ridge in [(whole, rung.ridge), *((bag, rung.resample_ridge) for bag in bags)]:
-            bag.descend(rung.n_components, rules.ranking_ridge(ridge, options), following)
+            bag.descend(rung.n_components, rules.ranking_ridge(ridge, options), say, following)
     return found

@@ -68,7 +68,9 @@ def test_the_dense_error_is_that_of_ridge(p, source):
         inside = torch.arange(36).repeat_interleave(row)
         Z, centred = (X - X[inside].mean(0)) / X[inside].std(0), Y - Y[inside].mean(0)
         gram, cross = Z[inside].T @ Z[inside] / 35, Z[inside].T @ centred[inside] / 35
-        slopes = (torch.linalg.solve(gram + a * torch.eye(p).double(), cross) for a in check._RIDGES)
+        slopes = (
+            torch.linalg.solve(gram + a * torch.eye(p).double(), cross) for a in check._RIDGES
+        )
         total = centred[row == 0].square().sum()
         errors.append([float((centred - Z @ b)[row == 0].square().sum() / total) for b in slopes])
     if source == "rows":

@@ -9,6 +9,7 @@ from tests.ddspls.problems import assert_same_model, factor_data
 from tests.ddspls.prune.test_ladder import draw, ladder_of, row_source
 from torch_ddspls import DDSPLS
 from torch_ddspls._ddspls.prune.rules import Options
+from torch_ddspls.datasets import make_latent
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
 
@@ -37,7 +38,7 @@ def test_noise_gives_no_model_unless_the_guard_is_off():
 
 def test_the_permutation_test_keeps_its_level_and_has_power():
     counts, weights = draw(16, 20), 1.0 + torch.arange(16).double() % 3
-    samples = [normal(16, 8, 2, seed) for seed in range(60)]
+    samples = [normal(16, 8, 2, seed) for seed in range(200)]
     null = [row_source(X, Y, weights).p_value(counts) for X, Y in samples]
     assert 0.4 < np.mean(null) < 0.6
     assert np.mean(np.array(null) <= 0.05) <= 0.1
@@ -51,6 +52,13 @@ def test_repeated_subjects_do_not_pass_for_a_signal():
     X = X + 0.01 * normal(100, 40, 1, 1)[0]
     assert pruned().fit(X, Y, groups=torch.arange(100) // 5).n_components_ == 0
     assert pruned().fit(X, Y).q2_[-1] > 0.8
+
+
+def test_a_response_of_noise_does_not_crowd_out_the_columns_of_another():
+    X, Y = make_latent(350, 1000, random_state=2)
+    model = pruned(max_features=20).fit(X[:50], Y[:50])
+    assert model.y_support_.tolist() == [True, True, False]
+    assert model.score(X[50:], Y[50:]) > 0.5  # the best is 0.602, and one response gives 0.3
 
 
 def test_a_sparse_truth_is_found():

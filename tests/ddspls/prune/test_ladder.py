@@ -17,7 +17,7 @@ from torch_ddspls._ddspls.prune.climb import Climbers
 from torch_ddspls._ddspls.prune.ladder import Ladder
 from torch_ddspls._ddspls.prune.rules import Options
 from torch_ddspls._ddspls.search.rows import RowSample
-from torch_ddspls._inputs.resampling import bootstrap_counts
+from torch_ddspls._inputs.splits.resampling import bootstrap_counts
 from torch_ddspls._runtime.progress import Progress
 from torch_ddspls._runtime.team import Team
 
@@ -55,6 +55,7 @@ def problem(case):
     n, p, q, options = CASES[case]
     X, Y = factor_data(n, p, q, seed=3, noise=0.7)
     X[:, 1], X[:, 2] = 14.62, torch.arange(n) == 4
+    Y[:, 2:3] = torch.arange(n)[:, None].square().sin()  # unrelated to X
     weights, groups = (torch.arange(n) % 3).double(), torch.arange(n) // 3
     counts = draw(n, 5, groups=groups, weights=weights)
     return X, Y, weights, counts, options, literal.ladder(X, Y, weights, counts, options)
@@ -118,7 +119,7 @@ def test_chunks_change_nothing(monkeypatch):
     monkeypatch.setattr(rows.Rows, "bags", lambda *a: sizes.append(len(a[1])) or bags(*a))
     assert_literal(*climb(*problem("wide")[:5], max_memory=200_000), "wide")
     assert sizes[:3] == [2, 2, 1]
-    with pytest.raises(ValueError, match="max_memory=1000 is too small.*needs about") as error:
+    with pytest.raises(ValueError, match=r"max_memory=1000 is too small.*needs about") as error:
         climb(*problem("wide")[:5], max_memory=1000)
     needed = int(str(error.value).split("about ")[1].split()[0])
     assert_literal(*climb(*problem("wide")[:5], max_memory=needed), "wide")
@@ -164,7 +165,9 @@ def test_selecting_on_noise_does_not_raise_q2(monkeypatch):
     descend = Climbers.descend
 
     def leak(self, *arguments):  # all resamples take the columns that all rows would
-        whole = Climbers(self._source, self._source.whole, self._source.varies, self._sizes, 1, 2**30)
+        whole = Climbers(
+            self._source, self._source.whole, self._source.varies, self._sizes, 1, 2**30
+        )
         whole._rungs = self._rungs[:1].clone()
         descend(whole, *arguments)
         self._rungs[:] = whole._rungs
@@ -174,15 +177,18 @@ def test_selecting_on_noise_does_not_raise_q2(monkeypatch):
 
 
 def test_float32_resolves_spectra(device):
+    """It promises directions with 1e-6 of the largest variance. These have about 1e-5."""
     axis, generator = torch.linspace(0, 1, 150).double(), torch.Generator().manual_seed(0)
     amounts = torch.randn(50, 10, generator=generator).double()
-    peaks = (-(((axis - torch.linspace(0, 1, 10)[:, None]) / 0.25) ** 2)).exp()
+    peaks = (-(((axis - torch.linspace(0, 1, 10)[:, None]) / 0.18) ** 2)).exp()
     X = (amounts @ peaks + 1e-3 * torch.randn(50, 150, generator=generator)).to(device)
+    variances = torch.linalg.svdvals((X - X.mean(0)) / X.std(0)).square()
+    assert 1e-6 < variances[9] / variances[0] < 1e-4
     found = [
         ladder_of(row_source(X.to(dtype), amounts[:, 4:6].to(X).to(dtype)), draw(50, 6), Options())
         .search()
         .q2
         for dtype in (torch.float64, torch.float32)
     ]
-    assert found[0] > 0.8
+    assert found[0] > 0.9
     assert found[1] == pytest.approx(found[0], abs=0.01)

@@ -90,12 +90,14 @@ def test_a_doubtful_q2_needs_a_test(effect, p_value, passes):
     [
         (0.597, 75, None, True),  # as good, and smaller
         (0.55, 75, None, False),
-        (0.597, 200, None, False),
+        (0.605, 200, None, False),
+        (0.6, 1, None, False),  # too far from the usual size without a lead
+        (0.65, 1, None, True),
         (0.7, 200, None, True),  # better
         (0.7, 200, 130, False),
         (0.0, 0, None, False),
     ],
 )
 def test_when_the_published_model_wins(q2, size, most, wins):
-    found = Pruning(tuple(curve(np.full(14, 0.6), 0.03)), 4, (True,), 0.6, "")
+    found = Pruning(tuple(curve(np.full(14, 0.6), 0.03)), 4, (True,), 0.6, "", 200)
     assert rules.prefers_published(found, q2, size, most) is wins

@@ -10,7 +10,7 @@ from ..._results.components import ComponentFit
 from ..._runtime.errors import UnderfitWarning, warn
 from ..._runtime.progress import Progress
 from ..._runtime.team import Team
-from ..kernels.sweep import STATISTICS
+from ..kernels.chunk import STATISTICS
 from ..prune import rules as pruning_rules
 from ..prune.check import dense_errors
 from ..prune.ladder import Ladder
@@ -115,7 +115,7 @@ def by_search(
 
 
 def warn_of_underfit(found: Candidate, counts: Tensor, max_memory: int, team: Team) -> None:
-    """Warn if ridge on all columns is far better, out of bag, than a model of "gap"."""
+    """Warn if a dense ridge regression is far better, out of bag, than a model of "gap"."""
     assert found.search is not None
     assert found.resample_q2 is not None
     n_sweeps, errors = sum(table.size > 0 for table in found.search.tables), None
@@ -126,7 +126,7 @@ def warn_of_underfit(found: Candidate, counts: Tensor, max_memory: int, team: Te
     if (errors := team.lead(errors)) is not None:
         warn(
             f"This model seems to underfit: on a few resamples its out-of-bag error is "
-            f"{errors[1]:.2f} of the variance of Y, and that of ridge regression on all columns is "
+            f"{errors[1]:.2f} of the variance of Y, and that of a dense ridge regression is "
             f'{errors[0]:.2f}. criterion="prune" searches for such models with few columns.',
             UnderfitWarning,
         )

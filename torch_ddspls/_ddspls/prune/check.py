@@ -1,4 +1,4 @@
-"""A cheap look at whether the published search has underfitted: ridge on all the columns."""
+"""A cheap look at whether the published search has underfitted: a dense ridge regression."""
 
 import numpy as np
 import torch
@@ -10,21 +10,39 @@ from .source import Source
 UNDERFIT = 0.8  # of the fit's out-of-bag error
 _SHARE = 0.1  # of the search's work
 _RIDGES = (0.003, 0.06, 1.0)  # in mean variances of the columns
-_MOST_RESAMPLES, _FEWEST_ROWS = 10, 40
+_MOST_RESAMPLES, _FEWEST_ROWS, _FEWEST_COLUMNS = 10, 40, 32
 _CHANCE = 1.4  # standard deviations over resamples
 
 
-def _affordable(source: Source, counts: Tensor, n_sweeps: int) -> int:
-    """How many resamples a share of the search pays for, by rough nanoseconds on a CPU."""
+def _affordable(source: Source, counts: Tensor, n_sweeps: int, size: int) -> int:
+    """The resamples on `size` columns that a share of the search pays for, by rough CPU times."""
     (B, n), p, q = counts.shape, len(source.varies), source.n_responses
     if n < source.n_rows:  # buckets
-        sweep, d, building = 2 * p * p, p, p * p * (n / 2 + p / 16)
+        sweep, d, building = 2.0 * p * p, float(size), n * p * p / 2 + size**3 / 16
     else:
-        sweep, d = 0.4 * n * p, p if p <= n else 0.7 * n
-        building = n * p * (2 + min(n, p) / 16)
-    search = n_sweeps * (1.5e6 + B * (3e4 + sweep + 10 * q * p + 150 * min(p, q) ** 2))
+        sweep, d = 0.4 * n * p, size if size <= n else 0.7 * n
+        building = n * (p / 2 + size * (2 + min(n, size) / 16))
+    search = 4e6 + n_sweeps * (1.5e6 + B * (4e4 + sweep + 10 * q * p + 100 * min(p, q) ** 2))
     each = building + len(_RIDGES) * d * (d * (8 + d / 30 + q / 4) + q * n / 8)
     return int((_SHARE * search - 4e5) // each)
+
+
+def _plan(
+    source: Source, counts: Tensor, n_sweeps: int, spare: int
+) -> tuple[Tensor, Tensor] | None:
+    """The first resamples, and the columns: all, or evenly spaced ones if all cost too much."""
+    (columns,) = source.varies.nonzero(as_tuple=True)
+    (B, n), q = counts.shape, source.n_responses
+    left_out = (counts[:_MOST_RESAMPLES] == 0).sum(1).cumsum(0) * source.n_rows
+    fewest = 1 + int((left_out < _FEWEST_ROWS * n).sum())
+    while k := len(columns):
+        held, width = source.footprint(k, 0, spare)
+        each = held + 3 * len(_RIDGES) * (min(width, k) * (min(width, k) + q) + q * n)
+        count = min(_affordable(source, counts, n_sweeps, k), 3 * spare // each, _MOST_RESAMPLES, B)
+        if count >= fewest:
+            return counts[:count], columns.expand(count, k)
+        columns = columns[::2] if k >= 2 * _FEWEST_COLUMNS else columns[:0]
+    return None
 
 
 def dense_errors(
@@ -35,20 +53,16 @@ def dense_errors(
     The fit took `n_sweeps` sweeps over thresholds, and has the Q² (B,) on the resamples with these
     `counts`. Only the first are used: as many as the work allows, and the memory.
     """
-    like, q = source.whole, source.n_responses
-    (columns,) = source.varies.nonzero(as_tuple=True)
-    spare, k = max_memory // like.element_size() // 4, len(columns)
-    held, width = source.footprint(k, 0, spare)
-    each = held + 3 * len(_RIDGES) * (min(width, k) * (min(width, k) + q) + q * counts.shape[1])
-    count = min(_affordable(source, counts, n_sweeps), 3 * spare // each, _MOST_RESAMPLES)
-    counts = counts[: max(0, count)]
-    rows = int((counts == 0).sum()) * source.n_rows / counts.shape[1]
-    if not k or rows < _FEWEST_ROWS:
+    like = source.whole
+    spare = max_memory // like.element_size() // 4
+    if (plan := _plan(source, counts, n_sweeps, spare)) is None:
         return None
-
-    form = source.bags(counts, spare).on(columns.expand(len(counts), k), 0)
+    counts, columns = plan
+    form = source.bags(counts, spare).on(columns, 0)
     systems = form.system()[:, None].repeat(1, len(_RIDGES), 1, 1)  # (b, A, d, d)
-    systems.diagonal(0, 2, 3).add_(like.new_tensor(_RIDGES)[:, None] * (source.variances.sum() / k))
+    systems.diagonal(0, 2, 3).add_(
+        like.new_tensor(_RIDGES)[:, None] * source.variances[columns[0]].mean()
+    )
     factor, failed = torch.linalg.cholesky_ex(systems)
     solution = torch.cholesky_solve(form.cross.mT[:, None], factor).mT
     tried = form.held_out_q2(solution).masked_fill_(failed > 0, 0).cpu().numpy()

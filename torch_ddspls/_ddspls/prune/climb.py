@@ -109,17 +109,18 @@ class Climbers:
         """What a model takes from each response's out-of-bag error, and that error: (B, 2, q)."""
 
         def gains(chunk: Chunk) -> Tensor:
-            return torch.stack([chunk.span.explained(ridge)[:, 1, -1], chunk.span.outside.total], 1)
+            side = chunk.span.outside
+            return torch.stack([chunk.span.explained(ridge, side)[:, 0, -1], side.total], 1)
 
         none = self._source.whole.new_zeros(0, 2, self._source.n_responses)
         return torch.cat([none, *self.each(rung, n_components, gains)])
 
-    def descend(self, rung: int, n_components: int, ridge: float) -> None:
+    def descend(self, rung: int, n_components: int, ridge: float, say: Tensor) -> None:
         """Let each resample take the columns with its own largest coefficients to the next rung."""
 
         def descend(chunk: Chunk) -> None:
             # Rounding must not order columns that are equal in the bag: the first one wins.
-            importance = chunk.span.importance(ridge).float()
+            importance = chunk.span.importance(ridge, say).float()
             order = importance.argsort(dim=1, descending=True, stable=True)
             kept = chunk.columns.gather(1, order[:, : self._sizes[rung + 1]])
             self._rungs[chunk.resamples].scatter_(1, kept, rung + 2)

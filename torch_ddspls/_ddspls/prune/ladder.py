@@ -54,6 +54,7 @@ class Ladder:
         variance = team.lead(float(source.variances.sum())) / max(1, n_columns)
         self._ridges = rules.ridge_grid(variance, options)
         self._resamples = self._climbers(team.share(counts))
+        self._says: list[Tensor] = []  # of the responses, in the ranking on each rung
 
     def _climbers(self, counts: Tensor) -> Climbers:
         sizes, n_ridges = self._sizes, len(self._ridges)
@@ -65,6 +66,11 @@ class Ladder:
             values = own(*arguments).cpu().numpy()
         return np.concatenate(self._team.gather(values), dtype=np.float64)
 
+    def _gains(self, index: int, rung: Rung) -> tuple[Array, Array]:
+        """What a rung's model takes from each out-of-bag error, and that error: (B, q) each."""
+        both = self._of_all(self._resamples.gains, index, rung.n_components, rung.resample_ridge)
+        return both[:, 0], both[:, 1]
+
     def _rungs(self) -> list[Rung]:
         options, like = self._options, self._source.whole
         rungs: list[Rung] = []
@@ -75,9 +81,13 @@ class Ladder:
             q2 = self._of_all(self._resamples.q2, index, depth, like.new_tensor(ridges.tolist()))
             rungs.append(rung := rules.best_on_rung(size, q2, ridges, options))
             if size > self._sizes[-1]:
+                say = [1.0]
+                if self._source.n_responses > 1:
+                    say = rules.ranking_weights(*self._gains(index, rung), options).tolist()
+                self._says.append(like.new_tensor(say))
                 ridge = rules.ranking_ridge(rung.resample_ridge, options)
                 with self._team.together():
-                    self._resamples.descend(index, rung.n_components, ridge)
+                    self._resamples.descend(index, rung.n_components, ridge, self._says[index])
             self._progress.advance()
         return rungs
 
@@ -89,29 +99,28 @@ class Ladder:
     def search(self) -> Pruning:
         """Take every resample down the ladder, and choose."""
         options, none = self._options, (False,) * self._source.n_responses
+        n_rows = self._source.n_rows
         if not self._sizes:
-            return Pruning((), None, none, 0.0, "No column of X varies.")
+            return Pruning((), None, none, 0.0, "No column of X varies.", n_rows)
         rungs = self._rungs()
-        index = rules.choose_rung(rungs, self._source.n_rows, options)
+        index = rules.choose_rung(rungs, n_rows, options)
         rung = rungs[index]
-        gains, totals = self._of_all(
-            self._resamples.gains, index, rung.n_components, rung.resample_ridge
-        ).transpose(1, 0, 2)
+        gains, totals = self._gains(index, rung)
         kept = rules.choose_responses(gains, totals, options)
         total = totals.sum(1)
         q2 = np.divide(gains @ kept, total, out=np.zeros_like(total), where=total > 0)
         if options.n_components is None and not rules.beats_chance(q2, self._p_value, options):
             reason = "No number of columns improves Q² by more than chance (min_effect)."
-            return Pruning(tuple(rungs), None, none, 0.0, reason)
+            return Pruning(tuple(rungs), None, none, 0.0, reason, n_rows)
         reason = f"Pruning kept {rung.size} columns, with {rung.n_components} components."
-        return Pruning(tuple(rungs), index, tuple(kept.tolist()), float(q2.mean()), reason)
+        return Pruning(tuple(rungs), index, tuple(kept.tolist()), float(q2.mean()), reason, n_rows)
 
     def _whole_columns(self, rungs: tuple[Rung, ...]) -> Tensor:
         """The columns that all rows keep after these rungs."""
         whole = self._climbers(self._source.whole)
         for index, rung in enumerate(rungs):
             ridge = rules.ranking_ridge(rung.ridge, self._options)
-            whole.descend(index, rung.n_components, ridge)
+            whole.descend(index, rung.n_components, ridge, self._says[index])
         return whole.columns(len(rungs))[0].cpu()
 
     def finish(self, pruning: Pruning, fitter: Fitter) -> Pruned:
@@ -133,7 +142,9 @@ class Ladder:
                 fit = fitter((0.0,) * built, rung.ridge, columns)
             fit = replace(fit, y_loadings=fit.y_loadings * kept[:, None])
             sums = Sums.zeros(fit)
-            add = partial(_add, sums, fit, columns, rung.resample_ridge, kept, self._resamples.spare)
+            add = partial(
+                _add, sums, fit, columns, rung.resample_ridge, kept, self._resamples.spare
+            )
             self._resamples.each(index, max(1, built), add)
         return Pruned(
             columns, rung.ridge, fit, review(sums.over(team), len(self._counts), fit, True)
@@ -159,7 +170,9 @@ def _add(
     if not R:
         return
     totals = torch.stack([span.inside.total, span.outside.total], 1).sum(2, keepdim=True)
-    sums.add_errors(torch.cat([totals, totals - span.explained(ridge) @ kept], 2))
+    sums.add_errors(
+        torch.cat([totals, totals - span.explained(ridge, span.inside, span.outside) @ kept], 2)
+    )
 
     models = span.form.expand(torch.cat([span.basis, coef], 1))  # (b, R + q, k)
     models[:, R:] *= chunk.bags.x_ratio(chunk.columns)[:, None]

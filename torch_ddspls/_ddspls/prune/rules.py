@@ -1,6 +1,6 @@
 """What the ladder tries and what it chooses, from the resamples' Q². Plain NumPy on the host."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,13 +15,15 @@ RIDGES = np.array([0, *np.logspace(-5, 1.5, 14)])  # in mean variances of the co
 DEEP, NEAR = 12, 2  # with more components, try only so many steps around the penalty above
 WHOLE_RIDGE = 0.42  # all rows need less of a penalty than a resample, which is worth half of them
 RANKING_RIDGE = 3.0  # a larger penalty than predicts best gives a steadier order of columns
+LEFT_OUT_SAY = 0.4  # in that order, the weight of the coefficients of a response that is left out
 DEPTH_MARGIN = 0.0003  # further components must take this share off the error
-COLUMN_COST = 0.1  # of all columns, in Q², times the root of what is at stake
-USUAL_COLUMNS, PULL = 3, 8.0  # for each row; and how hard a noisy curve is pulled there
-CLEAR, DOUBTFUL = 3.5, 0.5  # multiples of `min_effect`
-LEVEL = 0.05  # of the test that settles a doubt
+COLUMN_COST = 0.15  # of all columns, in Q², times the root of what is at stake
+USUAL_COLUMNS, PULL = 3, 12.0  # for each row; and how hard a noisy curve is pulled there
+CLEAR = 3.5  # times `min_effect`, in sds over resamples: the best of so many models is lucky
+LEVEL, TEST_WORTH = 0.05, 1.4  # a test that X and Y are related stands in for so many of them
 BEHIND = 0.5  # the share of the model's Q² that a response must be able to reach
-PUBLISHED_MARGIN = 0.02  # of what is at stake, for a model that is no larger
+SMALLER_MARGIN = 0.02  # of what is at stake: how far a published model may lag if it is no larger
+LARGER_LEAD = 0.5  # in sds over resamples: how far it must lead otherwise
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ def best_on_rung(size: int, q2: Array, ridges: Array, options: Options) -> Rung:
     whole = ridges[a]
     if options.ridge is None:
         whole *= WHOLE_RIDGE
-        if 0 < a < len(ridges) - 1 and ridges[a - 1]:  # the top of a parabola in the logarithm of the penalty
+        if 0 < a < len(ridges) - 1 and ridges[a - 1]:  # the top of a parabola in log(ridge)
             left, right = np.maximum(mean[a, r] - mean[[a - 1, a + 1], r], 1e-10)
             whole *= (ridges[a + 1] / ridges[a]) ** ((left - right) / (left + right) / 2)
     sd = q2[:, a, r].std(ddof=min(1, len(q2) - 1))
@@ -118,27 +120,31 @@ def ranking_ridge(ridge: float, options: Options) -> float:
     return ridge * RANKING_RIDGE if options.ridge is None else ridge
 
 
-def _cost(size: Array | int, n_columns: int, q2: float) -> Array:
-    """What a model must pay for its columns, in Q²."""
-    return np.asarray(COLUMN_COST * _stake(q2) ** 0.5 * size / n_columns)
+def _price(sizes: Array, rungs: Sequence[Rung], n_rows: int) -> Array:
+    """What a model must pay, in Q², for having so many columns.
 
-
-def choose_rung(rungs: list[Rung], n_rows: int, options: Options) -> int:
-    """The rung with the best Q², less the cost of its columns.
-
-    With few rows the top of the curve is mostly chance. So the curve is smoothed, and a size far
-    from the usual one must be better by more, the fewer the rows and the more resamples differ.
+    Each column has a cost. And as the top of a curve from few rows is mostly chance, a size far
+    from the usual one must be better by more, up to one standard deviation over resamples.
     """
-    sizes, q2 = np.array([(rung.size, rung.q2) for rung in rungs]).T
-    smooth = np.convolve(np.pad(q2, 1, "edge"), [0.25, 0.5, 0.25], "valid")
-    smooth = np.maximum(smooth, q2 - np.array([rung.q2_sd for rung in rungs]))  # a cliff is real
-    smooth = np.minimum(smooth, q2 + np.array([rung.q2_sd for rung in rungs]))
-    best = rungs[_first_within(smooth, 1e-10)]
-    distance = np.log(sizes / min(sizes[0], USUAL_COLUMNS * n_rows))
+    best, n_columns = rungs[_first_within(_smooth(rungs), 1e-10)], rungs[0].size
+    distance = np.log(sizes / min(n_columns, USUAL_COLUMNS * n_rows))
     pull = best.q2_sd * np.minimum(PULL / n_rows * distance**2, 1)
-    value = smooth - _cost(sizes, rungs[0].size, best.q2) - pull
-    value = np.where(sizes <= (options.max_features or np.inf), value, -np.inf)
-    return len(rungs) - 1 - _first_within(value[::-1], 1e-10)
+    return np.asarray(COLUMN_COST * _stake(best.q2) ** 0.5 * sizes / n_columns + pull)
+
+
+def _smooth(rungs: Sequence[Rung]) -> Array:
+    """Q², averaged with that of the neighbours as far as its spread allows: a cliff is real."""
+    q2, sd = np.array([(rung.q2, rung.q2_sd) for rung in rungs]).T
+    mean = np.convolve(np.pad(q2, 1, "edge"), [0.25, 0.5, 0.25], "valid")
+    return np.asarray(mean.clip(q2 - sd, q2 + sd))
+
+
+def choose_rung(rungs: Sequence[Rung], n_rows: int, options: Options) -> int:
+    """The rung with the best smoothed Q² less its price; of equal ones, the smallest."""
+    sizes = np.array([rung.size for rung in rungs], float)
+    values = _smooth(rungs) - _price(sizes, rungs, n_rows)
+    values[sizes > (options.max_features or np.inf)] = -np.inf
+    return len(rungs) - 1 - _first_within(values[::-1], 1e-10)
 
 
 def _exceeds(values: Array, effect: float) -> NDArray[np.bool_]:
@@ -155,17 +161,25 @@ def choose_responses(gains: Array, totals: Array, options: Options) -> NDArray[n
     """
     unit = np.maximum(totals.mean(0), 1e-300)
     own, sd = gains.mean(0) / unit, gains.std(0, ddof=min(1, len(gains) - 1)) / unit
-    kept = own + sd > max(BEHIND * gains.mean(0).sum() / unit.sum(), 1e-10)
+    kept: NDArray[np.bool_] = own + sd > max(BEHIND * gains.mean(0).sum() / unit.sum(), 1e-10)
     kept |= _exceeds(gains, CLEAR * options.min_effect)
     kept[np.where(totals.any(0), own, -np.inf).argmax()] = True
     return kept
 
 
+def ranking_weights(gains: Array, totals: Array, options: Options) -> Array:
+    """Each response's say (q,) in ranking the columns.
+
+    Noise would fill a rung with its chance correlations. But it keeps some say, since a response
+    may become predictable only among fewer columns.
+    """
+    return np.where(choose_responses(gains, totals, options), 1.0, LEFT_OUT_SAY)
+
+
 def beats_chance(q2: Array, p_value: Callable[[], float], options: Options) -> bool:
-    """Whether a model with the Q² (B,) is more than noise. It was the best of very many."""
-    if _exceeds(q2, CLEAR * options.min_effect):
-        return True
-    return bool(_exceeds(q2, DOUBTFUL * options.min_effect)) and p_value() <= LEVEL
+    """Whether a model with the Q² (B,) is more than noise."""
+    effect = CLEAR * options.min_effect
+    return bool(_exceeds(q2, effect) or (_exceeds(q2, effect - TEST_WORTH) and p_value() <= LEVEL))
 
 
 @dataclass(frozen=True)
@@ -177,6 +191,7 @@ class Pruning:
     responses: tuple[bool, ...]  # those that are not predicted by their mean
     q2: float  # of the chosen rung, with only these responses
     reason: str
+    n_rows: int
 
 
 def prefers_published(pruning: Pruning, q2: float, size: int, max_features: int | None) -> bool:
@@ -185,6 +200,7 @@ def prefers_published(pruning: Pruning, q2: float, size: int, max_features: int 
         return False
     if pruning.chosen is None or not size:
         return pruning.chosen is None
-    saved = pruning.rungs[pruning.chosen].size - size
-    margin = PUBLISHED_MARGIN * _stake(pruning.q2) * (saved >= 0)
-    return bool(q2 + margin + _cost(saved, pruning.rungs[0].size, pruning.q2) >= pruning.q2)
+    own = pruning.rungs[pruning.chosen]
+    prices = _price(np.array([size, own.size], float), pruning.rungs, pruning.n_rows)
+    margin = SMALLER_MARGIN * _stake(pruning.q2) if size <= own.size else -LARGER_LEAD * own.q2_sd
+    return bool(q2 - prices[0] + margin >= pruning.q2 - prices[1] - 1e-10)

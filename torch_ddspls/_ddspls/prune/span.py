@@ -113,7 +113,9 @@ class Span:
 
     def first(self, R: int) -> "Span":
         """The first R components."""
-        sides = (Side(s.gram[:, :R, :R], s.cross[:, :R], s.total) for s in (self.inside, self.outside))
+        sides = (
+            Side(s.gram[:, :R, :R], s.cross[:, :R], s.total) for s in (self.inside, self.outside)
+        )
         return Span(self.form, self.basis[:, :R], self.metric[:, :R, :R], self.built[:, :R], *sides)
 
     def _inverses(self, ridges: Tensor) -> Tensor:
@@ -138,20 +140,19 @@ class Span:
         explained = _explained(self._inverses(ridges), cross, side).sum(3).cumsum(2)
         return safe_divide(explained, side.total.sum(1)[:, None, None])
 
-    def explained(self, ridge: float) -> Tensor:
-        """The fall of the squared errors (b, 2, R, q) after each component: in the bag, and out."""
+    def explained(self, ridge: float, *sides: Side) -> Tensor:
+        """The fall of the squared errors (b, sides, R, q) after each component."""
         inverse, cross = self._inverses(self.basis.new_full((1,), ridge)), self.inside.cross
-        sides = [_explained(inverse, cross, side) for side in (self.inside, self.outside)]
-        return torch.cat(sides, 1).cumsum(2)
+        return torch.cat([_explained(inverse, cross, side) for side in sides], 1).cumsum(2)
 
     def slopes(self, ridge: float) -> Tensor:
         """The coefficients (b, q, R) of the basis."""
         inverse = self._inverses(self.basis.new_full((1,), ridge))[:, 0]
         return (inverse @ self.inside.cross).mT @ inverse
 
-    def importance(self, ridge: float) -> Tensor:
-        """The squared coefficients of each column, summed over the responses: (b, k)."""
-        slopes = self.slopes(ridge)
+    def importance(self, ridge: float, say: Tensor) -> Tensor:
+        """Each column's squared coefficients (b, k), summed over responses of weights (q,)."""
+        slopes = self.slopes(ridge) * say[:, None]
         if slopes.shape[1] <= slopes.shape[2]:
             return self.form.expand(slopes @ self.basis).square_().sum(1)
         weights = self.form.expand(self.basis)
