@@ -98,7 +98,11 @@ def test_calls_do_not_grow_with_resamples(q):
 
 
 @pytest.mark.parametrize("q", [1, 3, 9, 45])
-def test_synchronizations_do_not_grow_with_thresholds(q):
+def test_synchronizations_do_not_grow_with_thresholds(q, monkeypatch):
+    # The check for underfitting comes after the search, and tries no thresholds.
+    monkeypatch.setattr(
+        "torch_ddspls._ddspls.estimation.estimate.warn_of_underfit", lambda *_: None
+    )
     X, Y = factor_data(40, 50, q, noise=0.5)
     outside = count_calls(X, Y, lambdas=[0.3, 0.3])["waits"]
     for size in (10, 300):
