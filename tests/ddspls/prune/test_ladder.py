@@ -8,6 +8,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
+from tests.ddspls.kernels.test_scale import Calls, peak_bytes
 from tests.ddspls.problems import factor_data
 from tests.ddspls.prune import literal
 from torch_ddspls._ddspls.fit import start_fit
@@ -123,6 +124,28 @@ def test_chunks_change_nothing(monkeypatch):
         climb(*problem("wide")[:5], max_memory=1000)
     needed = int(str(error.value).split("about ")[1].split()[0])
     assert_literal(*climb(*problem("wide")[:5], max_memory=needed), "wide")
+
+
+@pytest.mark.parametrize("shape", [(30, 1500, 1), (800, 30, 3), (30, 60, 50)], ids=str)
+def test_memory_stays_within_the_budget(shape):
+    X, Y = factor_data(*shape)
+    weights, limit = X.new_ones(len(X)), 2**21
+    sample, source = RowSample(start_fit(X, Y, weights), weights), row_source(X, Y)
+    counts = draw(len(X), 12)
+
+    def work(max_memory):
+        ladder = ladder_of(source, counts, Options(n_components=4, max_features=20), max_memory)
+        ladder.finish(ladder.search(), sample.fit)
+
+    assert peak_bytes(lambda: work(limit)) <= limit < peak_bytes(lambda: work(2**30))
+
+
+def test_float32_stays_float32():
+    X, Y = (block.float() for block in factor_data(30, 80, 14))
+    with Calls() as calls:
+        climb(X, Y, X.new_ones(30), draw(30, 3), Options(max_components=3, max_features=5))
+        row_source(X, Y).p_value(draw(30, 20))
+    assert torch.float64 not in calls.dtypes
 
 
 @pytest.mark.parametrize("shape", [(30, 60, 40), (60, 20, 30)])
