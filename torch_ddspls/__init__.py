@@ -18,6 +18,8 @@ from ._ddspls.results import PruningCurve, Stability, Tuning, TuningCurve
 from ._report.tables.summary import Summary, Table
 from ._results.latent import OutlierDistances
 from ._runtime.errors import FitWarning, NotFittedError, UnderfitWarning
+from ._validation.functions import cross_validate, permutation_test
+from ._validation.results import CrossValidation, PermutationTest
 
 __version__ = "0.1.0"
 
@@ -29,6 +31,7 @@ __all__ = [
     "CCRCurve",
     "CCRResult",
     "CCRRows",
+    "CrossValidation",
     "DDSPLSClassifier",
     "Descriptives",
     "FastICA",
@@ -37,6 +40,7 @@ __all__ = [
     "NotFittedError",
     "OutlierDistances",
     "PanelGLMM",
+    "PermutationTest",
     "PruningCurve",
     "Q2Scores",
     "RandomFolds",
@@ -49,7 +53,9 @@ __all__ = [
     "TuningCurve",
     "UnderfitWarning",
     "ValidationSet",
+    "cross_validate",
     "datasets",
     "functional",
+    "permutation_test",
 ]
 _publish(__name__)

@@ -77,6 +77,10 @@ class Holder(nn.Module):
         """Replace the whole fit. This is the last step of `fit`, so a failure changes nothing."""
         self._hold(flatten(result))
 
+    def _forget(self) -> None:
+        """Drop all that fits have left, and keep the options."""
+        self._hold({})
+
     def _held(self, kind: type[R]) -> R:
         """The result, or the part that a base class of it has, as the module now holds it."""
         self._require_fit()

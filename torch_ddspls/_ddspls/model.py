@@ -214,6 +214,10 @@ class SparseModel(LatentModel):
         read, device = partial(self._read, target=self._target), torch.device(self.device or "cpu")
         return Fitter(self._settings(), read, team, sharded, device)
 
+    def _forget(self) -> None:
+        super()._forget()
+        self._stream = None
+
     def _replace_fit(self, result: SparseResult, team: Team) -> None:
         self._commit(self._oriented(result, team))
         self._stream = None

@@ -139,6 +139,11 @@ class CCR(LinearModel):
         return super()._options() | {"folds": plain_folds(self.folds)}
 
     @property
+    def _target(self) -> str:
+        """What Y holds."""
+        return Recipe.read(self.method, self.scale, self.logistic).target
+
+    @property
     def classes_(self) -> Tensor | NDArray[np.str_] | None:
         """The two sorted labels; None for "lm" and "pls". Log-odds are those of the second."""
         labels = self._held(LinearResult).classes

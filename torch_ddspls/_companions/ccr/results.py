@@ -9,8 +9,9 @@ from torch.nn.functional import one_hot, pad
 
 from ..._inputs.options import check_number
 from ..._numerics.moments import safe_divide
+from ..._numerics.ranking import ranks
 from ..._runtime.modes import full_precision
-from .statistics import fit_statistics, ranks
+from .statistics import fit_statistics
 
 
 def above_cut(log_odds: Tensor, cut_point: float) -> Tensor:

@@ -4,32 +4,9 @@ from collections.abc import Mapping
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..._numerics.moments import column_moments
-
-
-def ranks(predictor: Tensor) -> Tensor:
-    """Number the distinct values of (..., n) from 0, ascending. Rounding does not break a tie.
-
-    A matrix product can give two equal rows different last bits, depending on their position.
-    """
-    ordered, order = predictor.sort(-1)
-    size = ordered.abs()
-    typical = size.kthvalue((size.shape[-1] + 1) // 2, -1, keepdim=True).values
-    rises = ordered.diff(dim=-1) > 16 * torch.finfo(size.dtype).eps * (size[..., 1:] + typical)
-    return torch.empty_like(order).scatter_(-1, order, pad(rises.cumsum(-1), (1, 0)))
-
-
-def _auc(predictor: Tensor, y: Tensor, weights: Tensor) -> Tensor:
-    """The chance that a row of class 1 outranks one of class 0; a tie counts half."""
-    levels = ranks(predictor)
-    ones, zeros = (
-        torch.zeros_like(predictor).scatter_add_(-1, levels, (weights * member).expand_as(levels))
-        for member in (y, 1 - y)
-    )
-    beaten = (zeros.cumsum(-1) - zeros / 2) / zeros.sum(-1, keepdim=True)
-    return (ones * beaten).sum(-1) / ones.sum(-1)
+from ..._numerics.ranking import auc
 
 
 def fit_statistics(
@@ -39,7 +16,7 @@ def fit_statistics(
     shares = weights / weights.sum()
     if binary:
         hits = (predictor > 0) == (y > 0)
-        return {"accuracy": (hits * shares).sum(-1), "auc": _auc(predictor, y, weights)}
+        return {"accuracy": (hits * shares).sum(-1), "auc": auc(predictor, y, weights)}
     observed, predicted = (column_moments(v[..., None], weights, ddof=0) for v in (y, predictor))
     products = (observed.standardized() * predicted.standardized())[..., 0]
     return {

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ..._report.tables import latent
 from ..._report.tables.blocks import block_tables
+from ..._report.tables.classes import confusion_table
 from ..._report.tables.summary import Summary, Table
 from ..._report.values import counted, host
 from ..results import PruningCurve, SparseResult, Tuning
@@ -28,15 +29,6 @@ def confusion(fit: SparseResult, observed: Any = None, logits: Any = None) -> ND
     counts = np.zeros((len(fit.coef_),) * 2, int)
     np.add.at(counts, (observed, host(logits).argmax(1)), 1)
     return counts
-
-
-def _confusion_table(counts: NDArray[Any], names: list[str], rows: str) -> Table:
-    keys = [f"predicted_{name}" for name in names]
-    return Table(
-        f"{rows.capitalize()}, by observed class (down) and predicted class (across)",
-        {"observed": names, **dict(zip(keys, counts.T, strict=True))},
-        headers=dict(zip(keys, names, strict=True)),
-    )
 
 
 def _component_table(fit: SparseResult, tuning: Tuning | None) -> Table:
@@ -183,7 +175,7 @@ def summarize(fit: SparseResult, title: str) -> Summary:
     if fit.classes is not None:
         counts = confusion(fit)
         facts["training_accuracy"] = counts.trace() / counts.sum()
-        tables["confusion"] = _confusion_table(counts, fit.target_names, latent.training_rows(fit))
+        tables["confusion"] = confusion_table(counts, fit.target_names, latent.training_rows(fit))
         headers.update(n_targets="classes", n_selected_targets="selected classes")
     has_rivals = tuning is not None and len(tuning.q2_by_rule) > 1
     return Summary(

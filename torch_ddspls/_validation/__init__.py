@@ -1,0 +1,1 @@
+"""Outer validation of any supervised model: cross-validation and the permutation test."""

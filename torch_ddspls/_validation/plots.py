@@ -1,0 +1,75 @@
+"""The plots of a cross-validation and of a permutation test."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._report.drawing import marks
+from .._report.drawing.agreement import Agreement, plot_agreement
+from .._report.drawing.canvas import Canvas, Painter
+from .._report.drawing.lettering import legend, plain
+from .._report.values import counted, host
+from .outcome import Outcome
+
+
+def predictions(result: Outcome, canvas: Canvas, *, responses: Any = None) -> None:
+    """Held-out predictions against the observed values or classes."""
+    names, repeats = result.target_names, len(result.folds)
+    scores = {name: host(values.mean(0)) for name, values in result.scores.items()}
+    if result.confusion is None or result.classes is None:
+        observed = host(result._observed)
+        predicted = host(result.predictions).reshape(observed.shape)
+        label = "predicted" if repeats == 1 else f"mean of {repeats} predictions"
+        shown = Agreement(
+            names, observed, predicted, scores["r2"], scores["rmse"], "held out", label
+        )
+        plot_agreement(canvas, shown, responses, merit=np.nan_to_num(scores["r2"], nan=-np.inf))
+        return
+    first = range(1 if canvas.is_single else min(len(names), 12))
+    chosen = marks.pick(first if responses is None else responses, names, "responses")
+    counts = host(result.confusion).reshape(len(names), *result.confusion.shape[-2:])
+    for ax, k in zip(canvas.panels(len(chosen), size=(5.6, 4.6)), chosen, strict=True):
+        marks.plot_confusion(ax, counts[k].round(1), result.classes)
+        rows = "Held-out rows" if len(names) == 1 else f"{plain(names[k])}, held out"
+        rows += f", mean of {repeats} repeats" * (repeats > 1)
+        ax.set_title(
+            f"{rows}\n{scores['accuracy'][k]:.0%} correct, {scores['balanced_accuracy'][k]:.0%} "
+            f"balanced, AUC {scores['auc'][k]:.2f}"
+        )
+
+
+def selection(result: Outcome, canvas: Canvas) -> None:
+    """The share of the fits that select each variable."""
+    ax, frequency = canvas.axes((8.0, 3.6)), host(result.x_frequency)
+    marks.plot_variables(ax, frequency, result.feature_names, join=False)
+    title = f"{(frequency == 1).sum():,} of {len(frequency):,} variables are always selected"
+    ax.set(ylabel=f"share of {counted(len(result.n_selected), 'fit')}", title=title, ylim=(0, 1.12))
+
+
+KINDS: dict[str, Painter] = {"predictions": predictions, "selection": selection}
+
+
+@dataclass(frozen=True)
+class Null:
+    """What the plot of a permutation test shows."""
+
+    statistics: Tensor
+    observed: float
+    p_value: float
+    label: str
+
+
+def null(test: Null, canvas: Canvas) -> None:
+    """The scores of the permuted data, and that of the data as they are."""
+    ax, values = canvas.axes(), host(test.statistics).astype(float)
+    low, high = min(values.min(), test.observed), max(values.max(), test.observed)
+    margin = 0.02 * (high - low) or 0.05
+    label = counted(len(values), "permutation")
+    ax.hist(values, 50, range=(low - margin, high + margin), color=marks.PALETTE[0], label=label)
+    ax.axvline(test.observed, color=marks.PALETTE[3], label=f"observed, {test.observed:.3f}")
+    ax.locator_params("y", integer=True)
+    legend(ax, below=True)
+    title = f"Permutation test: p = {test.p_value:.3g}"
+    ax.set(xlabel=f"{test.label}, held out", ylabel="permutations", title=title)

@@ -1,0 +1,119 @@
+"""The loop over the folds."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from .._inputs.arrays import Data, column_names, listing
+from .._inputs.labels import pick_labels
+from .._inputs.options import check_random_state
+from .._inputs.splits.resampling import make_generator
+from .._runtime.errors import warn
+from .._runtime.progress import Progress
+from .results import CrossValidation
+from .scores import class_scores, value_scores
+from .study import Study
+from .subject import Subject, Trial
+from .tally import Tally
+
+
+class Chance:
+    """The random numbers of a validation. Torch's global ones are touched only if needed."""
+
+    def __init__(self, subject: Subject, random_state: int | torch.Generator | None) -> None:
+        check_random_state(random_state)
+        seed = subject.seed() if random_state is None else random_state
+        self.generator: Callable[[], torch.Generator] = cache(partial(make_generator, seed))
+        self.for_models = None if seed is None else self.generator()
+
+
+def count_fits(folds: Tensor) -> int:
+    """Of the folds (repeats, n)."""
+    return int((folds.amax(1) + 1).sum())
+
+
+def _trial(study: Study, held: Tensor, chance: Chance, place: str) -> Trial:
+    split = np.flatnonzero(~held.numpy()), np.flatnonzero(held.numpy())
+    classes = study.data.classes
+    try:
+        trial = study.subject.trial(study.by_row, study.options, split, classes, chance.for_models)
+    except ValueError as error:
+        rows = f"which trains on {len(split[0]):,} rows and numbers them anew"
+        raise ValueError(f"In {place}, {rows}: {error}") from error
+    if absent := [label for label in classes or () if label not in (trial.fit.classes or ())]:
+        warn(
+            f"The training rows lack the class {listing(absent)}, so its held-out rows count as "
+            "errors. A class needs rows, or groups, in at least 2 folds."
+        )
+    return trial
+
+
+def run(
+    study: Study, folds: Tensor, chance: Chance, tally: Tally, bar: Progress
+) -> CrossValidation:
+    """Fit and predict each of the `folds` (repeats, n)."""
+    data, observed, classes = study.data, study.observed, study.data.classes
+    total = observed.new_zeros(*observed.shape, *([len(classes)] if classes else []))
+    votes, chosen = torch.zeros_like(total), total.new_zeros(())
+    scores, sizes = [], []
+    for repeat, numbers in enumerate(folds):
+        values, codes = torch.empty_like(total), torch.empty_like(observed, dtype=torch.int64)
+        for fold in range(int(numbers.max()) + 1):
+            held, place = (
+                numbers == fold,
+                f"fold {fold}" + f" of repeat {repeat}" * (len(folds) > 1),
+            )
+            with tally.watch():
+                trial = _trial(study, held, chance, place)
+            fit, held = trial.fit, held.to(values.device)
+            values[held] = trial.values.to(values)
+            if trial.codes is not None:
+                codes[held] = trial.codes.to(codes)
+            chosen = chosen + fit.x_support_.to(chosen)
+            sizes.append([int(fit.x_support_.sum()), fit.n_components_])
+            bar.advance()
+        total += values
+        if classes is None:
+            scores.append(value_scores(values, observed, study.weights))
+        else:
+            votes += one_hot(codes, len(classes))
+            scores.append(class_scores(values, codes, observed, study.weights))
+
+    by_repeat = {name: torch.stack([own[name] for own in scores]) for name in scores[0]}
+    mean, confusion = total / len(folds), by_repeat.pop("confusion", None)
+    is_multiclass = study.subject.target == "classes"
+    predictions: Data
+    if classes is None:
+        predictions = fit.like_y(mean)
+    else:  # the mean probability breaks a tie of the votes
+        codes = (votes + mean / 2).argmax(-1)
+        predictions = pick_labels(classes, codes[:, 0] if is_multiclass else fit.like_y(codes))
+    counts = torch.tensor(sizes, device=observed.device)
+    return CrossValidation(
+        predictions=predictions,
+        probabilities=None if classes is None else mean.squeeze(1),
+        scores=by_repeat,
+        confusion=None if confusion is None else confusion.mean(0).squeeze(0),
+        classes=classes,
+        folds=folds.to(observed.device),
+        x_frequency=chosen / len(sizes),
+        n_selected=counts[:, 0],
+        n_components=counts[:, 1],
+        feature_names=fit.feature_names,
+        target_names=(column_names(study.by_row["Y"]) or ["y"])
+        if is_multiclass
+        else fit.target_names,
+        warnings=tally.messages(),
+        _model=study.subject.name,
+        _observed=torch.where(study.weights > 0, observed, torch.nan),
+        _is_grouped=data.groups is not None and _keeps_whole(folds, data.groups.codes),
+    )
+
+
+def _keeps_whole(folds: Tensor, groups: Tensor) -> bool:
+    of_group = torch.zeros_like(folds).scatter_(1, groups.expand_as(folds), folds)
+    return of_group[:, groups].equal(folds)

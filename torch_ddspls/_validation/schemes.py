@@ -1,0 +1,111 @@
+"""Which rows may change places, if X says nothing of Y."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._inputs.arrays import to_tensor
+from .._inputs.labels import read_labels
+from .rows import Index, take_rows
+from .study import Study
+
+SCHEMES = {
+    "rows": "The rows of X were permuted against everything else.",
+    "groups": "Y is constant within each group, so whole groups exchanged their Y.",
+    "groups and rows": (
+        "Y varies within groups, so groups of equal size exchanged their X, whose rows were also "
+        "permuted within each group."
+    ),
+    "rows within groups": (
+        "The rows of X were permuted within each group, so differences between groups do not count."
+    ),
+    "series": "Groups with the same dates exchanged their X, date by date.",
+}
+#: The arguments of a fit that belong with Y.
+_WITH_Y = ("Y", "covariates", "exposure", "trials")
+
+
+def _shuffled(count: int, generator: torch.Generator) -> Index:
+    return np.asarray(torch.randperm(count, generator=generator, device="cpu").numpy())
+
+
+def _collect(items: Iterable[Any], keys: Iterable[Hashable]) -> list[list[Any]]:
+    found = defaultdict(list)
+    for item, key in zip(items, keys, strict=True):
+        found[key].append(item)
+    return list(found.values())
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """`pools` hold the units that may change places, and a unit holds the numbers of its rows."""
+
+    name: str
+    pools: list[list[list[int]]]
+
+    def _order(self, n_rows: int, generator: torch.Generator) -> Index:
+        order = np.arange(n_rows)
+        for pool in self.pools:
+            for unit, other in zip(pool, _shuffled(len(pool), generator), strict=True):
+                source = np.array(pool[other])
+                if self.name == "groups":  # its rows are alike, and may be fewer or more
+                    source = source[:1]
+                elif self.name != "series":
+                    source = source[_shuffled(len(source), generator)]
+                order[unit] = source
+        return order
+
+    def permuted(self, study: Study, generator: torch.Generator) -> dict[str, Any]:
+        """The study's arguments `by_row`, after one random permutation."""
+        order, moved = (
+            self._order(len(study.observed), generator),
+            _WITH_Y if self.name == "groups" else ("X",),
+        )
+        return {
+            name: take_rows(data, order, in_place=True) if name in moved else data
+            for name, data in study.by_row.items()
+        }
+
+
+def _is_constant(study: Study, units: list[list[int]]) -> bool:
+    """Whether the rows of each unit agree in Y, and in all that belongs with it."""
+    rows = [row for unit in units for row in unit]
+    firsts = [unit[0] for unit in units for _ in unit]
+    beside = (to_tensor(study.by_row[name], name) for name in _WITH_Y[1:] if name in study.by_row)
+    return all(
+        bool(values[rows].isclose(values[firsts], 0, 0, equal_nan=True).all())
+        for values in (study.observed, *beside)
+    )
+
+
+def choose_scheme(study: Study, within_groups: bool) -> Scheme:
+    """The scheme that is valid for these data. Rows that are not scored stay where they are."""
+    rows, groups = (study.weights > 0).any(1).nonzero()[:, 0].tolist(), study.data.group_codes
+    if groups is None:
+        if within_groups:
+            raise ValueError("within_groups=True needs groups.")
+        return Scheme("rows", [[rows]])
+    units, remedy = _collect(rows, groups[rows].tolist()), "Leave out within_groups"
+    if within_groups:
+        scheme = Scheme("rows within groups", [[unit] for unit in units])
+        if not _is_constant(study, units):
+            return scheme
+        reason = "Y is constant within each group"
+    elif "dates" in study.by_row:
+        dates = read_labels(study.by_row["dates"], "dates").codes.tolist()
+        units = [sorted(unit, key=dates.__getitem__) for unit in units]
+        scheme = Scheme("series", _collect(units, (tuple(dates[r] for r in u) for u in units)))
+        if len(scheme.pools) < len(units):
+            return scheme
+        reason = "no two groups have the same dates"
+        remedy = "If X has no pattern in time, pass within_groups=True"
+    elif _is_constant(study, units):
+        return Scheme("groups", [units])
+    else:
+        pools = _collect(units, map(len, units))
+        return Scheme("groups and rows" if len(pools) < len(units) else "rows within groups", pools)
+    raise ValueError(f"No permutation would change anything: {reason}. {remedy}.")

@@ -1,0 +1,129 @@
+"""The summaries of a cross-validation and of a permutation test."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._report.tables.classes import confusion_table
+from .._report.tables.latent import FACT_HEADERS
+from .._report.tables.summary import Summary, Table
+from .._report.values import host
+from .outcome import Outcome
+from .schemes import SCHEMES
+
+LABELS = {
+    "r2": "R²",
+    "rmse": "RMSE",
+    "accuracy": "accuracy",
+    "balanced_accuracy": "balanced accuracy",
+    "auc": "AUC",
+}
+_HEADERS = FACT_HEADERS | {
+    "n_folds": "folds",
+    "n_repeats": "repeats",
+    "n_rows": "held-out rows",
+    "n_selected": "selected variables",
+    "n_permutations": "permutations",
+    "p_value": "p-value",
+    "scheme": "permuted",
+}
+_SHARES = {name: ".3f" for name in LABELS if name != "rmse"}
+
+
+def _design(result: Outcome) -> dict[str, Any]:
+    return {
+        "n_samples": result.folds.shape[1],
+        "n_features": len(result.feature_names),
+        "n_folds": int(result.folds.max()) + 1,
+        "n_repeats": len(result.folds),
+    }
+
+
+def _responses(result: Outcome) -> Table:
+    columns: dict[str, Any] = {"name": result.target_names}
+    for name, values in result.scores.items():
+        columns[name] = values.mean(0)
+        columns[f"{name}_sd"] = values.std(0) if len(values) > 1 else None
+    spread = ", and their sd over repeats" * (len(result.folds) > 1)
+    units = "; RMSE is in the units of each response" * (result.classes is None)
+    return Table(
+        f"Scores of held-out rows{spread}{units}",
+        columns,
+        headers=LABELS | {f"{name}_sd": "sd" for name in LABELS},
+        formats=_SHARES | {f"{name}_sd": ".3f" for name in _SHARES},
+    )
+
+
+def _variables(result: Outcome) -> Table:
+    frequency = host(result.x_frequency)
+    order = np.argsort(-frequency, kind="stable")[: np.count_nonzero(frequency)]
+    return Table(
+        "Variables, by the share of the fits that select them",
+        {
+            "name": [result.feature_names[j] for j in order],
+            "column": order,
+            "frequency": frequency[order],
+        },
+        formats={"frequency": ".2f"},
+    )
+
+
+def _folds(result: Outcome) -> Table:
+    sizes = [np.bincount(numbers) for numbers in host(result.folds)]
+    columns = {
+        "repeat": np.repeat(range(len(sizes)), list(map(len, sizes))),
+        "fold": np.concatenate([np.arange(len(own)) for own in sizes]),
+        "n_rows": np.concatenate(sizes),
+        "n_components": result.n_components,
+        "n_selected": result.n_selected,
+    }
+    return Table("The fit of each fold", columns, headers=_HEADERS, max_rows=10)
+
+
+def summarize(result: Outcome) -> Summary:
+    """The facts, tables and notes of a cross-validation."""
+    means = {name: values.nanmean() for name, values in result.scores.items() if name != "rmse"}
+    tables = {"responses": _responses(result)}
+    if result.confusion is not None and result.classes is not None:
+        counts = host(result.confusion).reshape(-1, *result.confusion.shape[-2:]).sum(0)
+        rows = "Held-out rows" + " of all responses" * (len(result.target_names) > 1)
+        tables["confusion"] = confusion_table(counts, list(map(str, result.classes)), rows)
+    notes = ["Each fold repeated the whole fit, tuning included, without its own rows."]
+    notes += ["Groups were held out whole."] * result._is_grouped
+    if unscored := int(result._observed.isnan().sum()):
+        notes.append(f"{unscored:,} of the cells of Y are not scored: missing, or of weight 0.")
+    return Summary(
+        f"Cross-validation of {result._model}",
+        _design(result) | means | {"n_selected": host(result.n_selected).mean()},
+        tables | {"variables": _variables(result), "folds": _folds(result)},
+        notes=[*notes, *result.warnings],
+        headers=_HEADERS | {name: f"{label}, held out" for name, label in LABELS.items()},
+        formats=_SHARES,
+    )
+
+
+def summarize_test(
+    result: Outcome, facts: Mapping[str, Any], null: Tensor, warnings: list[str]
+) -> Summary:
+    """The summary of a permutation test, whose observed cross-validation is `result`."""
+    levels, label = [0, 0.05, 0.5, 0.95, 1], LABELS[facts["scoring"]]
+    table = Table(
+        f"Held-out {label} of the permuted data",
+        {"quantile": levels, "statistic": np.quantile(host(null), levels)},
+        headers={"statistic": label},
+        formats={"quantile": ".0%", "statistic": ".3f"},
+    )
+    notes = [SCHEMES[facts["scheme"]]]
+    if facts["p_value"] == 1 / (1 + len(null)):
+        notes.append("No permutation did as well, so more of them may give a smaller p-value.")
+    return Summary(
+        f"Permutation test of {result._model}",
+        {**_design(result), "n_permutations": len(null), **facts},
+        {"null": table},
+        notes=[*notes, *result.warnings, *warnings],
+        headers=_HEADERS | {"statistic": f"{label}, held out"},
+        formats={"statistic": ".3f"},
+        hidden=["scoring"],
+    )
