@@ -281,6 +281,16 @@ def test_missing_cells_are_not_scored():
     assert "4 of the cells of Y are not scored" in str(result.summary())
 
 
+def test_each_fold_models_its_own_holes_in_blocks():
+    holes, model = X.clone(), DDSPLS(**QUICK, missing="model", random_state=0)
+    holes[::5, :4] = holes[1::7, 8] = torch.nan
+    result = cross_validate(model, {"a": holes[:, :4], "b": holes[:, 4:]}, Y, FOLDS)
+    np.testing.assert_allclose(result.predictions, plain_loop(model, holes, Y))
+    assert result.feature_names[4] == "b:x0"
+    result.plot("selection").draw_without_rendering()
+    pyplot.close("all")
+
+
 def test_warnings_come_once_with_their_count():
     frame = pd.DataFrame(X.numpy(), columns=NAMES).assign(index=range(48))
     with pytest.warns(FitWarning) as caught:

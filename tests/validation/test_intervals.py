@@ -129,6 +129,29 @@ def test_a_model_without_components_has_the_spread_of_y(make):
     assert float(high - low) / 2 == pytest.approx(float((y - y.mean()).abs().quantile(0.9)), 0.05)
 
 
+def test_a_stream_has_intervals_and_the_errors_of_all_its_rows():
+    X, Y = make_latent(8000, 80, random_state=0)
+    X, Y = X[:, 44:56], Y * 10
+    model = DDSPLS(solver="gram", **QUICK).fit_loader(
+        zip(X[:4000].split(500), Y[:4000].split(500), strict=True)
+    )
+    low, high = model.predict_interval(X[4000:])
+    shares = ((low <= Y[4000:]) & (Y[4000:] <= high)).double().mean(0)
+    assert_close(shares, torch.full_like(shares, 0.9), atol=0.03, rtol=0)
+    table, rmse = model.summary()["errors"], (Y - model.predict(X))[:4000].square().mean(0).sqrt()
+    assert table["rmse"] == pytest.approx(rmse[table["column"]].tolist())
+    assert "a sample of the 4,000 rows" in str(model.summary())
+
+
+@each_model
+def test_blocks_with_holes(make):
+    X, Y = make_latent(40, 120, random_state=0)
+    X[::7, :30] = torch.nan
+    blocks = {"a": X[:, :30], "b": X[:, 30:]}
+    found, expected = (make(missing="model").fit(x, Y).predict_interval(x) for x in (blocks, X))
+    assert_close(found, expected)
+
+
 def test_refusals():
     X, Y = make_latent(30, 80, random_state=0)
     saved = Path(__file__).parents[1] / "data" / "saved" / "v1"

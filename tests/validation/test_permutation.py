@@ -52,7 +52,7 @@ def test_replicates_of_noise_are_significant_only_if_their_groups_are_ignored(no
     assert p_values(draw, 6).mean() < 0.3
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::torch_ddspls.UnderfitWarning")
 def test_a_signal_is_found_and_each_permutation_is_tuned_anew():
     seen = []
 

@@ -315,6 +315,20 @@ class DDSPLSRegressor(RegressorMixin, _Adapter):  # type: ignore[misc]
         rows = self._rows(X)
         return _numpy(self.module_.predict(rows))
 
+    def predict_interval(self, X: Data, level: float = 0.9) -> tuple[Array, Array]:
+        """Bounds (low, high), shaped like `predict`, as in `DDSPLS.predict_interval`.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = (block.numpy() for block in make_latent(50, 120, random_state=0))
+            >>> low, high = DDSPLSRegressor(random_state=0).fit(X, Y).predict_interval(X[:5])
+            >>> low.shape, bool((low < high).all())
+            ((5, 3), True)
+        """
+        rows = self._rows(X)
+        low, high = self.module_.predict_interval(rows, level)
+        return _numpy(low), _numpy(high)
+
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
         """R² of the predictions for X (n, p) against y (n,) or (n, q), averaged over responses.
 

@@ -27,3 +27,4 @@ class Outcome:
     _model: str
     _observed: Tensor  # (n, q), NaN where a cell is not scored
     _is_grouped: bool
+    _blocks: list[str] | None  # (p,), the block of each variable

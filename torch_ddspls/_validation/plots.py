@@ -30,8 +30,9 @@ def predictions(result: Outcome, canvas: Canvas, *, responses: Any = None) -> No
     first = range(1 if canvas.is_single else min(len(names), 12))
     chosen = marks.pick(first if responses is None else responses, names, "responses")
     counts = host(result.confusion).reshape(len(names), *result.confusion.shape[-2:])
+    digits = max(0, 2 - int(np.floor(np.log10(counts.max()))))  # of weights, and means of repeats
     for ax, k in zip(canvas.panels(len(chosen), size=(5.6, 4.6)), chosen, strict=True):
-        marks.plot_confusion(ax, counts[k].round(1), result.classes)
+        marks.plot_confusion(ax, counts[k].round(digits), result.classes)
         rows = "Held-out rows" if len(names) == 1 else f"{plain(names[k])}, held out"
         rows += f", mean of {repeats} repeats" * (repeats > 1)
         ax.set_title(
@@ -43,8 +44,8 @@ def predictions(result: Outcome, canvas: Canvas, *, responses: Any = None) -> No
 def selection(result: Outcome, canvas: Canvas) -> None:
     """The share of the fits that select each variable."""
     ax, frequency = canvas.axes((8.0, 3.6)), host(result.x_frequency)
-    marks.plot_variables(ax, frequency, result.feature_names, join=False)
-    title = f"{(frequency == 1).sum():,} of {len(frequency):,} variables are always selected"
+    marks.plot_variables(ax, frequency, result.feature_names, join=False, blocks=result._blocks)
+    title = f"Always selected: {(frequency == 1).sum():,} of {len(frequency):,} variables"
     ax.set(ylabel=f"share of {counted(len(result.n_selected), 'fit')}", title=title, ylim=(0, 1.12))
 
 

@@ -153,9 +153,7 @@ class PermutationTest:
         facts = {
             name: getattr(self, name) for name in ("scoring", "statistic", "p_value", "scheme")
         }
-        return summarize_test(
-            self.cross_validation, facts, self.null_statistics, self.null_warnings
-        )
+        return summarize_test(self.cross_validation, facts, self.null_statistics)
 
     def plot(self, ax: Any = None) -> "Figure":
         """Draw the null scores and the observed one, and return the figure without showing it.

@@ -14,7 +14,7 @@ from .._inputs.containers import library, row_index, unwrapped
 Index = NDArray[np.int64]
 
 
-def count_rows(data: Data) -> int | None:
+def length_of(data: Data) -> int | None:
     """The length of an array, table or list; None for a single value."""
     if isinstance(data, str | bytes | Mapping):
         return None

@@ -12,6 +12,7 @@ from .._inputs.arrays import Data, column_names, listing
 from .._inputs.labels import pick_labels
 from .._inputs.options import check_random_state
 from .._inputs.splits.resampling import make_generator
+from .._report.tables.blocks import owners
 from .._runtime.errors import warn
 from .._runtime.progress import Progress
 from .results import CrossValidation
@@ -108,6 +109,7 @@ def run(
         if is_multiclass
         else fit.target_names,
         warnings=tally.messages(),
+        _blocks=owners(fit),
         _model=study.subject.name,
         _observed=torch.where(study.weights > 0, observed, torch.nan),
         _is_grouped=data.groups is not None and _keeps_whole(folds, data.groups.codes),

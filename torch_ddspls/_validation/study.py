@@ -16,7 +16,7 @@ from .._inputs.options import check_integer
 from .._inputs.splits.folds import assign_folds, read_folds
 from .._inputs.splits.splitters import is_pairs, is_splitter, split_rows
 from .._inputs.training import TrainingData, read_training_data
-from .rows import count_rows
+from .rows import length_of
 from .subject import Subject
 
 _BY_ROW = ("sample_weight", "groups", "covariates", "exposure", "trials", "dates")
@@ -51,7 +51,7 @@ class Study:
         data = read_training_data(X, Y, *shared, **subject.reading, beside=beside)
         n, by_row = len(data.x.values), {"X": X, "Y": Y}
         for name, value in list(given.items()):
-            length = None if name in _BY_COLUMN else count_rows(value)
+            length = None if name in _BY_COLUMN else length_of(value)
             if length is not None and (name in _BY_ROW or length == n):
                 check_rows(name, length, n)
                 by_row[name] = given.pop(name)
@@ -74,9 +74,10 @@ class Study:
         used = torch.ones(len(self.observed), dtype=torch.bool, device="cpu")
         if isinstance(folds, Number) or folds is None:
             count = check_integer("folds", folds, 2)
-            strata: Tensor = self._strata()
+            strata = self._strata()
             if groups is not None and getattr(self.subject.model, "holdout", None) == "rows":
-                groups, strata = None, groups
+                strata = groups
+                groups = None
             draws = (
                 assign_folds(count, groups, used, generator(), strata=strata)
                 for _ in range(repeats)

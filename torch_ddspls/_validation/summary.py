@@ -100,13 +100,11 @@ def summarize(result: Outcome) -> Summary:
         tables | {"variables": _variables(result), "folds": _folds(result)},
         notes=[*notes, *result.warnings],
         headers=_HEADERS | {name: f"{label}, held out" for name, label in LABELS.items()},
-        formats=_SHARES,
+        formats=_SHARES | {"n_selected": ".1f"},
     )
 
 
-def summarize_test(
-    result: Outcome, facts: Mapping[str, Any], null: Tensor, warnings: list[str]
-) -> Summary:
+def summarize_test(result: Outcome, facts: Mapping[str, Any], null: Tensor) -> Summary:
     """The summary of a permutation test, whose observed cross-validation is `result`."""
     levels, label = [0, 0.05, 0.5, 0.95, 1], LABELS[facts["scoring"]]
     table = Table(
@@ -122,7 +120,7 @@ def summarize_test(
         f"Permutation test of {result._model}",
         {**_design(result), "n_permutations": len(null), **facts},
         {"null": table},
-        notes=[*notes, *result.warnings, *warnings],
+        notes=[*notes, *result.warnings],
         headers=_HEADERS | {"statistic": f"{label}, held out"},
         formats={"statistic": ".3f"},
         hidden=["scoring"],

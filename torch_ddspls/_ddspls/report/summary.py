@@ -129,6 +129,8 @@ def _notes(fit: SparseResult, tuning: Tuning | None) -> list[str]:
     if tuning is None:
         return [*notes, "The thresholds were given, so there is no Q² and no selection frequency."]
     notes.append(f"Why the search stopped: {tuning.stop_reason}")
+    if fit.n_components_:
+        notes.append("The figures out of bag chose the model, so report those of cross_validate.")
     return [*notes, *filter(None, [_instability(fit), _hint(tuning, fit.n_components_)])]
 
 

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._results.latent import LatentResult
+from ..._results.linear import ScoreResult
 from ..values import host
 from .summary import Table
 from .weights import Weights
 
 
-def owners(fit: LatentResult) -> list[str] | None:
+def owners(fit: ScoreResult) -> list[str] | None:
     """The block (p,) of each variable; None for a fit on one table."""
     if fit.blocks is None:
         return None
