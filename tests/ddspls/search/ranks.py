@@ -46,9 +46,9 @@ def main(rank, size, folder):
     world, last, results = distributed.group.WORLD, rank == size - 1, {}
     seen, statistics = [], Sweeper.statistics
 
-    def spy(self, state, out_of_bag, thresholds):
-        seen.append(len(out_of_bag))
-        return statistics(self, state, out_of_bag, thresholds)
+    def spy(self, chunk, *arguments):
+        seen.append(len(chunk.state.w))
+        return statistics(self, chunk, *arguments)
 
     def fail(*_):
         raise MemoryError("out of memory")

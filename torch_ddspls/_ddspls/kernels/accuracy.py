@@ -28,8 +28,8 @@ def exact(dtype: torch.dtype, few: bool = False) -> Accuracy:
     """To rounding. For `few` matrices, more work at once is cheaper than a second try."""
     tolerance, least = (1e-9, 3) if dtype == torch.float64 else (1e-5, 2)
     if few:
-        return Accuracy(dtype, tolerance, (least + 5,), 8, (32,))
-    return Accuracy(dtype, tolerance, (least, least + 5), 8, (20, 32))
+        return Accuracy(dtype, tolerance, (least + 5, least + 9), 8, (32, 56))
+    return Accuracy(dtype, tolerance, (least, least + 5), 8, (20, 48))
 
 
 def rough(dtype: torch.dtype) -> Accuracy:

@@ -2,7 +2,7 @@
 
 Batched `eigh` would be the whole cost of a sweep. These iterations find the one vector that is
 needed, and its error. The caller gathers those whose error is above the tolerance, and tries them
-again with the next `effort`; the last is `eigh`. So no solver waits for the device.
+again with the next `effort`; the last is `eigh`. So a sweep seldom waits for the device.
 """
 
 from collections.abc import Callable
@@ -17,6 +17,7 @@ from .workspace import Workspace
 #: Gram matrices up to this size are always squared, and are padded.
 LARGEST_GRAM = 32
 _TINY = 6  # up to this size, products are faster elementwise, with the batch as the inner axis
+_LONG_RUN = 32  # Lanczos steps, which only few matrices take
 _LIKELY_GAP = 0.1  # between the top two eigenvalues, as a share of the first
 
 
@@ -142,7 +143,10 @@ def _lanczos(S: Tensor, steps: int, start: Tensor, workspace: Workspace) -> tupl
     small = S.new_zeros(count, padded(steps), padded(steps))
     for offset, entries in ((-1, beta[:, :-1]), (0, alpha), (1, beta[:, :-1])):
         small.diagonal(offset, 1, 2)[:, : entries.shape[1]] = entries
-    ritz = _largest_column(_power(small, 7 + steps // 8, workspace))[1]
+    if steps >= _LONG_RUN:  # copies of the top eigenvalue then form, too near it for squaring
+        ritz = gram_eigh(small.nan_to_num())[1][:, None, :, -1]
+    else:  # more squarings would half resolve a near tie, whose residual then hides its error
+        ritz = _largest_column(_power(small, 7 + steps // 8, workspace))[1]
 
     # The basis V is not kept orthogonal, but S·S'·V = V·T holds to rounding, where T has one more
     # row. That gives the image of the Ritz vector, and so its true residual, without S.
