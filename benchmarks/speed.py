@@ -3,8 +3,7 @@
     python benchmarks/speed.py --against 7706aa3
     python benchmarks/speed.py --parts revision peers profile precision large scaling gradient
 
-R is used if `Rscript` has the ddsPLS package, and then takes about six minutes. All the rest
-takes about three.
+R is used if `Rscript` has the ddsPLS package, and takes most of the time: `--r-runs 0` skips it.
 """
 
 import argparse
@@ -156,7 +155,7 @@ def compare_peers(arguments):
         model, arrays = workload.fit(), (workload.X.cpu().numpy(), workload.Y.cpu().numpy())
         jobs = {"ours": workload.fit, "floor": products(workload, model)}
         rounds = [median_times(jobs, repeats=9)]
-        if peers.has_r() and arguments.r_runs:
+        if arguments.r_runs and peers.has_r():
             runs = {1: [], 2: []}
             for cores in [1, 2] * arguments.r_runs:  # we take turns with R, against drift
                 runs[cores].append(peers.run_r(workload, cores))
