@@ -339,7 +339,7 @@ def test_the_result_is_frozen_and_reports():
         ({"model": FastICA(2)}, TypeError, "supervised model.*got a FastICA"),
         ({"model": DDSPLS}, TypeError, "got a class"),
         ({"folds": 1}, ValueError, "folds must be at least 2"),
-        ({"folds": None}, TypeError, "folds must be an integer"),
+        ({"folds": None}, TypeError, "folds must be a number"),
         ({"folds": 13, "groups": GROUPS}, ValueError, "at least 13 groups"),
         ({"folds": ROW % 2, "groups": GROUPS}, ValueError, "splits the group"),
         ({"folds": FOLDS[:9]}, ValueError, "48 rows but folds has 9"),

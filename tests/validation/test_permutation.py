@@ -95,6 +95,14 @@ def test_classes_and_seeds(scoring):
     assert test.p_value == (1 + int((test.null_statistics >= test.statistic).sum())) / 4
 
 
+@pytest.mark.parametrize(("model", "y"), [(PLS(2), Y), (DDSPLSClassifier([0.2]), GROUPS % 2)])
+def test_no_tensor_is_made_on_the_default_device(model, y):
+    expected = permutation_test(model, X, y, 2, folds=2, groups=GROUPS, random_state=0)
+    with torch.device("meta"):
+        found = permutation_test(model, X, y, 2, folds=2, groups=GROUPS, random_state=0)
+    assert_close(found.null_statistics, expected.null_statistics)
+
+
 def permutations(model, y, within_groups=False, **arguments):
     """The scheme, and the arguments after each of some permutations. X holds its row's number."""
     study = Study.read(Subject(model), ROW[:, None], y, arguments)

@@ -42,6 +42,4 @@ def take_rows(data: Data, rows: Index, *, in_place: bool = False) -> Data:
         return table.iloc[rows].set_axis(table.index) if in_place else table.iloc[rows]
     if library(table) == "pyarrow":
         return table.take(rows)
-    if hasattr(table, "tocsr"):  # SciPy's sparse matrices
-        return table.tocsr()[rows]
     return table[rows] if library(table) else np.asanyarray(table)[rows]

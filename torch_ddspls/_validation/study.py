@@ -1,6 +1,6 @@
 """The data of a validation, checked once, and their division into folds."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Number
 from typing import Any
@@ -72,7 +72,7 @@ class Study:
         """The fold (repeats, n) of each row, from 0, on the CPU."""
         groups = self.data.group_codes
         used = torch.ones(len(self.observed), dtype=torch.bool, device="cpu")
-        if isinstance(folds, Number) or folds is None:
+        if isinstance(folds, Number):
             count = check_integer("folds", folds, 2)
             strata = self._strata()
             if groups is not None and getattr(self.subject.model, "holdout", None) == "rows":
@@ -83,6 +83,8 @@ class Study:
                 for _ in range(repeats)
             )
             return torch.stack(list(draws))
+        if not (is_splitter(folds) or isinstance(folds, Iterable)):
+            raise TypeError(f'folds must be a number, "loo", labels or a splitter; got {folds!r}.')
         if repeats > 1:
             raise ValueError(
                 "repeats needs a number of folds: these would be the same each time. A splitter "

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._base.latent import LatentModel
 from .._base.linear import LinearModel
-from .._inputs.arrays import Data
+from .._inputs.arrays import Data, to_tensor
 from .._inputs.checks import check_rows
 from .._results.linear import LinearResult
 from .rows import Index, take_rows
@@ -140,8 +140,10 @@ class Subject:
         with torch.no_grad():
             predicted = model.predict(X, **beside)
             if classes is None or fit.classes is None:
-                return Trial(fit, torch.as_tensor(predicted).to(like).reshape(len(test), -1), None)
-            own = torch.as_tensor(model.predict_proba(X)).to(like)
+                return Trial(
+                    fit, to_tensor(predicted, "predict").to(like).reshape(len(test), -1), None
+                )
+            own = to_tensor(model.predict_proba(X), "predict_proba").to(like)
         own = own.reshape(len(test), -1, len(fit.classes))
         position = {label: code for code, label in enumerate(classes)}
         values = own.new_zeros(*own.shape[:2], len(classes))  # 0 for a class that the fold lacks
