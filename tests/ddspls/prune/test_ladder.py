@@ -131,7 +131,7 @@ def test_memory_stays_within_the_budget(shape):
     X, Y = factor_data(*shape)
     weights, limit = X.new_ones(len(X)), 2**21
     sample, source = RowSample(start_fit(X, Y, weights), weights), row_source(X, Y)
-    counts = draw(len(X), 12)
+    counts = draw(len(X), 16)
 
     def work(max_memory):
         ladder = ladder_of(source, counts, Options(n_components=4, max_features=20), max_memory)
