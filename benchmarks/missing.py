@@ -22,6 +22,7 @@ from torch_ddspls import DDSPLS, PLS, DDSPLSClassifier, FitWarning
 from torch_ddspls.datasets import make_latent
 
 PATTERNS, METHODS = ("cells", "runs"), ("mean", "knn", "model")
+ROWS = 100  # a smaller set is noisy: it is repeated with other seeds until it has so many
 QUIET = {"random_state": 0, "progress": False}
 
 
@@ -43,12 +44,13 @@ def by_neighbours(train, test):
     return (torch.from_numpy(imputer.transform(rows)) for rows in (train, test))
 
 
-def held_out(data, X, method, criterion):
+def held_out(data, X, method, criterion, seed):
     Y, rss, tss = torch.from_numpy(data["Y"]).double().view(len(X), -1), 0.0, 0.0
+    missing = "error" if method == "knn" else method
     for fold in range(4):
         out = data["fold"] == fold
         train, test = by_neighbours(X[~out], X[out]) if method == "knn" else (X[~out], X[out])
-        model = DDSPLS(criterion=criterion, missing="error" if method == "knn" else method, **QUIET)
+        model = DDSPLS(criterion=criterion, missing=missing, random_state=seed, progress=False)
         model.fit(train, Y[~out], groups=data["groups"][~out] if "groups" in data else None)
         sd = Y[~out].std(0)
         rss += float(((Y[out] - model.predict(test)) / sd).square().sum())
@@ -56,12 +58,11 @@ def held_out(data, X, method, criterion):
     return 1 - rss / tss
 
 
-def scores_of(name, criterion):
+def scores_of(data, criterion, seed):
     """R² of the complete set, and then of each method for each pattern."""
-    data = dict(np.load(reference_path(f"real/{name}.npz")))
     X = torch.from_numpy(data["X"]).double()
-    holed = (held_out(data, with_holes(X, p), m, criterion) for p in PATTERNS for m in METHODS)
-    return [held_out(data, X, "error", criterion), *holed]
+    cases = [(with_holes(X, p, seed=seed), method) for p in PATTERNS for method in METHODS]
+    return [held_out(data, *case, criterion, seed) for case in [(X, "error"), *cases]]
 
 
 def report_real(scores):
@@ -79,8 +80,12 @@ def report_real(scores):
 
 
 def real(arguments):
-    names = arguments.sets or read_json("real/peers.json")
-    report_real({name: scores_of(name, arguments.criterion) for name in names})
+    scores = {}
+    for name in arguments.sets or read_json("real/peers.json"):
+        data = dict(np.load(reference_path(f"real/{name}.npz")))
+        seeds = range(-(-ROWS // len(data["X"])))
+        scores[name] = np.mean([scores_of(data, arguments.criterion, seed) for seed in seeds], 0)
+    report_real(scores)
 
 
 def blocks(arguments):

@@ -41,7 +41,7 @@ class LatentModel(LinearModel):
         return None if blocks is None else spans(blocks)
 
     def _read(self, *data: Data, **kind: Any) -> TrainingData:
-        return super()._read(*data, **kind, takes_blocks=True)
+        return super()._read(*data, **kind, takes_blocks=True, takes_gaps=True)
 
     def _oriented(self, result: L, team: Team | None = None, always: bool = False) -> L:
         """The result, turned as `keep_signs` asks. All ranks follow the earlier fit of rank 0."""

@@ -10,6 +10,8 @@ from .._inputs.arrays import Data, to_tensor
 from .._inputs.cells import is_null, without_nulls
 from .._inputs.checks import IMPUTE_HINT, read_matrix
 from .._inputs.containers import library, unwrapped
+from .._inputs.gaps import has_label
+from .._inputs.labels import label_cells
 from .._inputs.training import read_training_data
 
 
@@ -29,6 +31,22 @@ def dense(data: Data) -> Data:
     return data.sparse.to_dense() if hasattr(data, "sparse") else data
 
 
+def cells_with_gaps(y: Data, target: str) -> Data:
+    """y as an array if it has a missing cell, and otherwise None."""
+    if y is None or not np.ndim(y := dense(y)):
+        return None
+    if target == "classes":
+        return None if bool(has_label(y).all()) else label_cells(y, "y")
+    values = to_tensor(y, "y")
+    return values.cpu().numpy() if bool(values.isnan().any()) else None
+
+
+def present_labels(y: Data) -> Data:
+    """The labels of an array that are not missing."""
+    present = has_label(y).numpy()
+    return y if present.all() else np.array(y[present].ravel().tolist())
+
+
 @contextmanager
 def explained(X: Data, y: Data, target: Any, missing: str) -> Iterator[None]:
     """Follow a refusal by scikit-learn with ours, which names the cell and a remedy."""
@@ -39,7 +57,7 @@ def explained(X: Data, y: Data, target: Any, missing: str) -> Iterator[None]:
             if y is None:
                 read_matrix(X, "X", allow_nan=missing != "error", hint=IMPUTE_HINT)
             else:
-                read_training_data(X, y, target=target, missing=missing)
+                read_training_data(X, y, target=target, missing=missing, takes_gaps=True)
         except (TypeError, ValueError) as cause:
             raise ValueError(f"{refusal}\n{cause}") from refusal
         raise

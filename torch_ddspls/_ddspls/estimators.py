@@ -30,7 +30,7 @@ from .._inputs.options import DEFAULT_MEMORY
 from .._inputs.pairing import check_counters, check_row_order, order_digest
 from .._results.outliers import training_outliers
 from . import classifier, regressor
-from .estimator_data import dense, explained
+from .estimator_data import cells_with_gaps, dense, explained, present_labels
 from .results import SparseResult
 
 Array: TypeAlias = NDArray[Any]
@@ -129,7 +129,10 @@ class _Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
             )
 
     def _training(self, X: Data, y: Data, target: str, **options: Any) -> tuple[Array, Array]:
-        arrays = self._validate(X, target, y=y, ensure_min_samples=2, **options)
+        if self.missing == "model" and (cells := cells_with_gaps(y, target)) is not None:
+            arrays = self._validate(X, ensure_min_samples=2), cells  # scikit-learn refuses this y
+        else:
+            arrays = self._validate(X, target, y=y, ensure_min_samples=2, **options)
         for block, given, array in zip("Xy", (X, y), arrays, strict=True):
             if (names := column_names(given)) and array.ndim == 2 and array.dtype.kind in "iuf":
                 check_counters(to_tensor(array, block), block, names)
@@ -340,6 +343,8 @@ class DDSPLSRegressor(RegressorMixin, _Adapter):  # type: ignore[misc]
         check_is_fitted(self)
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         y = select_columns(y, self.module_.target_names_in_, "y", strict=False)
+        if self.missing == "model" and (cells := cells_with_gaps(y, "values")) is not None:
+            return float(self.module_.score(self._rows(X), cells, sample_weight=sample_weight))
         return float(super().score(X, dense(y), sample_weight))
 
 
@@ -358,8 +363,9 @@ class DDSPLSClassifier(ClassifierMixin, _Adapter):  # type: ignore[misc]
 
     def _fit_module(self, X: Data, y: Data, options: dict[str, Any], **rows: Data) -> Any:
         X, y = self._training(X, y, "classes")
-        check_classification_targets(y)
-        self.classes_ = np.unique(y)
+        labels = present_labels(y) if self.missing == "model" else y
+        check_classification_targets(labels)
+        self.classes_ = np.unique(labels)
         return classifier.DDSPLSClassifier(**options).fit(X, y, **rows)
 
     def fit(
@@ -439,5 +445,7 @@ class DDSPLSClassifier(ClassifierMixin, _Adapter):  # type: ignore[misc]
         """
         check_is_fitted(self)
         check_row_order(X=X, y=y, sample_weight=sample_weight)
+        if self.missing == "model" and (cells := cells_with_gaps(y, "classes")) is not None:
+            return float(self.module_.score(self._rows(X), cells, sample_weight=sample_weight))
         labels = as_classes(label_list(y, "y"), self.classes_.tolist(), "y")
         return float(super().score(X, labels, sample_weight))

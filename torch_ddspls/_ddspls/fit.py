@@ -5,11 +5,12 @@ Everything is differentiable, and leading dimensions are separate fits.
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from torch import Tensor
 
 from .._numerics.deflation import Deflation, entry_noise
+from .._numerics.gaps import GapDeflation
 from .._numerics.gram import GramDeflation
 from .._numerics.leading import leading_pair
 from .._numerics.moments import column_moments
@@ -50,6 +51,8 @@ def add_ridge(state: State, ridge: Tensor | float) -> State:
     """Our extension, after the last component: penalize the coefficients by refitting c."""
     if not state.x_weights or (not isinstance(ridge, Tensor) and ridge == 0):
         return state
+    if isinstance(state, GapDeflation):
+        return cast(State, state.regressed(ridge))
     variances = state.variances
     covariance = state.y_loadings * variances[..., None]
     return replace(state, y_loadings=ridge_loadings(covariance, variances, state.rotations, ridge))

@@ -47,7 +47,7 @@ class DDSPLS(SparseModel):
         decay: What `partial_fit` multiplies the weights of all earlier batches by.
         output: What `forward` returns: "predictions" or "scores".
         missing: "error"; "mean" to fill NaN in X with the training means; or "model" to fill it
-            from the rest of its row, by a low-rank model of X.
+            from the rest of its row, by a low-rank model of X. "model" also takes NaN in Y.
         random_state: A seed or a generator; None follows `torch.manual_seed`.
         max_memory: Bytes of working memory for tuning, beyond the data.
         progress: Show a bar always, never, or (None) once a fit has run for two seconds.

@@ -13,7 +13,10 @@ from .arrays import Data, column_names, listing, to_tensor, working_dtype
 from .cells import BLOCKS_HINT
 from .containers import is_blocks
 
-IMPUTE_HINT = 'Remove the row, or pass missing="mean" to fill NaN in X with the training means.'
+IMPUTE_HINT = (
+    'Remove the row, or pass missing="mean" to fill NaN in X with the training means, or "model" '
+    "to fill it from the rest of its row."
+)
 DROP_HINT = 'Remove the row or correct the value: the "missing" option only fills NaN in X.'
 _INFINITY_HINT = (
     "It may come from log(0), a division by 0 or an overflow. Correct the value or remove the row: "

@@ -66,9 +66,13 @@ def read_rows(
     return (torch.where(rows.isnan(), mean, rows) if missing == "mean" else rows), answer
 
 
-def read_observed(Y: Data, names: Sequence[str] | None, predicted: Tensor) -> Tensor:
+def read_observed(
+    Y: Data, names: Sequence[str] | None, predicted: Tensor, allow_nan: bool = False
+) -> Tensor:
     """The responses that go with `predicted` (n, q), in its shape and precision."""
-    observed = read_beside(select_columns(Y, names, "Y"), "Y", predicted).values
+    observed = read_beside(
+        select_columns(Y, names, "Y"), "Y", predicted, allow_nan=allow_nan
+    ).values
     if (found := observed.shape[1]) != predicted.shape[1]:
         raise ValueError(f"Y has {found} columns, but the model predicts {predicted.shape[1]}.")
     return observed

@@ -17,6 +17,7 @@ from .blocks.layout import Block
 from .cells import NOT_NUMERIC
 from .checks import Matrix, Wording, read_beside, read_matrix, read_weights
 from .containers import is_dict, row_index
+from .gaps import GAPS_HINT, read_some_classes, without_empty_rows
 from .labels import Labels, read_classes, read_labels, read_two_classes
 from .pairing import check_counters, check_empty_rows, check_row_order
 
@@ -34,6 +35,17 @@ class TrainingData:
     blocks: list[Block] | None = None  # if X was a dict
     fill: LowRank | None = None  # the model that has filled X
     unfilled: Tensor | None = None  # X before that
+    observed: Tensor | None = None  # (n, q), if Y had NaN. Those cells of `y` hold means.
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether a row of positive weight lacks a response."""
+        return self.observed is not None and not bool(self.observed[self.row_weights > 0].all())
+
+    @property
+    def cell_weights(self) -> Tensor:
+        """The weights (n, q) or (n, 1) of the cells of Y, with 0 for a missing one."""
+        return self.row_weights[:, None] * (True if self.observed is None else self.observed)
 
     @property
     def given_x(self) -> Tensor:
@@ -101,6 +113,7 @@ def read_training_data(
     beside: Mapping[str, Data] | None = None,
     part: bool = False,
     takes_blocks: bool = False,
+    takes_gaps: bool = False,
 ) -> TrainingData:
     """Read the arguments of a fit. Everything follows the device and precision of X.
 
@@ -110,6 +123,7 @@ def read_training_data(
         beside: The caller's other arguments with an entry for each row, to compare row labels.
         part: These are only some of the rows, so one row or one class will do, or weights of 0.
         takes_blocks: X may be a dict of tables.
+        takes_gaps: With missing="model", Y may have NaN. A row of nothing else gets weight 0.
     """
     paired = {"X": X, wording.y: Y, "sample_weight": sample_weight, "groups": groups}
     check_row_order(**paired, **(beside or {}))
@@ -120,20 +134,30 @@ def read_training_data(
     else:
         x, blocks = read_matrix(X, "X", **how, hint=wording.x_hint), None
         check_counters(x.values, "X", x.names)
-    if target == "classes":
+    if takes_gaps and not part:
+        wording = replace(wording, y_hint=GAPS_HINT)
+    allow_gaps = takes_gaps and missing == "model"
+    if target == "classes" and allow_gaps:
+        Y, classes = read_some_classes(Y)
+        names = list(map(str, classes))
+    elif target == "classes":
         labels = read_classes(Y, part)
         Y, classes, names = one_hot(labels.codes), labels.levels, list(map(str, labels.levels))
     elif target == "two classes":
         Y, classes = read_two_classes(Y, keep, wording.y_hint)
     y = Matrix(x.values[:, :0], None, False)
     if target != "none":
-        y = replace(_read_responses(Y, x.values, wording, keep), names=names)
+        y = replace(_read_responses(Y, x.values, wording, keep or allow_gaps), names=names)
     check_counters(y.values, wording.y, y.names)
     if len(x.values) < 2 and not (keep or part):  # whoever keeps NaN counts the rows left
         raise ValueError("X has 1 row; a fit needs at least 2.")
     weights = read_weights(sample_weight, x.values, part)
     units = None if groups is None else read_labels(groups, "groups", len(x.values))
-    data = TrainingData(x, y, weights, units, classes, row_index(X), blocks)
+    observed = None
+    if allow_gaps and bool(y.values.isnan().any()):
+        observed, weights = ~y.values.isnan(), without_empty_rows(y, weights, wording.y)
+        y = impute_means(y, weights)
+    data = TrainingData(x, y, weights, units, classes, row_index(X), blocks, observed=observed)
     if missing == "mean":
         data = replace(data, x=impute_means(x, weights))
     elif missing == "model":

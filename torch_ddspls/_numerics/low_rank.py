@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._runtime.modes import full_precision, values_are_readable
 
-BLOCK_ELEMENTS = 2**22
+BLOCK_ELEMENTS = 2**19  # of the k × k matrices that are made at once
 
 
 def masked_grams(mask: Tensor, vectors: Tensor) -> Tensor:

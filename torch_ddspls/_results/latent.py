@@ -78,6 +78,7 @@ class LatentResult(LinearResult):
     named_outliers: list[tuple[int, str]] | None = None  # positions, with their labels in X
     selected_distance: Tensor | None = None  # (n,), the last over the selected columns alone
     n_rows: int | None = None  # of the fit, if the n rows here are only a sample
+    y_known: Tensor | None = None  # (n, q), False where `y_observed` only stands in for NaN
     y_rmse: Tensor | None = None  # (2, q), in training: of the mean, and of the model
     held_out: HeldOut | None = part(HeldOut, "_held_out_{}".format)
 
@@ -90,6 +91,12 @@ class LatentResult(LinearResult):
     def y_was_scaled(self) -> bool:
         """Whether `y_scale_` holds the standard deviations of Y."""
         return True
+
+    @property
+    def responses(self) -> Tensor:
+        """Those (n, q) of the training rows, with their NaN."""
+        Y = self.y_observed
+        return Y if self.y_known is None else Y.masked_fill(~self.y_known, torch.nan)
 
     @property
     def fitted(self) -> Tensor:
@@ -173,9 +180,23 @@ def _training_rmse(fit: ComponentFit, data: TrainingData, spread: Spread | None)
         explained = (C * (2 * spread.y_covariance - C * spread.score_variance)).sum(1)
         variances = torch.stack([spread.y_variance, spread.y_variance - explained]).clamp_min(0)
         return (variances * (1 - 1 / spread.total)).sqrt() * fit.y_scale
-    centred = data.y.values - fit.y_mean
-    errors = torch.cat([centred, centred - fit.x_scores @ C.T * fit.y_scale], 1)
-    return root_mean_square(errors, data.row_weights[:, None] * ~errors.isnan()).view(2, -1)
+    centred, weights = data.y.values - fit.y_mean, data.cell_weights
+    errors = centred - fit.x_scores @ C.T * fit.y_scale
+    if data.has_gaps:  # the intercepts are not the means then
+        centred = centred - (centred * (weights / weights.sum(0))).sum(0)
+    return torch.stack([root_mean_square(values, weights) for values in (centred, errors)])
+
+
+def _explained_cells(fit: ComponentFit, data: TrainingData) -> Tensor:
+    """The share (q, R) of each response's observed cells that each component explains."""
+    weights = data.cell_weights / data.cell_weights.sum(0)
+    errors, left = (data.y.values - fit.y_mean) / fit.y_scale, []
+    for count in range(len(fit.built) + 1):
+        if count:
+            errors = errors.addr(fit.x_scores[:, count - 1], fit.y_loadings[:, count - 1], alpha=-1)
+        mean = (weights * errors.clamp(-_FARTHEST, _FARTHEST)).sum(0)
+        left.append(root_mean_square(errors - mean, weights).square())
+    return safe_divide(-torch.stack(left, 1).diff(), left[0][:, None])
 
 
 def latent_result(
@@ -195,6 +216,11 @@ def latent_result(
     # Scores are orthogonal, so a component explains variance(t)·loading² of each column. A ridge
     # moves a loading from that of least squares, which costs variance(t)·difference².
     explained_y = C * (2 * y_covariance - C * score_variance)
+    ratios = (
+        _explained_cells(fit, data)
+        if data.has_gaps
+        else safe_divide(explained_y, y_variance[:, None])
+    )
     strength = C.square().sum(0) * score_variance
     vip = safe_divide(X.shape[1] * (fit.x_weights.square() @ strength), strength.sum()).sqrt()
 
@@ -241,8 +267,9 @@ def latent_result(
         x_explained_variance_ratio_=safe_divide(
             P.square().sum(0) * score_variance, (explained_x + residuals).sum()
         ),
-        y_explained_variance_ratio_=safe_divide(explained_y, y_variance[:, None]),
+        y_explained_variance_ratio_=ratios,
         y_observed=Y,
+        y_known=data.observed,
         y_rmse=_training_rmse(fit, data, spread),
         fill=data.fill,
         score_variance=score_variance,

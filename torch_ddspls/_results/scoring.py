@@ -1,13 +1,16 @@
 """How well predictions meet new responses."""
 
 import math
+import statistics
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._inputs.arrays import Data
-from .._inputs.checks import read_weights
+from .._inputs.checks import check_rows, read_weights
+from .._inputs.gaps import has_label
+from .._inputs.labels import label_cells
 from .._inputs.pairing import check_row_order
 from .._inputs.rows import read_hits, read_observed
 from .._numerics.moments import column_moments, safe_divide
@@ -39,10 +42,25 @@ def score_values(
     predictions = predict(rows).detach().reshape(-1, len(fit.coef_))
     if isinstance(Y, Tensor) and Y.ndim > (1 if fit.y_was_1d else 2):
         Y = Y.flatten(0, -1 if fit.y_was_1d else -2)
-    observed = read_observed(Y, fit.target_names_in_, predictions)
+    observed = read_observed(Y, fit.target_names_in_, predictions, fit.missing == "model")
     if lacks_spread(observed):
         return math.nan
     weights = read_weights(sample_weight, observed)
+    if not bool(observed.isnan().any()):
+        return _mean_r2(observed, predictions, weights)
+    # Each response is scored on the rows that have it, if they are at least 2.
+    weights = torch.ones_like(observed[:, 0]) if weights is None else weights
+    scores = [
+        _mean_r2(observed[rows, k, None], predictions[rows, k, None], weights[rows])
+        for k, rows in enumerate((~observed.isnan() & (weights > 0)[:, None]).T)
+        if rows.sum() > 1
+    ]
+    if not scores:
+        warn("The score is NaN: no response has a value in 2 rows, which R² needs.")
+    return statistics.fmean(scores or [math.nan])
+
+
+def _mean_r2(observed: Tensor, predictions: Tensor, weights: Tensor | None) -> float:
     with full_precision(observed.device):
         y = column_moments(observed, weights, ddof=0)
     if weights is None:
@@ -52,11 +70,26 @@ def score_values(
     return float(torch.where(y.varies, 1 - loss, (loss == 0).to(loss.dtype)).mean())
 
 
+def labelled(fit: LinearResult, rows: Tensor, y: Data, weights: Data) -> tuple[Tensor, Data, Data]:
+    """With missing="model", only the rows (..., p), labels and weights that have a label."""
+    if fit.missing != "model" or bool((present := has_label(y)).all()):
+        return rows, y, weights
+    rows = rows.reshape(-1, rows.shape[-1])
+    check_rows("y", len(present), len(rows))
+    if not bool(present.any()):
+        raise ValueError("y has no label at all.")
+    given, kept = read_weights(weights, rows), present.to(rows.device)
+    return rows[kept], label_cells(y, "y")[present.numpy()], None if given is None else given[kept]
+
+
 def score_labels(
     fit: LinearResult, predict: Predict, X: Data, y: Data, sample_weight: Data, q: int = 1
 ) -> float:
     """The weighted share of the labels y, in q columns, that `predict` gives for X."""
-    predicted = predict(scored_rows(fit, X, y=y, sample_weight=sample_weight))
+    rows = scored_rows(fit, X, y=y, sample_weight=sample_weight)
+    if q == 1:
+        rows, y, sample_weight = labelled(fit, rows, y, sample_weight)
+    predicted = predict(rows)
     names = fit.target_names_in_ if len(fit.coef_) == q else None  # or else those of the classes
     hits = read_hits(y, names, predicted, fit.classes or [], q)
     weights = read_weights(sample_weight, hits)

@@ -8,6 +8,7 @@ import torch
 from torch import distributed
 
 from tests.ddspls.problems import small_latent
+from tests.missing.tables import with_holes
 from torch_ddspls import DDSPLS, DDSPLSClassifier
 from torch_ddspls._ddspls.kernels.sweep import Sweeper
 
@@ -27,6 +28,9 @@ FITS = {
     "pruned with an idle rank": lambda **shared: DDSPLS(
         criterion="prune", max_features=30, n_components=2, n_bootstrap=1, random_state=1
     ).fit(X, Y, **shared),
+    "missing": lambda **shared: DDSPLS(missing="model", n_bootstrap=7, random_state=1).fit(
+        with_holes(X, 0.1), with_holes(Y, 0.2), **shared
+    ),
     "classifier": lambda **shared: DDSPLSClassifier(n_bootstrap=7, random_state=1).fit(
         X, Y[:, 0] > 0, **shared
     ),

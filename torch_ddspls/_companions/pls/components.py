@@ -93,8 +93,11 @@ class Stage:
 
     @staticmethod
     def start(x: Moments, y: Moments, weights: Tensor | None) -> "Stage":
-        state = Deflation.start(x, y, weights)
-        return Stage(state, state.residual, torch.zeros_like(y.centre[..., None, :]))
+        return Stage.of(Deflation.start(x, y, weights))
+
+    @staticmethod
+    def of(start: Deflation) -> "Stage":
+        return Stage(start, start.residual, torch.zeros_like(start.y.centre[..., None, :]))
 
     def y_score(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """The score (..., 1, n) of the deflated Y for weights v, and its loading (..., 1, q)."""
@@ -117,11 +120,9 @@ class Stage:
         return Stage(state, self.y_rest - loading.mT * score, v)
 
 
-def fit_standardized(
-    x: Moments, y: Moments, weights: Tensor | None, count: int, method: Method
-) -> PLSFit:
-    """`count` ≥ 1 components under weights (n,), expressed on the standardized blocks."""
-    stage = first = Stage.start(x, y, weights)
+def fit_standardized(start: Deflation, count: int, method: Method) -> PLSFit:
+    """`count` ≥ 1 components from an unbatched `start`, expressed on the standardized blocks."""
+    stage = first = Stage.of(start)
     y_parts = []
     for _ in range(count):
         before, stage = stage, stage.add(method, keep_weights=True)

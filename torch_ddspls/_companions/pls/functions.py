@@ -10,10 +10,13 @@ from ..._inputs.options import DEFAULT_MEMORY, check_choice, check_integer, chec
 from ..._inputs.splits.folds import assign_folds
 from ..._inputs.splits.splitters import split_rows
 from ..._inputs.training import TrainingData, read_training_data
+from ..._numerics.deflation import Deflation
+from ..._numerics.gaps import GapDeflation, observed_moments
 from ..._numerics.moments import column_moments
 from ..._results.named import named
 from ..._runtime.modes import fitting, full_precision
 from .components import Method, Mode, PLSFit, first_components, fit_standardized, unscaled
+from .gaps import GapValidator
 from .validation import Press, Q2Scores, Validator, check_press
 
 _WORDING = Wording('Correct the value, or use PLS(missing="mean").')
@@ -50,7 +53,7 @@ def fit_pls(
         raise ValueError("X and Y must have shape (rows, columns). For batches, use vmap.")
     with full_precision(X.device):
         x, y = column_moments(X, weights), column_moments(Y, weights)
-        fit = fit_standardized(x, y, weights, count, method)
+        fit = fit_standardized(Deflation.start(x, y, weights), count, method)
         return named(fit if scale else unscaled(fit), names)
 
 
@@ -63,6 +66,11 @@ class Sample:
         self.x, self.y = column_moments(X, data.weights), column_moments(Y, data.weights)
         self.weights = data.row_weights
         self.used = self.weights > 0
+        self.start = Deflation.start(self.x, self.y, self.weights)
+        if data.observed is not None and data.has_gaps:
+            y, observed = observed_moments(Y, data.cell_weights.T).block, data.observed.T.to(Y)
+            self.start = GapDeflation.begin(self.x, y, observed, self.weights)
+            self.y = self.start.y
 
     def fit(self, count: int, folds: Tensor | None = None) -> PLSFit:
         """Up to `count` standardized components that the data, and every fold, have room for."""
@@ -70,7 +78,7 @@ class Sample:
         if folds is not None:
             n -= int(folds[folds >= 0].bincount().max())
         count = min(count, self.method.most_components(n, len(self.x.centre), len(self.y.centre)))
-        fit = fit_standardized(self.x, self.y, self.weights, count, self.method)
+        fit = fit_standardized(self.start, count, self.method)
         return first_components(fit, int(fit.built.long().cumprod(0).sum()))  # to the first gap
 
     def validator(
@@ -78,7 +86,10 @@ class Sample:
     ) -> Validator:
         """What cross-validates the fit of up to `count` components."""
         fit, rows = self.fit(count, folds), (self.weights, folds.to(self.weights.device))
-        return Validator(self.x, self.y, fit, self.method, press, *rows, max_memory, progress)
+        parts = self.x, self.y, fit, self.method, press, *rows, max_memory, progress
+        if isinstance(self.start, GapDeflation):
+            return GapValidator(*parts, self.start)
+        return Validator(*parts)
 
 
 def cross_validate_pls(

@@ -28,6 +28,7 @@ from ..._runtime.errors import warn
 from ..._runtime.modes import fitting
 from .components import Method, Mode, PLSFit, first_components, unscaled
 from .functions import Sample
+from .gaps import check_gaps
 from .results import PLSResult, unscaled_result
 from .summary import summarize
 from .validation import Q2_LIMIT, Press, Q2Scores, check_press
@@ -139,6 +140,8 @@ class PLS(LatentModel):
     def _components(self, data: TrainingData) -> tuple[PLSFit, Q2Scores | None, HeldOut | None]:
         """The standardized components to keep, the scores of those tried, and the rows' errors."""
         sample, fixed = Sample(data, Method(self.mode, self.scale)), self._fixed_count()
+        if data.has_gaps:
+            check_gaps(sample.method, self.press)
         if fixed is not None and self.folds is None:
             return sample.fit(fixed), None, None
         folds = "loo" if self.folds is None else split_rows(self.folds, data)
@@ -154,9 +157,11 @@ class PLS(LatentModel):
             )
         kept = min(max(kept, 1), len(fit.built))
         own = validator.errors(kept) if errors is None else errors[kept]
-        held_out = HeldOut.of(own, sample.weights[:, None], data.group_codes)
+        held_out = HeldOut.of(own, data.cell_weights, data.group_codes)
         if fixed is not None and kept < fixed:  # the full sample may have more room than the folds
             return sample.fit(fixed), scores, held_out
+        if data.has_gaps and kept:  # later components have moved the loadings of the first
+            return sample.fit(kept), scores, held_out
         return first_components(fit, kept), scores, held_out
 
     def fit(self, X: Data, Y: Data, *, sample_weight: Data = None, groups: Data = None) -> "PLS":

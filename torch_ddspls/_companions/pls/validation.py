@@ -202,15 +202,18 @@ class Validator:
         is_cheap = H > 0 and self.press == "refit" and 4 * size <= self.max_memory
         record = _Record(0) if keep_errors and is_cheap else None
         press = self._press(record) if H else rss[:0]
+        return self._scores(target, rss, press), None if record is None else self._by_row(record)
+
+    def _scores(self, target: Moments, rss: Tensor, press: Tensor) -> Q2Scores:
+        """From the standardized sums (H + 1, k) and (H, k) of the columns of `target`."""
         # A column that is explained down to rounding has no ratio worth reporting.
         before = rss[:-1] * (rss[:-1] > (64 * torch.finfo(rss.dtype).eps) ** 2 * rss[0])
         sd = torch.ones_like(target.inverse) if self.method.scale else target.scale * target.varies
         share = safe_divide(sd, sd.max()).square()
-        scores = Q2Scores(
+        return Q2Scores(
             q2=safe_divide((rss[:-1] - press) @ share, rss[:-1] @ share),
             q2_per_response=safe_divide(before - press, before),
             press=press * sd.square(),
             rss=rss * sd.square(),
-            folds=folds,
+            folds=self.folds,
         )
-        return scores, None if record is None else self._by_row(record)

@@ -75,7 +75,7 @@ def estimate(scaled: Sample, counts: Tensor | None, settings: Settings, team: Te
         counts = _draw(scaled, settings, team) if counts is None else counts
         chosen = _tune(samples, counts, settings, team)
         _warn_of_shortfall(chosen, rules, data.classes is not None)
-        if rules.criterion == "gap":
+        if rules.criterion == "gap" and not data.has_gaps:  # its ridge needs whole rows of Y
             warn_of_underfit(chosen, counts, settings.max_memory, team)
 
     sample, spread = chosen.sample, chosen.sample.spread(chosen.fit)
@@ -85,6 +85,8 @@ def estimate(scaled: Sample, counts: Tensor | None, settings: Settings, team: Te
     latent = latent_result(fit, data, rules.n_components, spread)
     if chosen.review is not None:
         weights = (sample.error_weights * chosen.review.held_out)[:, None]
+        if data.observed is not None and data.has_gaps:
+            weights = weights * data.observed
         groups = data.group_codes if len(weights) == len(data.x.values) else None
         latent = replace(latent, held_out=HeldOut.of(chosen.review.row_errors, weights, groups))
     choice = chosen.choice(rules.criterion, 0 if counts is None else len(counts))

@@ -18,13 +18,12 @@ from ..._inputs.training import TrainingData
 from ..._results.outliers import training_outliers
 from ..._runtime.modes import fitting
 from ..._runtime.team import Team
-from ..fit import start_fit
 from ..results import SparseResult
 from ..tall.dealing import Dealer
 from ..tall.moments import AllMoments, bytes_needed
 from ..tall.stream import Layout, Stream, join_shards
 from .estimate import estimate
-from .samples import AllRows
+from .samples import all_rows
 from .settings import Settings
 
 TALL_ROWS = 5000  # from which solver="auto" takes the moments
@@ -63,6 +62,20 @@ class Fitter:
                 'columns, or pass all data to fit with solver="rows".'
             )
 
+    def _check_gaps(self) -> None:
+        """Refuse the options that need the same rows for all responses."""
+        settings = self.settings
+        if settings.solver == "gram":
+            raise ValueError(
+                'Y has NaN, but the moments of solver="gram" need whole rows of Y. Use '
+                'solver="auto" or "rows".'
+            )
+        if settings.rules.criterion == "prune" and settings.lambdas is None:
+            raise ValueError(
+                'Y has NaN, but criterion="prune" needs whole rows of Y. Use criterion="auto", or '
+                "fit each response on its own."
+            )
+
     def on_data(
         self, X: Data, Y: Data, weights: Data, groups: Data, resamples: Data
     ) -> SparseResult:
@@ -85,14 +98,17 @@ class Fitter:
                         "Give groups or resamples, not both: groups only steer the draw."
                     )
                 counts = read_resamples(resamples, len(data.x.values), data.weights)
+            if has_gaps := data.has_gaps:
+                self._check_gaps()
         x, y = data.x.values, data.y.values
         # At given thresholds, the rows that are at hand cost less than their moments.
         may = settings.solver == "auto" and settings.lambdas is None and counts is None
-        is_tall = may and self._is_tall(len(x), x.shape[1], y.shape[1], x.dtype)
+        is_tall = may and not has_gaps and self._is_tall(len(x), x.shape[1], y.shape[1], x.dtype)
         team.agree(
             {
                 "X": data.given_x,
                 "Y": y,
+                "the NaN of Y": data.observed,
                 "sample_weight": data.weights,
                 "groups": data.group_codes,
                 "resamples": counts,
@@ -103,9 +119,7 @@ class Fitter:
         )
         with fitting(x.device):
             if not (is_tall or settings.solver == "gram"):
-                return estimate(
-                    AllRows(data, start_fit(x, y, data.weights)), counts, settings, team
-                )
+                return estimate(all_rows(data), counts, settings, team)
             seed = self.seed()
             with team.together():
                 sample = AllMoments(self.add(None, data, seed), data)

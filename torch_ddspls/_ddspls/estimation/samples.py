@@ -9,12 +9,16 @@ from torch import Tensor
 from ..._inputs.splits.resampling import bootstrap_counts
 from ..._inputs.training import TrainingData
 from ..._numerics.deflation import Deflation
+from ..._numerics.gaps import GapDeflation, observed_moments
 from ..._results.components import ComponentFit
 from ..._results.latent import Spread
+from ..fit import start_fit
+from ..gaps.source import GapSource
 from ..prune.rows import Rows
 from ..prune.source import Source
 from ..search import tuning
 from ..search.rows import RowSample
+from ..search.rules import Rules
 
 
 class Sample(tuning.Sample, Protocol):
@@ -44,7 +48,7 @@ class AllRows(RowSample):
         self.data, self.error_weights = data, self.weights
 
     def unscaled(self) -> "AllRows":
-        return AllRows(self.data, replace(self.start, x=self.start.x.unscaled()))
+        return type(self)(self.data, replace(self.start, x=self.start.x.unscaled()))
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         data = self.data
@@ -63,3 +67,21 @@ class AllRows(RowSample):
 
     def spread(self, fit: ComponentFit) -> None:
         return None
+
+
+class GapRows(AllRows):
+    """The same, where rows lack some of the responses."""
+
+    def source(self, counts: Tensor, n_thresholds: int, rules: Rules, max_memory: int) -> GapSource:
+        return GapSource(self, counts, n_thresholds, rules, max_memory)
+
+
+def all_rows(data: TrainingData) -> AllRows:
+    """The `Sample` of these data."""
+    start = start_fit(data.x.values, data.y.values, data.weights)
+    if data.observed is None or not data.has_gaps:
+        return AllRows(data, start)
+    y, observed = observed_moments(data.y.values, data.cell_weights.T), data.observed.T
+    return GapRows(
+        data, GapDeflation.begin(start.x, y.block, observed.to(start.w), data.row_weights)
+    )

@@ -15,6 +15,7 @@ from ..._report.drawing.marks import GUIDE, PALETTE
 from ..._report.tables.blocks import owners
 from ..._report.tables.latent import training_rows
 from ..._report.values import host
+from ..._results.scoring import labelled
 from ..results import SparseResult
 from .curves import STATISTICS, curves, pruning
 from .summary import confusion
@@ -95,8 +96,9 @@ def class_predictions(fit: SparseResult, canvas: Canvas, *, X: Data = None, Y: D
         counts, rows = confusion(fit), training_rows(fit).capitalize()
     else:
         codes = {label: code for code, label in enumerate(fit.classes or ())}
+        rows_of_x, Y, _ = labelled(fit, fit.read(X)[0], Y, None)
         labels = label_list(Y, "Y")
-        logits = fit.linear_predictor(fit.read(X)[0]).reshape(-1, len(codes))
+        logits = fit.linear_predictor(rows_of_x).reshape(-1, len(codes))
         check_rows("Y", len(labels), len(logits))
         if unknown := [label for label in dict.fromkeys(labels) if label not in codes]:
             raise ValueError(f"Y has classes that the model was not fitted on: {listing(unknown)}.")
@@ -118,6 +120,8 @@ def class_scores(
     """The scores, with the training rows coloured by their class unless `color` says otherwise."""
     if color is None and X is None:
         color = np.array(fit.classes, object)[host(fit.y_observed).argmax(1)]
+        if fit.y_known is not None:
+            color[~host(fit.y_known[:, 0])] = None
     latent_plots.scores(fit, canvas, components=components, color=color, biplot=biplot, X=X)
 
 

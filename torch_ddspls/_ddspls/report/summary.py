@@ -26,6 +26,8 @@ def confusion(fit: SparseResult, observed: Any = None, logits: Any = None) -> ND
         # The rows that the scores stand for have the same scores, and so the same logits.
         slopes = host(fit.coef_).astype(float) * host(fit.x_scale_) @ host(fit.x_loadings_)
         logits = host(fit.x_scores_) @ slopes.T + host(fit.y_mean_)
+        if fit.y_known is not None:
+            observed, logits = (values[host(fit.y_known[:, 0])] for values in (observed, logits))
     counts = np.zeros((len(fit.coef_),) * 2, int)
     np.add.at(counts, (observed, host(logits).argmax(1)), 1)
     return counts

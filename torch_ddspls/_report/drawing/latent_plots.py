@@ -52,14 +52,14 @@ def predictions(
     known, names = errors(fit), fit.target_names
     if is_training(X, Y):
         label = f"fitted, {training_rows(fit)}" if fit.n_rows else "fitted"
-        values = host(fit.y_observed), host(fit.fitted), known["r2"], known["rmse"]
+        values = host(fit.responses), host(fit.fitted), known["r2"], known["rmse"]
         shown = Agreement(names, *values, "training rows", label)
         if fit.held_out is not None:
             held = zip(known["r2_held_out"], known["rmse_held_out"], strict=True)
             shown = replace(shown, remarks=[f"{fit.held_out_name}:\n{scored(*s)}" for s in held])
     else:
         predicted = fit.linear_predictor(fit.read(X)[0]).reshape(-1, len(fit.coef_))
-        given = read_observed(Y, fit.target_names_in_, predicted)
+        given = read_observed(Y, fit.target_names_in_, predicted, fit.missing == "model")
         fitted, observed = host(predicted).astype(float), host(given).astype(float)
         variance, squares = np.nanvar(observed, 0), np.nanmean(np.square(observed - fitted), 0)
         varies = np.nanmax(observed, 0) > np.nanmin(observed, 0)

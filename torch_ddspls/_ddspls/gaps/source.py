@@ -1,0 +1,71 @@
+"""The `Source` of the search."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._numerics.gaps import GapDeflation
+from ..._numerics.moments import Moments
+from ..._results.components import ComponentFit
+from ..._runtime.progress import Progress
+from ..kernels.budget import Budget, kept_size
+from ..kernels.ensemble import Path
+from ..search.floor import noise_floor
+from ..search.review import Sums
+from ..search.rows import RowSample, RowSource
+from ..search.rules import Rules
+from .sweep import GapEnsemble
+
+
+class GapSource(RowSource):
+    """A `RowSource` that counts the observed cells of Y."""
+
+    def __init__(
+        self, sample: RowSample, counts: Tensor, n_thresholds: int, rules: Rules, max_memory: int
+    ) -> None:
+        (n, p), q = sample.start.x.block.values.shape, len(sample.start.residual)
+        depth = min(rules.n_components or rules.max_components, n, p)
+        # Each response has weights and normal equations of its own, and a sweep copies the scores.
+        plain, extra = kept_size((n, p, q), depth), q * (4 * n + 3 * (depth + 1) ** 2)
+        parts = 2 + extra / plain
+        try:
+            super().__init__(sample, counts, n_thresholds, rules, int(max_memory / parts))
+        except ValueError:
+            raise ValueError(
+                f"max_memory={max_memory} is too small for one resample of these data, whose Y "
+                "has NaN. Raise it, or lower max_components."
+            ) from None
+
+    def _use(self, budget: Budget) -> None:
+        self._budget, keep = budget, self._keep_weights
+        self._ensemble = GapEnsemble(self._start, self._weights, self._counts, budget, keep)
+
+    def limits(self, path: Path, with_floor: bool) -> list[float]:
+        largest, state = super().limits(path, False)[0], self._sample.state(path)
+        if not with_floor:
+            return [largest, 0.0]
+        # The floor is that of complete responses which have the same terms in M.
+        block, like = replace(state.y.block, values=state.residual.T), state.y.centre
+        y = Moments(block, torch.zeros_like(like), state.y.varies.to(like.dtype))
+        whole = replace(state, y=y, y_loadings=torch.zeros_like(state.y_loadings))
+        return [largest, float(noise_floor(whole, self._weights, self._budget.tile))]
+
+    def estimate(self, path: Path, thresholds: list[float], progress: Progress) -> Tensor:
+        return self.sweep(path, thresholds, progress)
+
+    def sums(self, path: Path, fit: ComponentFit, ridge: float) -> Sums:
+        sums, y = Sums.zeros(fit), self._start.y
+        for state, counts in self._ensemble.states(path):
+            assert isinstance(state, GapDeflation)
+            final, outside = state.regressed(ridge), (counts == 0).to(counts.dtype)
+            if path:
+                self._add_models(sums, fit, final, outside, 0.0)
+            if path and ridge:
+                sides = torch.stack([state.w[:, 0], outside * self._weights], 1)
+                fits = (state.regressed(ridge, count) for count in range(len(path) + 1))
+                squares = torch.stack([each.errors(y).square_().sum(1) for each in fits], 2)
+                sums.add_errors(sides @ squares)
+            sums.row_errors.add_(final.errors(y).square_().mul_(outside[:, None]).sum(0))
+            sums.row_counts.add_(outside.sum(0))
+        return sums
