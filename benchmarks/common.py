@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import platform
+import resource
 import statistics
 import sys
 import time
@@ -50,6 +51,18 @@ def median_times(jobs: Mapping[str, Callable[[], object]], repeats: int = 5) -> 
 
 def duration(seconds: float) -> str:
     return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+
+
+def peak_bytes():
+    """The most memory that this process has held."""
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage also counts the parent's memory at the fork
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1024, 1)[sys.platform == "darwin"]
+
+
+def mebibytes(size):
+    return f"{size / 2**20:.0f} MiB"
 
 
 def hardware() -> str:

@@ -113,7 +113,7 @@ def scikit_learn(X, Y):
         return PLSRegression(int(press.argmin()) + 1).fit(X, Y)
 
 
-def ikpls(X, Y):
+def ikpls(X, Y, algorithm=1):
     """The same choice by ikpls's fast cross-validation."""
     from ikpls.fast_cross_validation.numpy import PLS as FastCV
     from ikpls.numpy import PLS
@@ -125,7 +125,7 @@ def ikpls(X, Y):
 
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        errors = FastCV(algorithm=1).cross_validate(
+        errors = FastCV(algorithm=algorithm).cross_validate(
             X, Y, _most_components(X), folds, press, n_jobs=1, verbose=0
         )
-        return PLS(algorithm=1).fit(X, Y, int(sum(errors.values()).argmin()) + 1)
+        return PLS(algorithm=algorithm).fit(X, Y, int(sum(errors.values()).argmin()) + 1)

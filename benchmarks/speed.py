@@ -10,9 +10,7 @@ import argparse
 import cProfile
 import multiprocessing
 import pstats
-import resource
 import statistics
-import sys
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -23,21 +21,13 @@ import numpy as np
 import peers
 import torch
 import workloads
-from common import duration, hardware, median_times, print_table
+from common import duration, hardware, mebibytes, median_times, peak_bytes, print_table
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_ddspls import functional
 
 NAMES = ("standard", "default", "gasoline", "liver", "nutrimouse", "tcga")
-SLOW = ("tcga-auto", "wide")  # which R is not asked to fit
-
-
-def peak_bytes():
-    """The most memory that this process has held."""
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, getrusage also counts the parent's memory at the fork
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1024, 1)[sys.platform == "darwin"]
+SLOW = ("tcga-auto", "wide", "tall")  # which R is not asked to fit
 
 
 def _fit_once(name, device, dtype, options):
@@ -57,10 +47,6 @@ def in_new_process(name, device, dtype, **options):
         return pool.submit(_fit_once, name, device, dtype, options).result()
 
 
-def mebibytes(size):
-    return f"{size / 2**20:.0f} MiB"
-
-
 def products(workload, model):
     """The floor: the resamples' two moments, and a cross-covariance for each component tried."""
     X, count = workload.X, model.n_bootstrap
@@ -70,7 +56,7 @@ def products(workload, model):
 
 
 def _timed_fit(name, device, dtype):
-    workload = workloads.load(name).to(device, dtype)
+    workload = workloads.load(name).to(device, torch.float32 if name == "tall" else dtype)
     start = time.perf_counter()
     model = workload.fit()
     chosen = model.lambdas_.cpu().numpy(), model.x_support_.cpu().numpy()  # waits for the device
@@ -195,13 +181,12 @@ def compare_precision(arguments):
 
 def run_large(arguments):
     rows = []
-    for name, dtype in (("wide", arguments.dtype), ("tall", torch.float32)):
-        for options in ({}, {"max_memory": 2**28}):
-            seconds, components, peak, _ = in_new_process(name, arguments.device, dtype, **options)
-            budget = mebibytes(options.get("max_memory", 2**30))
-            precision = str(dtype).removeprefix("torch.")
-            rows.append((name, precision, budget, duration(seconds), components, mebibytes(peak)))
-    print_table(["workload", "precision", "max_memory", "time", "comp.", "peak"], rows)
+    for budget in (2**30, 2**28):
+        seconds, components, peak, _ = in_new_process(
+            "wide", arguments.device, arguments.dtype, max_memory=budget
+        )
+        rows.append((mebibytes(budget), duration(seconds), components, mebibytes(peak)))
+    print_table(["200 × 100,000: max_memory", "time", "comp.", "peak"], rows)
 
 
 def run_scaling(arguments):

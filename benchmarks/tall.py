@@ -2,7 +2,7 @@
 
     python benchmarks/tall.py [--rows 1000000]
 
-`benchmarks/speed.py --against REVISION` compares the first workload with an earlier revision.
+The first data are the workload "tall" of `speed.py`, which compares it with an earlier revision.
 """
 
 import argparse
@@ -14,8 +14,7 @@ from functools import partial
 
 import numpy as np
 import torch
-from common import duration, hardware, median_times, print_table
-from speed import mebibytes, peak_bytes
+from common import duration, hardware, mebibytes, median_times, peak_bytes, print_table
 from workloads import embeddings
 
 from torch_ddspls import DDSPLS, FitWarning

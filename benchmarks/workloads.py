@@ -51,7 +51,7 @@ def load(name):
     if name == "wide":
         return Workload(*make_latent(200, 100_000, 0))
     if name == "tall":
-        return Workload(*embeddings(20_000), {"max_components": 10})
+        return Workload(*embeddings(20_000))
     if name.startswith("scaling"):  # "scaling n p resamples", always with two components
         n, p, count = map(int, name.split()[1:])
         return Workload(*make_latent(n, p, 0), {"n_bootstrap": count, "n_components": 2})

@@ -58,6 +58,9 @@ def test_equals_the_rows_grouped_by_bucket(q, options, device):
     assert_close(moments.tuning_.curves[0].q2, rows.tuning_.curves[0].q2, atol=1e-4, rtol=0)
     for model in (moments, rows):  # which the row solver makes in float32
         model._curves = model._curves * 0
+    # Real groups count for fewer independent rows. Buckets are dealt at random, and do not.
+    assert rows._held_out_rows.max() <= moments._held_out_rows.min() + 1e-9
+    rows._held_out_rows = moments._held_out_rows
     assert_same_state(moments, rows)
 
 
