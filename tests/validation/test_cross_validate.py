@@ -291,6 +291,23 @@ def test_each_fold_models_its_own_holes_in_blocks():
     pyplot.close("all")
 
 
+@pytest.mark.parametrize(
+    "model",
+    [DDSPLS(**QUICK, missing="model", random_state=0), PLS(2, missing="model")],
+    ids=["gap", "PLS"],
+)
+def test_modelled_gaps_in_y_are_not_scored(model):
+    y = Y.clone()
+    y[::3, 0] = y[1::5, 1] = y[2] = torch.nan
+    with pytest.warns(FitWarning):  # of the row without a response
+        result, expected = cross_validate(model, X, y, FOLDS), plain_loop(model, X, y)
+    np.testing.assert_allclose(result.predictions, expected)
+    for k, seen in enumerate(~y.isnan().T.numpy()):
+        assert result.r2[k] == pytest.approx(metrics.r2_score(y[seen, k], expected[seen, k]))
+    result.plot(ax=pyplot.subplots()[1]).draw_without_rendering()
+    pyplot.close("all")
+
+
 def test_warnings_come_once_with_their_count():
     frame = pd.DataFrame(X.numpy(), columns=NAMES).assign(index=range(48))
     with pytest.warns(FitWarning) as caught:

@@ -152,6 +152,27 @@ def test_blocks_with_holes(make):
     assert_close(found, expected)
 
 
+@pytest.mark.parametrize("name", ["gap", "PLS"])
+def test_gaps_in_y_count_neither_in_intervals_nor_in_errors(name):
+    shares = []
+    for seed in range(8):  # the coverage of one fit on 100 cells has an sd of 0.04
+        X, Y = make_latent(1200, 120, random_state=seed)
+        y = Y[:200].clone()
+        y[::2, 0] = y[1::3, 1] = torch.nan
+        model = MODELS[name](missing="model").fit(X[:200], y)
+        low, high = model.predict_interval(X[200:])
+        shares.append(((low <= Y[200:]) & (Y[200:] <= high)).double().mean(0))
+    assert (sum(shares) / 8).tolist() == pytest.approx([0.9] * 3, abs=3 * 0.04 / 8**0.5)
+    assert model._held(LatentResult).held_out.rows.tolist() == [100, 133, 200]
+    table, errors = model.summary()["errors"], y - model.predict(X[:200])
+    assert table["rmse"] == pytest.approx(
+        errors.square().nanmean(0).sqrt()[table["column"]].tolist()
+    )
+    spread = (y - y.nanmean(0)).square().nanmean(0)
+    r2 = (1 - errors.square().nanmean(0) / spread)[table["column"]]
+    assert table["r2"] == pytest.approx(r2.tolist(), abs=0.01)
+
+
 def test_refusals():
     X, Y = make_latent(30, 80, random_state=0)
     saved = Path(__file__).parents[1] / "data" / "saved" / "v1"

@@ -103,6 +103,14 @@ def test_no_tensor_is_made_on_the_default_device(model, y):
     assert_close(found.null_statistics, expected.null_statistics)
 
 
+def test_gaps_in_y_stay_with_y():
+    y = Y.clone()
+    y[::3, 0] = torch.nan
+    test = permutation_test(PLS(2, missing="model"), X, y, 4, folds=3, random_state=0)
+    assert test.p_value == 0.2
+    assert test.null_statistics.isfinite().all()
+
+
 def permutations(model, y, within_groups=False, **arguments):
     """The scheme, and the arguments after each of some permutations. X holds its row's number."""
     study = Study.read(Subject(model), ROW[:, None], y, arguments)
