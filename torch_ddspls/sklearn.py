@@ -3,7 +3,8 @@
 from ._base.names import publish as _publish
 
 try:
-    from ._ddspls.estimators import DDSPLSClassifier, DDSPLSRegressor
+    from ._ddspls.adapters.classifier import DDSPLSClassifier
+    from ._ddspls.adapters.regressor import DDSPLSRegressor
 except ModuleNotFoundError as _error:
     if (_error.name or "").partition(".")[0] != "sklearn":
         raise

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.arrays import Data, to_tensor
-from .._inputs.cells import is_null, without_nulls
-from .._inputs.checks import IMPUTE_HINT, read_matrix
-from .._inputs.containers import library, unwrapped
-from .._inputs.gaps import has_label
-from .._inputs.labels import label_cells
-from .._inputs.training import read_training_data
+from ..._inputs.arrays import Data, to_tensor
+from ..._inputs.cells import is_null, without_nulls
+from ..._inputs.checks import IMPUTE_HINT, read_matrix
+from ..._inputs.containers import library, unwrapped
+from ..._inputs.gaps import has_label
+from ..._inputs.labels import label_cells
+from ..._inputs.training import read_training_data
 
 
 def dense(data: Data) -> Data:
