@@ -35,7 +35,8 @@ def test_one_rung_has_exactly_max_features(p):
 
 
 def test_raising_n_bootstrap_uses_them_all():
-    assert [*map(rules.resamples_to_use, (5, 50, 51))] == [5, rules.RESAMPLES, 51]
+    for q, enough in ((12, 20), (13, 10)):
+        assert [rules.resamples_to_use(count, q) for count in (5, 50, 51)] == [5, enough, 51]
 
 
 def test_the_penalty_is_interpolated_and_lowered_for_all_rows():

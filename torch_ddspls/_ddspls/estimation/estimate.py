@@ -25,8 +25,9 @@ def _draw(sample: Sample, settings: Settings, team: Team) -> Tensor:
     with team.together():
         generator = make_generator(settings.random_state if team.rank == 0 else 0)
         counts = sample.draw(settings.n_bootstrap, generator)
-    is_pruned = settings.rules.criterion == "prune"
-    return team.lead(counts[: resamples_to_use(len(counts))] if is_pruned else counts)
+    if settings.rules.criterion == "prune":
+        counts = counts[: resamples_to_use(len(counts), sample.data.y.values.shape[1])]
+    return team.lead(counts)
 
 
 def _tune(samples: list[Sample], counts: Tensor, settings: Settings, team: Team) -> Candidate:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 RESAMPLES, DEFAULT_RESAMPLES = 20, 50
+MANY_RESPONSES, RESAMPLES_OF_MANY = 13, 10  # a Q² over so many responses is steadier
 KEEP = 0.6  # the share of its columns that a rung hands on
 WIDE, KEEP_WIDE, WIDE_DEPTH = 10_000, 0.1, 8  # more columns than this go faster and less deep
 RIDGES = np.array([0, *np.logspace(-5, 1.5, 14)])  # in mean variances of the columns
@@ -49,9 +50,10 @@ class Rung:
     ridge: float  # for all rows
 
 
-def resamples_to_use(n_bootstrap: int) -> int:
+def resamples_to_use(n_bootstrap: int, n_responses: int) -> int:
     """How many of the drawn resamples to work on: all, if the user has asked for more."""
-    return n_bootstrap if n_bootstrap > DEFAULT_RESAMPLES else min(n_bootstrap, RESAMPLES)
+    enough = RESAMPLES_OF_MANY if n_responses >= MANY_RESPONSES else RESAMPLES
+    return n_bootstrap if n_bootstrap > DEFAULT_RESAMPLES else min(n_bootstrap, enough)
 
 
 def rung_sizes(n_columns: int, options: Options) -> list[int]:

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ..._numerics.leading import eigh
 from ..._numerics.moments import safe_divide, safe_rsqrt
+from .rules import MANY_RESPONSES
 from .source import Form, Side
 
 #: A leading vector comes from so many squarings of a Gram matrix, and then `_STEPS` power steps.
 _SQUARINGS, _SQUARINGS_OF_MANY, _STEPS = 7, 3, 3
-MANY_RESPONSES = 13
 
 
 def _leading(gram: Tensor, squarings: int) -> Tensor:
