@@ -12,7 +12,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 import torch_ddspls.sklearn as adapters
 from tests.release import saved
-from torch_ddspls import ValidationSet, functional
+from torch_ddspls import DDSPLS, ValidationSet, cross_validate, functional, permutation_test
 
 
 def adapter_pipelines():
@@ -49,8 +49,21 @@ def results():
         functional.fit_ica(X, 2, random_state=0),
         functional.fit_scglr(X, Y, 2),
         functional.fit_panel_glmm(X, Y[:, 0], groups=row // 6, dates=row % 6),
+        models["pruned"].pruning_,
+        cross_validate(DDSPLS([0.1]), X, Y, folds=3, random_state=0),
+        permutation_test(DDSPLS([0.1]), X, Y, n_permutations=3, folds=3, random_state=0),
     ]
     return {type(value).__name__: value for value in found}
+
+
+def stream(n_batches):
+    """A model in the middle of a stream, and the next batch."""
+    _, X, Y, _ = saved.cases()["ddspls"]
+    options = {"n_components": 2, "n_bootstrap": 8, "lambda_grid": 6, "random_state": 0}
+    model = DDSPLS(criterion="prune", decay=0.9, **options)
+    for step in range(n_batches):
+        model.partial_fit(X + step, Y)
+    return model, (X + n_batches, Y)
 
 
 def write(path, value):
@@ -64,7 +77,9 @@ if __name__ == "__main__":
     for name, (model, X, Y, options) in saved.cases().items():
         if (folder / f"{name}.json").exists():
             continue
-        steps = pipeline(model).fit(X, Y, **{f"model__{k}": v for k, v in options.items()})
+        first = "passthrough" if isinstance(X, dict) else FunctionTransformer()
+        steps = pipeline(model).set_params(**{"pass": first})
+        steps.fit(X, Y, **{f"model__{k}": v for k, v in options.items()})
         write(folder / f"{name}.pipeline.pickle", steps)
         write(folder / f"{name}.pickle", model)
         write(folder / f"{name}.network.pt", torch.nn.Sequential(torch.nn.Identity(), model))
@@ -76,3 +91,6 @@ if __name__ == "__main__":
             record.write_text(json.dumps({k: v.tolist() for k, v in seen.items()}) + "\n")
     write(folder / "results.pickle", results())
     write(folder / "unfitted.pickle", [case[0] for case in saved.cases().values()])
+    write(folder / "stream.pickle", stream(2)[0])
+    write(folder / "stream.moments.pt", stream(2)[0].moments())
+    write(folder / "compact.pickle", saved.fitted_models()["pruned"][0].compact())

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 import torch
+from sklearn.model_selection import KFold
 
 import torch_ddspls as library
 from torch_ddspls._base.versions import FORMAT_VERSION
@@ -36,7 +37,11 @@ def cases():
         logistic=library.LogisticOptions(5, 0.1),
         random_state=0,
     )
-    return {
+    named = [frame.set_axis([f"row {r}" for r in range(24)]) for frame in (X, targets)]
+    holes = [frame.mask(frame == frame.max()) for frame in (X, targets)]
+    blocks = {"left": holes[0].iloc[:, :2], "right": holes[0].iloc[:, 2:]}
+    pruning = search | {"criterion": "prune", "max_features": 3}
+    return {  # pickles of unfitted models are in this order, so new cases go last
         "ddspls": (library.DDSPLS(**search, missing="mean"), X, targets, {}),
         "ddspls_given": (library.DDSPLS([0.5], dtype=torch.float32), values, Y[:, 0], {}),
         "classifier": (library.DDSPLSClassifier(**search), X, labels, {}),
@@ -45,6 +50,11 @@ def cases():
         "ica": (library.FastICA(2, random_state=torch.Generator().manual_seed(0)), X, None, {}),
         "scglr": (library.SCGLR(None, "poisson", **folds), X, counts, extra),
         "panel": (library.PanelGLMM(2), X, Y[:, 0], index),
+        "pruned": (library.DDSPLS(**pruning, scale=False, keep_signs=True), *named, {}),
+        "pruned_classifier": (library.DDSPLSClassifier(**pruning, ridge=0.1), X, labels, {}),
+        "blocks": (library.DDSPLS(**search, missing="model"), blocks, holes[1], {}),
+        "moments": (library.DDSPLS(**search, solver="gram"), X, targets, {}),
+        "pls_splitter": (library.PLS(max_components=2, folds=KFold(3)), X, targets, {}),
     }
 
 

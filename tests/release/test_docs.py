@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+import torch
 from matplotlib import pyplot
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -49,3 +50,11 @@ def test_links(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text("utf-8")
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+def test_the_layer_of_the_readme_takes_a_float32_batch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(BLOCK.search(PAGES[0].read_text("utf-8"))[1], names)
+    assert names["layer"](torch.randn(4, names["layer"].in_features)).dtype == torch.float32
+    pyplot.close("all")

@@ -79,3 +79,21 @@ def test_results(folder):
         assert repr(value)  # reads every field
         if dataclasses.is_dataclass(value):
             assert type(dataclasses.replace(value)) is type(value)
+
+
+@pytest.mark.parametrize("path", sorted(saved.FOLDER.glob("v*/pickled/stream.pickle")), ids=name_of)
+def test_a_stream_goes_on(path):
+    unfitted, (_, batch), expected = pickled.stream(0)[0], pickled.stream(2), pickled.stream(3)[0]
+    moments = torch.load(path.with_suffix(".moments.pt"), weights_only=True)
+    for model in (unpickle(path), unfitted.load_moments(moments)):
+        torch.testing.assert_close(model.partial_fit(*batch).coef_, expected.coef_)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(saved.FOLDER.glob("v*/pickled/compact.pickle")), ids=name_of
+)
+def test_a_compact_model_predicts_from_its_columns(path):
+    compact, whole = unpickle(path), unpickle(path.with_stem("pruned"))
+    X = saved.cases()["pruned"][1]
+    assert compact.n_features_in_ < X.shape[1]
+    torch.testing.assert_close(compact(X[list(compact.feature_names_in_)]), whole(X))
