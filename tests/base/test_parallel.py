@@ -1,28 +1,14 @@
 """Every model inside `DistributedDataParallel`, on two ranks that have different fits."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
-import torch
 
 from tests.base.models import assert_same_state
-from tests.ddspls.search.test_distributed import LOOPBACK
+from tests.processes import run_ranks
 
 
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
-    folder, root = tmp_path_factory.mktemp("ranks"), Path(__file__).parents[2]
-    commands = [[sys.executable, "-m", "tests.base.ranks", rank, folder] for rank in "01"]
-    ranks = [subprocess.Popen(line, cwd=root, env=os.environ | LOOPBACK) for line in commands]
-    try:
-        assert [rank.wait(240) for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
-    return [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
+    return run_ranks("tests.base.ranks", 2, tmp_path_factory.mktemp("ranks"))
 
 
 @pytest.mark.parametrize(

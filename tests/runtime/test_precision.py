@@ -30,7 +30,8 @@ OTHERS = {
     "fit_ica": lambda x: functional.fit_ica(x, 2, random_state=0),
     "fit_scglr": lambda x: functional.fit_scglr(x, Y, 1),
 }
-BACKENDS = (torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+CPU = getattr(torch.backends.mkldnn, "matmul", None)  # older torch has none
+BACKENDS = (torch.backends, torch.backends.cuda.matmul, CPU)
 REDUCTIONS = {
     "high": lambda: torch.set_float32_matmul_precision("high"),
     "medium": lambda: torch.set_float32_matmul_precision("medium"),

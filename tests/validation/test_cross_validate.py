@@ -190,7 +190,7 @@ def containers():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("data", containers(), ids=lambda data: type(data).__name__)
+@pytest.mark.parametrize("data", list(containers()), ids=lambda data: type(data).__name__)
 def test_containers_and_their_names(data):
     result = cross_validate(
         PLS(2), data, pl.Series("yield", Y[:, 0].numpy()), pd.Categorical(FOLDS.tolist())
