@@ -250,3 +250,26 @@ def test_too_many_columns_fail_at_the_first_batch():
 
     with pytest.raises(ValueError, match=r"100,001 columns need [\d.e+]+ GiB"):
         DDSPLS(solver="gram").fit_loader(generate())
+
+
+@pytest.mark.parametrize(("earlier", "later", "decay"), [(10, 12, 0.5), (100, 20, 0.7)])
+def test_held_out_errors_forget_as_the_fit_does(earlier, later, decay):
+    """The slope changes its sign, and the sample of rows still holds many from before."""
+    generator, model = torch.Generator().manual_seed(0), DDSPLS(**SEARCH, decay=decay)
+    for slope in [3] * earlier + [-3] * later:
+        rows = torch.randn(64, 5, generator=generator, dtype=torch.float64)
+        batch = rows[:, :4], slope * rows[:, 0] + rows[:, 4]
+        model.partial_fit(*batch, refit=False)
+    low, high = model.partial_fit(*batch).predict_interval(batch[0], level=0.9)
+    assert float((high - low)[0]) / 2 == pytest.approx(1.645, rel=0.25)  # the noise is N(0, 1)
+
+
+def test_a_full_sample_weighs_each_age_as_decay_does():
+    steps, decay = 60, 0.9
+    model = DDSPLS([0.1], decay=decay)
+    for _ in range(steps):
+        model.partial_fit(X.repeat(3, 1), Y.repeat(3, 1), refit=False)
+    kept = stream.Rows(**model.moments()["rows"])
+    weights, is_old = kept.faded_weights, kept.positions < (steps - 7) * 3 * len(X)
+    assert len(weights) == stream.SAMPLE_ROWS
+    assert float(weights[is_old].sum() / weights.sum()) == pytest.approx(decay**7, abs=0.03)

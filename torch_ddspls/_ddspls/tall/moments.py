@@ -31,7 +31,8 @@ class AllMoments:
 
     def __init__(self, stream: Stream, data: TrainingData | None = None) -> None:
         held, kept, like = stream.flush().buckets, stream.kept, stream.like
-        self.data, self.error_weights, self.like = data or stream.sampled(), kept.weights, like
+        self.data, self.like = data or stream.sampled(), like
+        self.error_weights = kept.faded_weights
         self.unit: float | None = None
         self._p = stream.layout.n_features
         weights = held.weight.tolist()

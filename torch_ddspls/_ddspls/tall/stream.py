@@ -99,6 +99,20 @@ class Rows:
         """The `SAMPLE_ROWS` with the lowest priorities, in their order."""
         return self.take(self.priorities.argsort(stable=True)[:SAMPLE_ROWS].sort().values)
 
+    @property
+    def faded_weights(self) -> Tensor:
+        """The weights (r,) with which a sample stands for all rows, as decay has left those.
+
+        A row's decay is divided by its chance to be in the sample, which already favours later
+        rows. The latest keep their own weights.
+        """
+        logs = -self.clocks
+        if len(logs) == SAMPLE_ROWS:  # the chance of a priority below the highest is 1 − exp(−rate)
+            rates = (self.priorities.max() - self.clocks).exp()
+            logs = logs - (-torch.expm1(-rates)).log()
+        factors = (logs - logs.max()).exp()
+        return self.weights * factors.to(self.weights.dtype).to(self.weights.device)
+
     def spread_to(self, places: Tensor, width: int) -> "Rows":
         values = self.values.new_zeros(len(self.values), width).index_copy_(1, places, self.values)
         return replace(self, values=values)
@@ -185,7 +199,7 @@ class Stream:
         X, Y = kept.values.split([layout.n_features, layout.n_targets], 1)
         x = Matrix(X, layout.feature_names, False)
         y = Matrix(Y, layout.target_names, layout.y_was_1d)
-        return TrainingData(x, y, kept.weights, None, layout.classes, blocks=layout.blocks)
+        return TrainingData(x, y, kept.faded_weights, None, layout.classes, blocks=layout.blocks)
 
     def state(self) -> dict[str, Any]:
         """A copy of everything, as tensors and plain values. The keys are part of the format."""
@@ -226,7 +240,8 @@ def join_shards(own: Stream | None, device: torch.device, team: Team) -> Stream 
         shard = None
         if own is not None:
             kept = own.flush().kept.to(torch.device("cpu"), own.like.dtype)
-            kept = replace(kept, priorities=kept.priorities - own._clock)
+            now = own._clock  # each rank has its own
+            kept = replace(kept, priorities=kept.priorities - now, clocks=kept.clocks - now)
             shard = own.layout, own.dealer, kept
     shards = {rank: found for rank, found in enumerate(team.gather(shard)) if found is not None}
     if not shards:
