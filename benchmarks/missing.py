@@ -22,6 +22,7 @@ from torch_ddspls import DDSPLS, PLS, DDSPLSClassifier, FitWarning
 from torch_ddspls.datasets import make_latent
 
 PATTERNS, METHODS = ("cells", "runs"), ("mean", "knn", "model")
+CRITERIA = ("gap", "auto", "prune")
 ROWS = 100  # a smaller set is noisy: it is repeated with other seeds until it has so many
 QUIET = {"random_state": 0, "progress": False}
 
@@ -98,7 +99,7 @@ def blocks(arguments):
         }
         for side in ("train_", "test_")
     )
-    for criterion in ("gap", "auto", "prune"):
+    for criterion in CRITERIA:
         rows.append([f'"{criterion}"'])
         for missing in ("mean", "model"):
             options = {"criterion": criterion, "missing": missing, "progress": False}
@@ -110,7 +111,7 @@ def blocks(arguments):
 
 
 def responses(arguments):
-    models = {f'"{c}"': DDSPLS(criterion=c, missing="model", **QUIET) for c in ("gap", "auto")}
+    models = {f'"{c}"': DDSPLS(criterion=c, missing="model", **QUIET) for c in CRITERIA}
     new, rows = make_latent(2000, 1000, random_state=1000), []
     for name, model in (models | {"PLS": PLS(folds=10, missing="model", **QUIET)}).items():
         scores = []

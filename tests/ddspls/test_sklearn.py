@@ -21,13 +21,21 @@ X, Y = (block.numpy() for block in small_latent(200))
 
 
 def expected_failures(estimator):
+    if estimator.missing == "model":
+        names = (
+            "fit_score_takes_y",
+            "n_features_in_after_fitting",
+            "estimators_partial_fit_n_features",
+        )
+        return {f"check_{name}": "partial_fit refuses this option" for name in names}
     if estimator.lambdas is not None:
         return {}
     return {"check_sample_weight_equivalence_on_dense_data": "repeated rows are drawn separately"}
 
 
 @parametrize_with_checks(
-    [DDSPLSRegressor(), DDSPLSClassifier(), DDSPLSRegressor([0.1, 0.0], missing="mean")],
+    [DDSPLSRegressor(), DDSPLSClassifier()]
+    + [DDSPLSRegressor([0.1, 0.0], missing=way) for way in ("mean", "model")],
     expected_failed_checks=expected_failures,
 )
 def test_estimator_checks(estimator, check):

@@ -147,6 +147,7 @@ def test_empty_rows_columns_and_infinity(model):
         model.predict(HOLED.nan_to_num(torch.inf, torch.inf))
 
 
+@pytest.mark.filterwarnings("ignore::torch_ddspls.UnderfitWarning")
 def test_streams_are_refused_but_gathered_and_tall_rows_are_filled():
     tall, y = factor_table(5200, 8)
     holed = with_holes(tall, 0.1)

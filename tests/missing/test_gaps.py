@@ -81,6 +81,43 @@ def test_the_review_equals_a_literal_loop(ridge):
     close(model._held(model._result_class).held_out.rmse, expected)
 
 
+@pytest.mark.parametrize("memory", [2**30, 300_000])
+def test_pruning_equals_a_literal_loop(memory):
+    options = {"criterion": "prune", "ridge": 0.1, "n_components": 2, "max_features": 5}
+    model = DDSPLS(**options, max_memory=memory, **MODEL).fit(X, Y, resamples=BAGS)
+    x, y, curve = X.numpy(), Y.numpy(), model.pruning_
+    assert model.tuning_.rule == "prune" and model.y_support_.all()
+    q2, squares, counts = [], np.zeros_like(y), np.zeros(50)
+    for bag in BAGS.numpy():
+        columns, out = np.arange(12), np.setdiff1d(np.arange(50), bag)
+        for rung, size in enumerate(curve.sizes.tolist()):
+            if size < len(columns):
+                own = x[bag][:, columns]
+                predict = literal.fit(own, y[bag], [0, 0], 0.1).predict
+                coef = predict(np.diag(own.std(0))) - predict(0 * own[:1])
+                importance = np.square(coef / np.nanstd(y, 0)).sum(1)
+                columns = np.sort(columns[np.argsort(-importance)[:size]])
+            sums = literal.squared_errors(x[:, columns], y, [0, 0], bag, 0.1)[1]
+            q2.append(1 - sums[-1] / sums[0])
+            if rung == curve.chosen:
+                predict = literal.fit(x[bag][:, columns], y[bag], [0, 0], 0.1).predict
+                squares[out] += (y[out] - predict(x[out][:, columns])) ** 2
+                counts[out] += 1
+    close(curve.q2, np.reshape(q2, (len(BAGS), -1)).mean(0))
+    close(model.q2_[-1], curve.q2[curve.chosen])
+    expected = np.sqrt(np.nanmean(squares[counts > 0] / counts[counts > 0, None], 0))
+    close(model._held(model._result_class).held_out.rmse, expected)
+    kept = x[:, model.x_support_]
+    close(model(X), literal.fit(kept, y, [0, 0], 0.1).predict(kept))
+
+
+def test_a_response_that_pruning_leaves_out_has_its_mean():
+    y = with_gaps(torch.cat([WHOLE, normal(50, 1, seed=7)], 1))
+    model = DDSPLS(criterion="prune", max_features=5, **TUNED).fit(X, y)
+    assert model.tuning_.rule == "prune" and model.y_support_.tolist() == [True] * 3 + [False]
+    assert_close(model(X)[:, 3], y[:, 3].nanmean().expand(50))
+
+
 def test_pls_and_its_cross_validation_equal_a_literal_loop():
     folds, x, y = np.arange(50) % 5, X.numpy(), Y.numpy()
     model = PLS(max_components=5, folds=folds, **MODEL).fit(X, Y)
@@ -101,6 +138,7 @@ def test_pls_and_its_cross_validation_equal_a_literal_loop():
 MODELS = {
     "gap": lambda: DDSPLS(**TUNED),
     "auto": lambda: DDSPLS(criterion="auto", ridge=0.01, scale="auto", **TUNED),
+    "prune": lambda: DDSPLS(criterion="prune", max_features=8, **TUNED),
     "unscaled": lambda: DDSPLS(scale=False, **TUNED),
     "pls": lambda: PLS(**MODEL),
     "unscaled pls": lambda: PLS(2, scale=False, folds=5, random_state=0, **MODEL),
@@ -185,7 +223,7 @@ def test_the_latent_model_loses_little():
 
 
 @pytest.mark.parametrize("count", [1, 2, 4])
-@pytest.mark.parametrize("make", [MODELS["gap"], MODELS["pls"]])
+@pytest.mark.parametrize("make", [MODELS["gap"], MODELS["prune"], MODELS["pls"]])
 def test_a_rare_response_costs_the_others_no_more_than_a_whole_one(make, count, dtype):
     x, y = (block.to(dtype) for block in factor_table(80))
     whole = torch.cat([y, normal(80, 1, seed=7).to(dtype)], 1)
@@ -255,7 +293,6 @@ def test_complete_responses_take_the_usual_path():
     [
         (DDSPLS(missing="mean"), 'Y has NaN at row.*missing="model"'),
         (DDSPLS(solver="gram", **MODEL), 'solver="gram" need whole rows'),
-        (DDSPLS(criterion="prune", **MODEL), 'criterion="prune" needs whole rows'),
         (PLS(mode="canonical", **MODEL), 'needs mode="regression"'),
         (PLS(press="deflated", **MODEL), 'needs press="refit"'),
     ],

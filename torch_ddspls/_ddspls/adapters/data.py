@@ -33,12 +33,13 @@ def dense(data: Data) -> Data:
 
 def cells_with_gaps(y: Data, target: str) -> Data:
     """y as an array if it has a missing cell, and otherwise None."""
-    if y is None or not np.ndim(y := dense(y)):
+    try:
+        if target == "classes":
+            return None if bool(has_label(y).all()) else label_cells(y, "y")
+        values = to_tensor(dense(y), "y")
+    except (TypeError, ValueError):  # which scikit-learn is about to put in its own words
         return None
-    if target == "classes":
-        return None if bool(has_label(y).all()) else label_cells(y, "y")
-    values = to_tensor(y, "y")
-    return values.cpu().numpy() if bool(values.isnan().any()) else None
+    return values.cpu().numpy() if values.ndim and bool(values.isnan().any()) else None
 
 
 def present_labels(y: Data) -> Data:

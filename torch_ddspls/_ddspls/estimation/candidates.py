@@ -10,6 +10,7 @@ from ..._results.components import ComponentFit
 from ..._runtime.errors import UnderfitWarning, warn
 from ..._runtime.progress import Progress
 from ..._runtime.team import Team
+from ..gaps.pruning import GapLadder
 from ..kernels.chunk import STATISTICS
 from ..prune import rules as pruning_rules
 from ..prune.check import dense_errors
@@ -162,7 +163,9 @@ def by_pruning(
     )
     with team.together():
         source = sample.pruning_source()
-    ladder = Ladder(source, counts, options, memory, team, bar)
+    ladder = (GapLadder if sample.data.has_gaps else Ladder)(
+        source, counts, options, memory, team, bar
+    )
     found = ladder.search()
     q2_by_rule = {"gap": gap.final_q2, "prune": found.q2}
     gap = replace(gap, q2_by_rule=q2_by_rule, pruning=_pruning_curve(found, gap, size))

@@ -62,20 +62,6 @@ class Fitter:
                 'columns, or pass all data to fit with solver="rows".'
             )
 
-    def _check_gaps(self) -> None:
-        """Refuse the options that need the same rows for all responses."""
-        settings = self.settings
-        if settings.solver == "gram":
-            raise ValueError(
-                'Y has NaN, but the moments of solver="gram" need whole rows of Y. Use '
-                'solver="auto" or "rows".'
-            )
-        if settings.rules.criterion == "prune" and settings.lambdas is None:
-            raise ValueError(
-                'Y has NaN, but criterion="prune" needs whole rows of Y. Use criterion="auto", or '
-                "fit each response on its own."
-            )
-
     def on_data(
         self, X: Data, Y: Data, weights: Data, groups: Data, resamples: Data
     ) -> SparseResult:
@@ -98,8 +84,11 @@ class Fitter:
                         "Give groups or resamples, not both: groups only steer the draw."
                     )
                 counts = read_resamples(resamples, len(data.x.values), data.weights)
-            if has_gaps := data.has_gaps:
-                self._check_gaps()
+            if (has_gaps := data.has_gaps) and settings.solver == "gram":
+                raise ValueError(
+                    'Y has NaN, but the moments of solver="gram" need whole rows of Y. Use '
+                    'solver="auto" or "rows".'
+                )
         x, y = data.x.values, data.y.values
         # At given thresholds, the rows that are at hand cost less than their moments.
         may = settings.solver == "auto" and settings.lambdas is None and counts is None

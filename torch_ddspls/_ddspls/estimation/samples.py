@@ -13,6 +13,7 @@ from ..._numerics.gaps import GapDeflation, observed_moments
 from ..._results.components import ComponentFit
 from ..._results.latent import Spread
 from ..fit import start_fit
+from ..gaps.pruning import GapRowSource
 from ..gaps.source import GapSource
 from ..prune.rows import Rows
 from ..prune.source import Source
@@ -72,8 +73,13 @@ class AllRows(RowSample):
 class GapRows(AllRows):
     """The same, where rows lack some of the responses."""
 
+    start: GapDeflation
+
     def source(self, counts: Tensor, n_thresholds: int, rules: Rules, max_memory: int) -> GapSource:
         return GapSource(self, counts, n_thresholds, rules, max_memory)
+
+    def pruning_source(self) -> GapRowSource:
+        return GapRowSource(self.start, self.weights)
 
 
 def all_rows(data: TrainingData) -> AllRows:

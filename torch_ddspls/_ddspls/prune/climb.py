@@ -76,6 +76,9 @@ class Climbers:
         while sum(size for _, size in self._kept.values()) > self.spare:
             del self._kept[max(self._kept, key=lambda rung: self._kept[rung][1])]
 
+    def _span(self, bags: Bags, counts: Tensor, columns: Tensor, depth: int) -> Span:
+        return Span.of(bags.on(columns, depth), bags.y_ratio, depth)
+
     def chunks(self, rung: int, depth: int) -> Iterator[Chunk]:
         """Every chunk on a rung that the resamples have reached, with `depth` components."""
         if rung in self._kept and depth <= self._kept[rung][0].span.built.shape[1]:
@@ -89,7 +92,7 @@ class Climbers:
             part = slice(start, start + step)
             bags = self._bags or self._source.bags(self._counts[part], self.spare)
             columns = self.columns(rung, part)
-            span = Span.of(bags.on(columns, depth), bags.y_ratio, depth)
+            span = self._span(bags, self._counts[part], columns, depth)
             chunk = Chunk(part, self._counts[part], bags, columns, span)
             if is_all:
                 self._bags, self._kept[rung] = bags, (chunk, step * elements)

@@ -37,6 +37,8 @@ class Ladder:
     Every rank gets all resamples' statistics, and so takes the same decisions.
     """
 
+    _climbers_class = Climbers
+
     def __init__(
         self,
         source: Source,
@@ -58,7 +60,9 @@ class Ladder:
 
     def _climbers(self, counts: Tensor) -> Climbers:
         sizes, n_ridges = self._sizes, len(self._ridges)
-        return Climbers(self._source, counts, self._varies, sizes, n_ridges, self._max_memory)
+        return self._climbers_class(
+            self._source, counts, self._varies, sizes, n_ridges, self._max_memory
+        )
 
     def _of_all(self, own: Callable[..., Tensor], *arguments: object) -> Array:
         """Statistics (b, ...) of this rank's resamples as those (B, ...) of all."""

@@ -76,7 +76,7 @@ class RowBags:
         if name == "kernel":
             return _Kernel(self, columns)
         if name == "shared":
-            return _Shared(self, columns)
+            return Shared(self, columns)
         return _Copied(self, columns, name == "covariance")
 
     def side(self, scores: Tensor, inside: bool) -> Side:
@@ -119,7 +119,7 @@ class _OnRows(Form):
         return torch.where(self._bags.left_out[:, None], errors, 0.0)
 
 
-class _Shared(_OnRows):
+class Shared(_OnRows):
     """Products with all of X, which the resamples share. Nothing is copied."""
 
     def __init__(self, bags: RowBags, columns: Tensor) -> None:
