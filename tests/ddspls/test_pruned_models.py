@@ -189,3 +189,8 @@ def test_compact_equals_the_fit_on_those_columns(kind):
 def test_an_empty_model_has_nothing_to_keep():
     with pytest.raises(ValueError, match="selects no column"):
         DDSPLS([2.0]).fit(X, Y).compact()
+
+
+def test_one_column_is_reported_in_the_singular():
+    model = DDSPLS(criterion="prune", max_features=1, n_components=1, random_state=0)
+    assert model.fit(*spectra()).tuning_.stop_reason == "Pruning kept 1 column, with 1 component."

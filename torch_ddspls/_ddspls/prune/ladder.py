@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._report.values import counted
 from ..._results.components import ComponentFit
 from ..._runtime.progress import Progress
 from ..._runtime.team import Team
@@ -116,7 +117,8 @@ class Ladder:
         if options.n_components is None and not rules.beats_chance(q2, self._p_value, options):
             reason = "No number of columns improves Q² by more than chance (min_effect)."
             return Pruning(tuple(rungs), None, none, 0.0, reason, n_rows)
-        reason = f"Pruning kept {rung.size} columns, with {rung.n_components} components."
+        columns, components = counted(rung.size, "column"), counted(rung.n_components, "component")
+        reason = f"Pruning kept {columns}, with {components}."
         return Pruning(tuple(rungs), index, tuple(kept.tolist()), float(q2.mean()), reason, n_rows)
 
     def _whole_columns(self, rungs: tuple[Rung, ...]) -> Tensor:
