@@ -273,3 +273,11 @@ def test_a_full_sample_weighs_each_age_as_decay_does():
     weights, is_old = kept.faded_weights, kept.positions < (steps - 7) * 3 * len(X)
     assert len(weights) == stream.SAMPLE_ROWS
     assert float(weights[is_old].sum() / weights.sum()) == pytest.approx(decay**7, abs=0.03)
+
+
+def test_intervals_of_a_stream_know_its_groups():
+    groups = torch.arange(len(X)) // 20
+    shifted = Y + 4 * Y.std(0) * torch.tensor([0, 0, 0.2, -0.2, 0, 3])[groups, None]
+    streamed = DDSPLS(**SEARCH).partial_fit(X, shifted, groups=groups)
+    whole = DDSPLS(**SEARCH, solver="rows").fit(X, shifted, groups=groups)
+    assert_close(streamed.predict_interval(X), whole.predict_interval(X))

@@ -88,8 +88,8 @@ def estimate(scaled: Sample, counts: Tensor | None, settings: Settings, team: Te
         weights = (sample.error_weights * chosen.review.held_out)[:, None]
         if data.observed is not None and data.has_gaps:
             weights = weights * data.observed
-        groups = data.group_codes if len(weights) == len(data.x.values) else None
-        latent = replace(latent, held_out=HeldOut.of(chosen.review.row_errors, weights, groups))
+        held_out = HeldOut.of(chosen.review.row_errors, weights, sample.error_groups)
+        latent = replace(latent, held_out=held_out)
     choice = chosen.choice(rules.criterion, 0 if counts is None else len(counts))
     result = SparseResult(**vars(latent), **vars(choice))
     if data.classes is not None:

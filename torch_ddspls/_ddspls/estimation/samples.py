@@ -27,6 +27,7 @@ class Sample(tuning.Sample, Protocol):
 
     data: TrainingData  # the rows whose scores a result keeps
     error_weights: Tensor  # of the rows whose out-of-bag errors it keeps
+    error_groups: Tensor | None  # their codes, if the rows come in groups
 
     def unscaled(self) -> "Sample":
         """The same data, with X divided by one number."""
@@ -46,7 +47,7 @@ class AllRows(RowSample):
 
     def __init__(self, data: TrainingData, start: Deflation) -> None:
         super().__init__(start, data.row_weights)
-        self.data, self.error_weights = data, self.weights
+        self.data, self.error_weights, self.error_groups = data, self.weights, data.group_codes
 
     def unscaled(self) -> "AllRows":
         return type(self)(self.data, replace(self.start, x=self.start.x.unscaled()))

@@ -33,6 +33,7 @@ class AllMoments:
         held, kept, like = stream.flush().buckets, stream.kept, stream.like
         self.data, self.like = data or stream.sampled(), like
         self.error_weights = kept.faded_weights
+        self.error_groups = kept.buckets if stream.layout.has_groups else None  # of whole groups
         self.unit: float | None = None
         self._p = stream.layout.n_features
         weights = held.weight.tolist()
