@@ -281,3 +281,10 @@ def test_intervals_of_a_stream_know_its_groups():
     streamed = DDSPLS(**SEARCH).partial_fit(X, shifted, groups=groups)
     whole = DDSPLS(**SEARCH, solver="rows").fit(X, shifted, groups=groups)
     assert_close(streamed.predict_interval(X), whole.predict_interval(X))
+
+
+def test_a_missing_response_points_to_the_fit_that_takes_it():
+    holed = Y.clone()
+    holed[3, 1] = torch.nan
+    with pytest.raises(ValueError, match=r'row 3.*whole rows of Y.*fit with missing="model"'):
+        DDSPLS(LAMBDAS).partial_fit(X, holed)

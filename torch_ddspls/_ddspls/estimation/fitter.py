@@ -32,6 +32,10 @@ _ONE_PASS = Wording(
     "A stream or a shard cannot be filled, since that needs all rows at once. Fill or remove the "
     "row, or pass all data to fit."
 )
+_WHOLE_ROWS = (
+    "A stream or a shard needs whole rows of Y. Remove the row, or pass all data to fit with "
+    'missing="model".'
+)
 
 
 @dataclass(frozen=True)
@@ -163,8 +167,8 @@ class Fitter:
                 'missing="model" cannot be fitted in one pass over a stream or a shard: its model '
                 'of X needs all rows at once. Use fit, or fit_loader with solver="auto".'
             )
-        if self.settings.missing != "error":
-            kind["wording"] = _ONE_PASS
+        wording = Wording() if self.settings.missing == "error" else _ONE_PASS
+        kind["wording"] = replace(wording, y_hint=_WHOLE_ROWS)
         if stream is None:
             return self.read(X, Y, weights, groups, **kind)
         if (stream.dealer.first_groups is None) != self.sharded:
