@@ -143,6 +143,7 @@ def test_no_minus_zero_and_no_needless_exponent():
         (["7157", "7158", "9001", "9050", "64241"], None),
         (["900 nm", "902 nm", "3 g"], None),
         (["900", "904", "902"], None),
+        (["950", "951", "953", "954", "955", "957"], [950, 951, 953, 954, 955, 957]),
     ],
 )
 def test_which_names_are_a_scale(names, numbers):

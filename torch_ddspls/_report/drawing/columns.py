@@ -33,7 +33,8 @@ def scale_of(names: Sequence[str]) -> Array | None:
         return None
     # Neither "gene 1", "gene 2", … nor sorted identifiers measure anything.
     is_counter = bool(units.pop()[0]) and numbers[0] <= 1 and bool((steps == 1).all())
-    is_even = np.mean(np.abs(np.log(steps / np.median(steps))) < np.log(1.9)) > 0.8
+    # A scale that was rounded may have steps of 1 and 2.
+    is_even = np.mean(np.abs(np.log(steps / np.median(steps))) < np.log(2.1)) > 0.8
     return np.array(numbers) if is_even and not is_counter else None
 
 
