@@ -19,7 +19,8 @@ def case(name, rows=24):
     cut = {
         key: value[:rows] if isinstance(value, list) else value for key, value in options.items()
     }
-    return model, X[:rows], None if Y is None else Y[:rows], cut
+    X = {key: block[:rows] for key, block in X.items()} if isinstance(X, dict) else X[:rows]
+    return model, X, None if Y is None else Y[:rows], cut
 
 
 @functools.cache

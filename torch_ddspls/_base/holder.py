@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._results.linear import ScoreResult
-from .._results.saved import entry_names, flatten, rebuild
+from .._results.saved import entry_names, flatten, prepare, rebuild
 from .._runtime.errors import NotFittedError
 from .buffers import Code, decode, encode
 from .checkpoint import companions, resizable
@@ -40,6 +40,11 @@ class Holder(nn.Module):
     _codes: Mapping[str, Code] = {}
 
     x_mean_: Tensor
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "_result_class" in vars(cls):
+            prepare(cls._result_class)
 
     def __init__(self, device: torch.device | str | None, dtype: torch.dtype | None) -> None:
         super().__init__()
@@ -93,7 +98,9 @@ class Holder(nn.Module):
         return cast(R, rebuild(kind, held.get))
 
     def _entry(self, name: str, default: Any = None) -> Any:
-        return getattr(self, name) if name in self._tensor_names else vars(self).get(name, default)
+        return (
+            getattr(self, name) if name in self._tensor_names else self.__dict__.get(name, default)
+        )
 
     def _entries(self) -> dict[str, Any]:
         """Undo `_hold`."""

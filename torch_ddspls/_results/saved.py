@@ -5,9 +5,9 @@ underscore. A field whose default is None has no entry while it is None.
 """
 
 from collections.abc import Callable
-from dataclasses import field, fields
+from dataclasses import field, fields, is_dataclass
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import torch
 
@@ -45,30 +45,32 @@ def _entry_names(kind: Any) -> frozenset[str]:
     return frozenset(_entry(f.name) for f in fields(kind) if not f.metadata).union(*parts)
 
 
-def _sources(kind: Any) -> tuple[dict[str, str], dict[str, Any]]:
-    """The entry or option behind each plain field, and the description of each `part`."""
-    plain, parts = {}, {}
-    for name, item in kind.__dataclass_fields__.items():
-        if "part" in item.metadata:
-            parts[name] = item.metadata["part"]
-        else:
-            plain[name] = name if "option" in item.metadata else _entry(name)
-    return plain, parts
-
-
 entry_names: Callable[[Any], frozenset[str]] = cache(_entry_names)
-_cached_sources = cache(_sources)
+
+
+def prepare(kind: Any) -> None:
+    """Note on a class and its bases what `rebuild` needs: the source of each field and `part`.
+
+    This is done ahead of any forward pass, since torch 2.5 cannot trace the metadata of a field.
+    """
+    for base in filter(is_dataclass, kind.__mro__):
+        plain, parts = {}, {}
+        for item in fields(base):
+            if "part" in item.metadata:
+                parts[item.name] = item.metadata["part"]
+            else:
+                plain[item.name] = item.name if "option" in item.metadata else _entry(item.name)
+        cast(Any, base)._sources = plain, parts
 
 
 def rebuild(kind: Any, entry: Callable[[str, Any], Any]) -> Any:
     """Undo `flatten`, given `entry(name, default)`, which also knows the module's options."""
-    is_compiling = torch.compiler.is_compiling()
-    plain, parts = _sources(kind) if is_compiling else _cached_sources(kind)
+    plain, parts = kind._sources
     values = {name: entry(saved, None) for name, saved in plain.items()}
     for name, (inner, entries) in parts.items():
         found = {f: entry(saved, _ABSENT) for f, saved in entries.items()}
         values[name] = None if any(v is _ABSENT for v in found.values()) else inner(**found)
-    if is_compiling:
+    if torch.compiler.is_compiling():
         return kind(**values)
     # Each forward pass comes here, and the `__init__` of a frozen dataclass is slow.
     result = object.__new__(kind)
