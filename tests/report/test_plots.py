@@ -192,6 +192,15 @@ def test_outliers(odd, odd_frames):
     assert "$far^$" in texts(figure)
 
 
+def test_rows_of_weight_zero_leave_the_outlier_limits_alone(tmp_path):
+    X = torch.randn(30, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    X[20:], weights = 999, (torch.arange(30) < 20).double()
+    DDSPLS([0.1]).fit(X[:, 1:], X[:, 0], sample_weight=weights).save(tmp_path / "model.pt")
+    models = DDSPLS.load(tmp_path / "model.pt"), DDSPLS([0.1]).fit(X[:20, 1:], X[:20, 0])
+    guides = (model.plot("outliers").axes[0].lines for model in models)
+    np.testing.assert_allclose(*([line.get_xydata() for line in lines] for lines in guides))
+
+
 def test_names_stay_text_whatever_the_style(odd):
     with matplotlib.rc_context({"text.usetex": True, "text.parse_math": False}):
         figure = odd.plot("x_loadings", components=1)

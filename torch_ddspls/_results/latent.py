@@ -77,6 +77,7 @@ class LatentResult(LinearResult):
     residual_distance: Tensor  # (n,)
     named_outliers: list[tuple[int, str]] | None = None  # positions, with their labels in X
     selected_distance: Tensor | None = None  # (n,), the last over the selected columns alone
+    used_rows: Tensor | None = None  # (n,), if some have the weight 0
     n_rows: int | None = None  # of the fit, if the n rows here are only a sample
     y_known: Tensor | None = None  # (n, q), False where `y_observed` only stands in for NaN
     y_rmse: Tensor | None = None  # (2, q), in training: of the mean, and of the model
@@ -240,6 +241,9 @@ def latent_result(
         total += safe_divide(among[:, tile], residuals[tile]) @ squares.T
     score_distance = _mean_ratio(T, score_variance)
     distances = total / ((residuals > 0) & among).sum(1, keepdim=True).clamp_min(1)
+    used = None if data.weights is None else data.weights > 0
+    if used is not None and not 1 < int(used.sum()) < len(used):  # a decay may leave too few
+        used = None
 
     return LatentResult(
         n_features_in_=X.shape[1],
@@ -277,7 +281,8 @@ def latent_result(
         score_distance=score_distance,
         residual_distance=distances[0],
         selected_distance=distances[1],
-        named_outliers=training_outliers(score_distance, distances[0], data.index),
+        used_rows=used,
+        named_outliers=training_outliers(score_distance, distances[0], used, data.index),
         row_order=order_digest(data.index),
         n_rows=None if spread is None or spread.n_rows == len(X) else spread.n_rows,
     )

@@ -9,8 +9,9 @@ QUANTILE = 0.95
 _NAMED = 8
 
 
-def limits_of(training: Tensor) -> Tensor:
-    """The `QUANTILE` (2,) of both distances (2, n)."""
+def limits_of(training: Tensor, used: Tensor | None) -> Tensor:
+    """The `QUANTILE` (2,) of both distances (2, n), over all rows or those `used` (n,)."""
+    training = training if used is None else training[:, used]
     ordered, position = training.sort(1).values, QUANTILE * (training.shape[1] - 1)
     return ordered[:, int(position)].lerp(ordered[:, int(position) + 1], position % 1)
 
@@ -28,9 +29,11 @@ def _text(label: object) -> str:
     return ", ".join(str(part).removesuffix(" 00:00:00") for part in parts)
 
 
-def training_outliers(score: Tensor, residual: Tensor, index: Any) -> list[tuple[int, str]] | None:
+def training_outliers(
+    score: Tensor, residual: Tensor, used: Tensor | None, index: Any
+) -> list[tuple[int, str]] | None:
     """The only row labels that a fit keeps: those that its plot shows. None without an index."""
     if index is None:
         return None
     distances = torch.stack([score, residual])
-    return name_farthest(distances, limits_of(distances), index)
+    return name_farthest(distances, limits_of(distances, used), index)

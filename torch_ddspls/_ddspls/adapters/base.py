@@ -183,7 +183,7 @@ class Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             X, y, self._options(), sample_weight=sample_weight, groups=groups
         )
         fit, names, index = module._held(SparseResult), column_names(X), row_index(X)
-        named = training_outliers(fit.score_distance, fit.residual_distance, index)
+        named = training_outliers(fit.score_distance, fit.residual_distance, fit.used_rows, index)
         labels = {"feature_names_in_": names, "named_outliers": named}
         module._commit(replace(fit, **labels, row_order=order_digest(index)))
         self._adopt(draft, module)

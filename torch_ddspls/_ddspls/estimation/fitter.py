@@ -236,7 +236,9 @@ class Fitter:
                 return None
             result = estimate(sample, None, self.settings, team)
             positions = stream.kept.positions.tolist()
-            named = training_outliers(result.score_distance, result.residual_distance, positions)
+            named = training_outliers(
+                result.score_distance, result.residual_distance, result.used_rows, positions
+            )
         return replace(result, named_outliers=named)
 
     def _lack(self, stream: Stream | None) -> str | None:

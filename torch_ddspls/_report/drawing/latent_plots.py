@@ -232,7 +232,7 @@ def outliers(fit: LatentResult, canvas: Canvas, *, X: Data = None) -> None:
     if X is not None:
         distances = fit.outlier_distances(fit.read(X, whole=True)[0])
         shown = torch.stack([distances.score, distances.residual]).detach().reshape(2, -1)
-    bounds = limits_of(known)
+    bounds = limits_of(known, fit.used_rows)
     index = row_index(X) if getattr(X, "ndim", 2) == 2 else None  # that of one row names columns
     named = (fit.named_outliers if X is None else None) or name_farthest(shown, bounds, index)
     training, rows, limits = host(known), host(shown), host(bounds)
