@@ -59,6 +59,20 @@ def test_noise_has_no_factor_and_gets_its_means(shape):
     assert_close(model.fill(holed), torch.where(holed.isnan(), holed.nanmean(0), holed))
 
 
+@pytest.mark.parametrize(("n", "p"), [(40, 5), (100, 5), (100, 12)])
+def test_small_bundles_among_few_columns_are_found(n, p):
+    def bundles(n, seed):
+        X = normal(n, p, seed=seed)
+        X[:, :5] = 0.2**0.5 * X[:, :5] + 0.8**0.5 * normal(n, 2, seed=seed + 50)[:, [0, 0, 0, 1, 1]]
+        return X
+
+    new = bundles(1000, 20)
+    holed = torch.cat([with_holes(new[:, :5], 0.1), new[:, 5:]], 1)
+    models = (model_of(with_holes(bundles(n, seed), 0.1, seed)) for seed in range(6))
+    # The true covariances leave about 0.37 of the error, and the larger bundle alone 0.6.
+    assert np.mean([share_of_error(new, holed, model) for model in models]) < 0.5
+
+
 def test_whole_runs_of_columns_are_filled(dtype):
     X = factor_table(90, 60)[0].to(dtype)
     holed = X.clone()

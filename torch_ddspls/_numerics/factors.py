@@ -17,6 +17,7 @@ ENOUGH_ROWS = 2000  # for each column; more would hardly change its loadings
 _LEAST_NOISE = 1e-6  # as a share of a column's variance
 _POOLED_ROWS = 4.0  # what the mean noise of all columns counts for in that of each
 _MARGIN = 1.1  # by which a factor must pass the largest that noise would give
+_FEW_COLUMNS = 40  # below which the margin falls
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,9 @@ def _new_factors(table: _Table, state: _State, most: int, generator: torch.Gener
     values, vectors = torch.linalg.eigh(image @ image.T)
     height, width = (w.sum() - 1 - k).clamp_min(1), p - k
     edge = (height.sqrt() + width**0.5) ** 2 * p / (height * width)
-    count = min(most, int((values > _MARGIN * edge).sum()))
+    # With few columns, evening the rows flattens true factors too, and a false one costs little.
+    margin = _MARGIN - 0.1 * max(0, _FEW_COLUMNS / width - 1)
+    count = min(most, int((values > margin * edge).sum()))
     scores = left @ vectors.flip(1)[:, :count] * (w / w.sum()).sqrt()[:, None]
     loadings: Tensor = (scores.T @ state.residual * (table.weights.sum() / table.counts)).T
     return loadings
