@@ -60,7 +60,7 @@ def _read(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None, Tensor | None]:
     """X, Y, the thresholds (..., R), the penalty (..., 1) if there is one, and the weights."""
     vectors = {"lambdas": read_thresholds(traceable(lambdas), "lambdas", batched=True)}
-    if not isinstance(ridge, int | float):
+    if not isinstance(ridge, (int, float)):
         vectors["ridge"] = penalty = to_tensor(traceable(ridge), "ridge")[..., None]
         if values_are_readable(penalty):
             for extreme in penalty.detach().aminmax():

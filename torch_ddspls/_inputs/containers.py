@@ -24,9 +24,9 @@ def library(data: Any) -> str | None:
 
 
 def is_dict(data: Any) -> bool:
-    """Whether this is a dict of blocks. An xarray data set is a mapping too, but one table."""
+    """Whether this is a dict of blocks. Some tables of xarray and SciPy are mappings too."""
     if isinstance(data, (dict, nn.ParameterDict)):
-        return True
+        return not hasattr(data, "toarray")
     return isinstance(data, Mapping) and library(data) is None
 
 

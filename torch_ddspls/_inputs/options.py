@@ -16,7 +16,7 @@ DEFAULT_MEMORY = 2**30  # bytes, of every `max_memory`
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Require one of a fixed set of values."""
-    if not (isinstance(value, str | int | None) and value in choices):
+    if not ((value is None or isinstance(value, (str, int))) and value in choices):
         allowed = ", ".join(repr(choice) for choice in choices)
         raise ValueError(f"{name} must be one of {allowed}; got {value!r}.")
 
