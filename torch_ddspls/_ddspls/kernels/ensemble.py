@@ -91,4 +91,5 @@ class Ensemble:
             parts.append(self._sweeper.statistics(chunk, thresholds, rough))
             if progress is not None:
                 progress.advance(len(counts))
-        return torch.nn.functional.pad(torch.cat(parts, 1), (0, 0, 0, 0, 0, roughly - rough))
+        found = torch.cat(parts, 1)  # empty on a rank without resamples, which `pad` may refuse
+        return torch.cat([found, torch.zeros_like(found[:1])]) if roughly and not rough else found
