@@ -16,6 +16,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+compiles_fits = pytest.mark.skipif(torch.__version__ < "2.6", reason="torch 2.5 cannot trace a fit")
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 

@@ -412,10 +412,11 @@ def test_tumours_whose_test_set_lacks_the_proteins(missing):
     data = np.load(reference.path("real/blocks_tcga.npz"))
     train = {key: data[f"train_{key}"] for key in ("mrna", "mirna", "protein")}
     test = {key: data[f"test_{key}"] for key in ("mirna", "mrna")}
-    model, joined = (
-        DDSPLSClassifier(missing=missing, random_state=0).fit(X, data["train_labels"])
-        for X in (train, np.hstack(list(train.values())))
-    )
+    with pytest.warns(FitWarning, match="seems to underfit"):
+        model, joined = (
+            DDSPLSClassifier(missing=missing, random_state=0).fit(X, data["train_labels"])
+            for X in (train, np.hstack(list(train.values())))
+        )
     blank = np.full((70, 142), np.nan, np.float32)
     assert model(test).equal(joined(np.hstack([test["mrna"], test["mirna"], blank])))
 

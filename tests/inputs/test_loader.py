@@ -28,6 +28,12 @@ X, ROWS = X[:, ::10], torch.arange(24)
 WEIGHTS, DATASET = 1.0 + ROWS % 3, TensorDataset(X, Y)
 
 
+def ten_rows(data, start):
+    if isinstance(data, dict):
+        return {key: ten_rows(value, start) for key, value in data.items()}
+    return data[start : start + 10]
+
+
 @pytest.mark.parametrize("name", [name for name in saved.cases() if name != "ica"])
 def test_batches_carry_their_own_entries(name):
     model, rows, targets, options = case(name)
@@ -35,8 +41,14 @@ def test_batches_carry_their_own_entries(name):
     if "validation" in options:
         options["validation"] = (ROWS % 6 == 0).tolist()
     columns = {"x": rows, "y": targets, **options}
-    batches = ({k: v[start : start + 10] for k, v in columns.items()} for start in (0, 10, 20))
-    assert_same_state(model.fit_loader(batches), case(name)[0].fit(rows, targets, **options))
+    found = model.fit_loader(ten_rows(columns, start) for start in (0, 10, 20))
+    expected = case(name)[0].fit(rows, targets, **options)
+    if name == "moments":  # a stream keeps no digest of the index, and names outliers by position
+        for fit in (found, expected):
+            fit._value_names = tuple(
+                sorted({*fit._value_names} - {"_row_order", "_named_outliers"})
+            )
+    assert_same_state(found, expected)
 
 
 Row = namedtuple("Row", "image label sample_weight")

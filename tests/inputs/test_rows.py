@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 import torch
 
+from tests.conftest import compiles_fits
 from tests.inputs.tables import (
     CONTAINERS,
     DATES,
@@ -184,6 +185,7 @@ def test_a_model_that_imputes_compiles_as_one_graph():
     assert_same(torch.compile(model, backend="eager", fullgraph=True)(rows), model(rows))
 
 
+@compiles_fits
 def test_a_function_of_arrays_compiles_as_one_graph():
     def coef(rows, target):
         return functional.fit_ddspls(rows, target, [0.1]).coef

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.base.models import case, every_model
+from tests.conftest import compiles_fits
 from torch_ddspls import functional
 from torch_ddspls._runtime.modes import full_precision
 from torch_ddspls.datasets import make_latent
@@ -156,6 +157,7 @@ def test_bad_targets_are_refused_under_autocast():
 
 
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
+@compiles_fits
 def test_a_fit_compiles_as_one_graph(name):
     rows, fit = X.clone().requires_grad_(), DIFFERENTIABLE[name]
     found, expected = torch.compile(fit, fullgraph=True, backend="eager")(rows), fit(rows)
