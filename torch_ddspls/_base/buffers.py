@@ -6,6 +6,7 @@ numbers in the fit's precision, which the average of equal values leaves alone.
 """
 
 import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -19,19 +20,31 @@ def dtype_name(dtype: torch.dtype) -> str:
     return str(dtype).removeprefix("torch.")
 
 
+def _copy(tensor: Tensor) -> Tensor:
+    return tensor.detach().clone(memory_format=torch.contiguous_format)
+
+
 def encode(tensor: Tensor, precision: torch.dtype) -> tuple[Tensor, Code | None]:
     """A contiguous copy to hold as a buffer, and its code if it needs `decode`."""
-    own, name = (
-        tensor.detach().clone(memory_format=torch.contiguous_format),
-        dtype_name(tensor.dtype),
-    )
+    own, name = _copy(tensor), dtype_name(tensor.dtype)
     is_open = not own.is_meta and own.numel() > 0
     if own.is_floating_point():
-        if not is_open or math.isfinite(own.sum()) or not own.isinf().any():
+        if not is_open or not own.isinf().any():
             return own, None
     elif not is_open or own.element_size() <= 2 or bool((own == own.to(torch.int16)).all()):
         return own.to(precision), (name, False)
     return own.view(-1).view(torch.int16).view(*own.shape, -1).to(precision), (name, True)
+
+
+def encode_all(
+    tensors: Mapping[str, Tensor], precision: torch.dtype
+) -> dict[str, tuple[Tensor, Code | None]]:
+    """`encode` each. One wait for the device shows that those in `precision` are all finite."""
+    plain = {k: _copy(v) for k, v in tensors.items() if v.dtype == precision and not v.is_meta}
+    sums = [tensor.sum() for tensor in plain.values()]
+    if len({total.device for total in sums}) != 1 or not math.isfinite(torch.stack(sums).sum()):
+        plain = {}
+    return {k: (plain[k], None) if k in plain else encode(v, precision) for k, v in tensors.items()}
 
 
 def decode(buffer: Tensor, code: Code) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._results.linear import ScoreResult
 from .._results.saved import entry_names, flatten, prepare, rebuild
 from .._runtime.errors import NotFittedError
-from .buffers import Code, decode, encode
+from .buffers import Code, decode, encode, encode_all
 from .checkpoint import companions, resizable
 from .state import HEADER, PRECISIONS, read_entries, read_header, write_header
 
@@ -109,11 +109,8 @@ class Holder(nn.Module):
     def _hold(self, entries: Mapping[str, Any]) -> None:
         """Replace all entries with copies of these."""
         with torch.inference_mode(False), torch.no_grad():
-            tensors = {
-                name: encode(value, entries["x_mean_"].dtype)
-                for name, value in entries.items()
-                if isinstance(value, Tensor)
-            }
+            given = {name: value for name, value in entries.items() if isinstance(value, Tensor)}
+            tensors = encode_all(given, given["x_mean_"].dtype) if given else {}
         # Values pass through JSON, so that they are the same after `fit` as after `load`.
         values = json.loads(json.dumps({k: v for k, v in entries.items() if k not in tensors}))
         others = {k: v for k, v in self._buffers.items() if k not in self._tensor_names}

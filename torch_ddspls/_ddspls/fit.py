@@ -7,13 +7,15 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import TypeVar, cast
 
+import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
 
 from .._numerics.deflation import Deflation, entry_noise
 from .._numerics.gaps import GapDeflation
 from .._numerics.gram import GramDeflation
 from .._numerics.leading import leading_pair
-from .._numerics.moments import column_moments
+from .._numerics.moments import anchor, is_inference
 from .._numerics.ridge import ridge_loadings
 
 State = TypeVar("State", Deflation, GramDeflation)  # of rows, or of their covariances alone
@@ -21,13 +23,15 @@ State = TypeVar("State", Deflation, GramDeflation)  # of rows, or of their covar
 
 def start_fit(X: Tensor, Y: Tensor, weights: Tensor | None) -> Deflation:
     """Standardize X (n, p) and Y (n, q), under weights (n,)."""
-    # A search picks columns, so each is made contiguous.
-    x, y = (column_moments(block.T.contiguous().T, weights) for block in (X, Y))
-    return Deflation.start(x, y, weights)
+    used = None if weights is None else weights > 0
+    x, y = (anchor(block, used, by_column=True) for block in (X, Y))  # a search picks columns
+    return Deflation.of(x, y, X.new_ones(len(X)) if weights is None else weights)
 
 
 def soft_threshold(matrix: Tensor, threshold: Tensor | float) -> Tensor:
     """sign(M)·max(|M| − λ, 0), with exact zeros where the difference is only rounding."""
+    if isinstance(threshold, float) and is_inference():
+        return torch.hardshrink(softshrink(matrix, threshold), entry_noise(matrix.dtype))
     values = matrix.detach()
     passes = values.abs() > threshold + entry_noise(matrix.dtype)
     return (matrix - values.sign() * threshold) * passes
@@ -41,8 +45,8 @@ def add_components(state: State, thresholds: Iterable[Tensor | float]) -> State:
         # 2. The weights of Y and X are the leading singular vectors of what is left.
         v, u = leading_pair(S)
         # 3. and 4. Take the score t = Xu out of X, and out of each response with an entry in S.
-        state = state.extend(u[..., None, :], S.detach().abs().amax(-1))
-        v = v[..., None, :] * state.built[..., -1:, None]
+        state = state.extend(u.unsqueeze(-2), S.detach().abs().amax(-1))
+        v = (v * state.built[..., -1:]).unsqueeze(-2)
         state = replace(state, y_weights=(*state.y_weights, v))
     return state
 

@@ -248,7 +248,8 @@ def noise_floor(
     with fitting(data.x.values.device):
         path = read_thresholds(previous_lambdas, "previous_lambdas").tolist()
         state = add_components(start_fit(data.x.values, data.y.values, data.weights), path)
-        result = floor.noise_floor(state, data.row_weights, data.x.values.shape[1])
+        own, p = floor.NoiseFloor(state, data.row_weights), data.x.values.shape[1]
+        result = own.total(state, floor.deflated_y(state), p) * own.factor
     return result.clone()
 
 

@@ -13,7 +13,15 @@ import torch
 from torch import Tensor
 
 from .caching import cached_property
-from .moments import Moments, common_shape, degrees_of_freedom, safe_divide, times
+from .moments import (
+    Anchored,
+    Moments,
+    Weighting,
+    common_shape,
+    degrees_of_freedom,
+    safe_divide,
+    times,
+)
 
 
 def entry_noise(dtype: torch.dtype) -> float:
@@ -33,6 +41,10 @@ def score_survives(remaining: Tensor, removed: Tensor, length: Tensor | float = 
     ‖u‖², which catches a weight vector in the null space of X.
     """
     return remaining > torch.finfo(remaining.dtype).eps * removed.clamp_min(length)
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum(-1, keepdim=True)
 
 
 @dataclass(frozen=True)
@@ -55,10 +67,20 @@ class Deflation:
         x: Moments, y: Moments, weights: Tensor | None, batch: tuple[int, ...] = ()
     ) -> "Deflation":
         """The state before any component, from the moments under weights (..., n), or under 1."""
-        n, q = y.block.values.shape[-2:]
-        weights = x.centre.new_ones(n) if weights is None else weights
+        weights = x.centre.new_ones(y.block.values.shape[-2]) if weights is None else weights
+        return Deflation._first(x, y, weights / degrees_of_freedom(weights), batch)
+
+    @staticmethod
+    def of(x: Anchored, y: Anchored, weights: Tensor) -> "Deflation":
+        """The same from the blocks."""
+        weighting = Weighting(weights)
+        moments = weighting.moments(x), weighting.moments(y)
+        return Deflation._first(*moments, weights / weighting.divisor, ())
+
+    @staticmethod
+    def _first(x: Moments, y: Moments, w: Tensor, batch: tuple[int, ...]) -> "Deflation":
+        (n, q), w = y.block.values.shape[-2:], w.unsqueeze(-2)
         batch = common_shape(x.centre.shape[:-1], y.centre.shape[:-1], batch)
-        w = (weights / degrees_of_freedom(weights))[..., None, :]
         residual = (y.block.values.mT.contiguous() - y.centre[..., None]) * y.inverse[..., None]
         T, C, mixing = (w.new_zeros(*batch, 0, size) for size in (n, q, 0))
         return Deflation(x, y, w, residual.expand(*batch, q, n), T, T, C, mixing)
@@ -67,8 +89,15 @@ class Deflation:
         """Weighted rows (..., k, n) times standardized X, (..., k, p)."""
         # Centring X would change nothing: the rows sum to 0, once their rounding is taken out.
         drift = weighted.sum(-1, keepdim=True) / self.w.sum(-1, keepdim=True)
-        product = times(weighted - drift * self.w, self.x.block.values)
-        return product.mul_(self.x.inverse[..., None, :])
+        product = times(torch.addcmul(weighted, drift, self.w, value=-1), self.x.block.values)
+        return product.mul_(self.x.inverse.unsqueeze(-2))
+
+    def prepare(self) -> None:
+        """Have `covariance` and `x_loadings` ready, from one pass over X."""
+        if self.duals.shape[-2] and "covariance" not in vars(self):
+            both = self.with_x(torch.cat([self.residual * self.w, self.duals], -2))
+            parts = both.split_with_sizes((self.residual.shape[-2], self.duals.shape[-2]), -2)
+            vars(self).update(covariance=parts[0], x_loadings=parts[1])
 
     @cached_property
     def covariance(self) -> Tensor:
@@ -116,34 +145,38 @@ class Deflation:
         w, R = self.w, self.scores.shape[-2]
         values, centre, inverse = self.x.block.values.mT, self.x.centre, self.x.inverse
         if columns is not None:
-            values = values.index_select(-2, columns)
-            centre, inverse = centre[..., columns], inverse[..., columns]
-        scaled = u * inverse[..., None, :]
-        t = times(scaled, values) - (scaled * centre[..., None, :]).sum(-1, keepdim=True)
-        undeflated = (t.square() * w).sum(-1, keepdim=True)
-        overlap = t @ self.duals.mT  # (..., 1, R)
+            values, index = values.index_select(-2, columns), columns.expand(*centre.shape[:-1], -1)
+            centre, inverse = centre.gather(-1, index), inverse.gather(-1, index)
+        scaled = u * inverse.unsqueeze(-2)
+        t = times(scaled, values) - _dot(scaled, centre.unsqueeze(-2))
+        weighted, duals = t * w, self.duals.mT
+        variance = undeflated = _dot(weighted, t)
+        overlap = t @ duals  # (..., 1, R)
         if R:
             t = t - overlap @ self.scores
-            t = t - (t @ self.duals.mT) @ self.scores  # the rounding of the first pass
-        variance = (t.square() * w).sum(-1, keepdim=True)
+            t = t - (t @ duals) @ self.scores  # the rounding of the first pass
+            weighted = t * w
+            variance = _dot(weighted, t)
 
-        excess = excess[..., None, :]
-        built = excess.amax(-1, keepdim=True) > component_noise(t.dtype)
-        built = (built & score_survives(variance, undeflated - variance)).to(t.dtype)
-        t = t * built
-        dual = safe_divide(t * w, variance)
-        c = dual @ self.residual.mT  # (..., 1, q)
-        mixed = torch.cat([-(overlap @ self.mixing) * built, built], -1)
+        excess = excess.unsqueeze(-2)
+        passes = excess.amax(-1, keepdim=True) > component_noise(t.dtype)
+        passes = passes & score_survives(variance, undeflated - variance)
+        built, dual = passes.to(t.dtype), weighted / torch.where(passes, variance, torch.inf)
+        t, c = t * built, dual @ self.residual.mT  # (..., 1, q)
+        mixing = built.expand(*self.mixing.shape[:-2], 1, 1)
+        if R:
+            mixed = torch.cat([(overlap @ self.mixing) * -built, mixing], -1)
+            mixing = torch.cat([torch.constant_pad_nd(self.mixing, (0, 1)), mixed], -2)
         if keep_weights:
             u = u * built
             if columns is not None:
                 u = u.new_zeros(*u.shape[:-1], self.x.centre.shape[-1]).index_copy_(-1, columns, u)
         return replace(
             self,
-            residual=self.residual - c.mT * t,
+            residual=torch.addcmul(self.residual, c.mT, t, value=-1),
             scores=torch.cat([self.scores, t], -2),
             duals=torch.cat([self.duals, dual], -2),
-            y_loadings=torch.cat([self.y_loadings, c * (excess > 0)], -2),
-            mixing=torch.cat([torch.nn.functional.pad(self.mixing, (0, 1)), mixed], -2),
+            y_loadings=torch.cat([self.y_loadings, c * excess.sign()], -2),
+            mixing=mixing,
             x_weights=(*self.x_weights, u) if keep_weights else (),
         )

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from .moments import safe_divide, safe_rsqrt
+from .moments import is_inference, safe_divide
 
 #: Batched `eigh` is reported to fail on CUDA near twice this many matrices.
 MAX_EIGH_BATCH = 16_000
+_SMALL = 2**18
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -30,10 +31,17 @@ def gram_eigh(grams: Tensor) -> tuple[Tensor, Tensor]:
     return values - shift, vectors
 
 
+def largest_size(values: Tensor, axis: int) -> Tensor:
+    """The largest magnitude along an axis. Large `values` are not copied."""
+    if values.numel() <= _SMALL:
+        return values.abs().amax(axis)
+    return torch.maximum(values.amax(axis), values.amin(axis).neg_())
+
+
 def normalize(vectors: Tensor) -> Tensor:
     """Scale (..., m) to unit length. A zero vector stays zero."""
-    length = vectors.square().sum(-1, keepdim=True)
-    return vectors * safe_rsqrt(length, length > 0)
+    length = (vectors * vectors).sum(-1, keepdim=True)
+    return vectors * torch.threshold(length, 0, torch.inf).rsqrt()
 
 
 def largest_entry_sign(vectors: Tensor) -> Tensor:
@@ -41,10 +49,11 @@ def largest_entry_sign(vectors: Tensor) -> Tensor:
 
     Of entries that are equal but for rounding the first counts, so that signs are stable.
     """
-    size = vectors.detach().abs()
-    near_top = size >= size.amax(-1, keepdim=True) * (1 - 64 * torch.finfo(size.dtype).eps)
-    first = near_top.to(torch.uint8).argmax(-1, keepdim=True)
-    return 1 - 2 * (vectors.gather(-1, first) < 0).to(vectors.dtype)
+    values = vectors.detach()
+    size = values.abs()
+    nearly = size.amax(-1, keepdim=True) * (1 - 64 * torch.finfo(size.dtype).eps)
+    first = values.gather(-1, torch.minimum(size, nearly).argmax(-1, keepdim=True))
+    return torch.copysign(torch.ones_like(first), first + 0.0)  # which turns −0 into 0
 
 
 def same_block(gram: Tensor, vector: Tensor) -> Tensor:
@@ -54,11 +63,12 @@ def same_block(gram: Tensor, vector: Tensor) -> Tensor:
     block, and whatever `eigh` puts elsewhere is rounding noise.
     """
     size = gram.shape[-1]
-    linked = (gram != 0).to(gram.dtype)
-    for _ in range(max(size - 2, 0).bit_length()):  # each squaring doubles the path length
-        linked = (linked @ linked).clamp_max(1)
+    linked = gram.sign().abs().float()
+    for step in range(max(size - 2, 0).bit_length()):  # each squaring doubles the path length
+        linked = linked @ linked
+        linked = linked.sign() if step % 2 else linked  # before the number of paths overflows
     top = vector.abs().argmax(-1)[..., None, None].expand(*vector.shape[:-1], 1, size)
-    return linked.gather(-2, top).squeeze(-2)
+    return linked.gather(-2, top).squeeze(-2).sign().to(gram.dtype)
 
 
 def _leading_eigenvector(gram: Tensor) -> Tensor:
@@ -66,7 +76,7 @@ def _leading_eigenvector(gram: Tensor) -> Tensor:
     values, vectors = gram_eigh(gram.detach().nan_to_num())  # NaN passes on, but `eigh` would raise
     support = same_block(gram.detach(), vectors[..., -1])
     vector = normalize(vectors[..., -1] * support)
-    if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
+    if is_inference():
         return vector
     # Autograd through eigh divides by every gap between eigenvalues, and thresholding makes
     # most of them 0. Newton steps from the solution leave its value alone, need only the gaps
@@ -90,12 +100,13 @@ def leading_pair(matrix: Tensor) -> tuple[Tensor, Tensor]:
     wide = matrix.shape[-2] <= matrix.shape[-1]
     short = matrix if wide else matrix.mT
     # The vectors do not depend on the scale, and the Gram matrix must not underflow.
-    short = safe_divide(short, short.detach().abs().amax((-2, -1), keepdim=True))
+    largest = short.detach().abs().amax((-2, -1), keepdim=True)
+    short = safe_divide(short, largest)
     if short.shape[-2] == 1:
-        first = (short.detach() != 0).any(-1).to(short.dtype)
+        first, second = largest.squeeze(-1).sign(), normalize(short.squeeze(-2))
     else:
         first = _leading_eigenvector(short @ short.mT)
-    second = normalize((first[..., None, :] @ short).squeeze(-2))
+        second = normalize((first.unsqueeze(-2) @ short).squeeze(-2))
     left, right = (first, second) if wide else (second, first)
     sign = largest_entry_sign(right)
     return left * sign, right * sign

@@ -23,15 +23,19 @@ def common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
     return np.broadcast_shapes(*shapes)
 
 
+def is_inference() -> bool:
+    """Whether no derivative can be asked for."""
+    return not torch.compiler.is_compiling() and torch.is_inference_mode_enabled()
+
+
 def safe_divide(numerator: Tensor | float, denominator: Tensor) -> Tensor:
     """The quotient where the denominator is positive and 0 elsewhere, with finite gradients."""
-    positive = denominator > 0
-    return numerator * (positive / torch.where(positive, denominator, 1.0))
+    return numerator / torch.threshold(denominator, 0, torch.inf)
 
 
 def safe_rsqrt(values: Tensor, valid: Tensor) -> Tensor:
     """1/√values where `valid` and 0 elsewhere, with finite gradients."""
-    return torch.where(valid, values, 1.0).rsqrt() * valid
+    return torch.where(valid, values, torch.inf).rsqrt()
 
 
 def as_counts(weights: Tensor) -> Tensor:
@@ -43,7 +47,8 @@ def as_counts(weights: Tensor) -> Tensor:
 def degrees_of_freedom(weights: Tensor) -> Tensor:
     """The divisor Σw − 1 of a variance, (..., n) to (..., 1), for weights read `as_counts`."""
     total = weights.sum(-1, keepdim=True)
-    return total - total / torch.maximum(total, (weights > 0).sum(-1, keepdim=True).clamp_min(2))
+    rows = weights.detach().sign().sum(-1, keepdim=True).clamp_min(2)
+    return total - total / torch.maximum(total, rows)
 
 
 def common_divisor(sd: Tensor) -> Tensor:
@@ -77,17 +82,21 @@ class Anchored:
         return Anchored(values, squares, origin, unit, self.common)
 
 
-def anchor(block: Tensor, used: Tensor | None = None) -> Anchored:
-    """Anchor the columns of (..., n, p). Only rows with `used` (..., n) set origin and unit."""
-    data = block.detach()
+def anchor(block: Tensor, used: Tensor | None = None, *, by_column: bool = False) -> Anchored:
+    """Anchor the columns of (..., n, p). Only rows with `used` (..., n) set origin and unit.
+
+    `by_column` stores each column of (n, p) in one piece, and allows no derivatives.
+    """
+    data, out = block.detach(), block.new_empty(block.shape[::-1]).T if by_column else None
     if used is None:
-        distance = (data - data.mean(-2, keepdim=True)).abs_()
+        distance = torch.sub(data, data.mean(-2, keepdim=True), out=out).abs_()
     else:
         keep = used[..., None]
         mean = torch.where(keep, data, 0.0).sum(-2, keepdim=True) / keep.sum(-2, keepdim=True)
-        distance = torch.where(keep, (data - mean).abs_(), torch.inf)
+        distance = torch.sub(data, mean, out=out).abs_().masked_fill_(~keep, torch.inf)
     origin = data.expand_as(distance).gather(-2, distance.min(-2, keepdim=True).indices)
-    values = distance.copy_(block).sub_(origin)  # fresh memory would cost more than the copy
+    # Fresh memory would cost more than the copy.
+    values = torch.sub(data, origin, out=out) if by_column else distance.copy_(block).sub_(origin)
     del distance
     size = values.detach() if used is None else values.detach() * used[..., None]
     unit = torch.maximum(size.amax(-2, keepdim=True), -size.amin(-2, keepdim=True))
@@ -143,6 +152,15 @@ class Moments:
         return (self.block.values - self.centre[..., None, :]) * self.inverse[..., None, :]
 
 
+def _in_tiles(rows: Tensor, matrix: Tensor, width: int) -> Tensor:
+    if not is_inference():
+        return torch.cat([rows @ tile for tile in matrix.split(width, 1)], 1)
+    product = rows.new_empty(len(rows), matrix.shape[1])
+    for tile, out in zip(matrix.split(width, 1), product.split(width, 1), strict=True):
+        torch.mm(rows, tile, out=out)
+    return product
+
+
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
     """(..., k, n) @ (..., n, p), without copying a matrix that is shared along batch dimensions."""
     if matrix.ndim == 2:
@@ -152,28 +170,36 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
             if 0 < len(flat) <= _FEW_ROWS:
                 return (matrix.T @ flat.T).T.contiguous().view(*rows.shape[:-1], -1)
             if 0 < len(flat) <= 8 * _FEW_ROWS and width >= 256:
-                parts = [flat @ tile for tile in matrix.split(width, 1)]
-                return torch.cat(parts, 1).view(*rows.shape[:-1], -1)
+                return _in_tiles(flat, matrix, width).view(*rows.shape[:-1], -1)
         return rows.contiguous() @ matrix
     return torch.einsum("...kn,...np->...kp", rows, matrix)
 
 
+class Weighting:
+    """Weights (..., n), for the moments of any number of blocks. The divisor is Σw − `ddof`."""
+
+    def __init__(self, weights: Tensor, ddof: int = 1) -> None:
+        total = weights.sum(-1, keepdim=True)
+        self.divisor = degrees_of_freedom(weights) if ddof else total
+        self._shares, self._correction = (weights / total).unsqueeze(-2), total / self.divisor
+
+    def moments(self, block: Anchored) -> Moments:
+        """Those of one block."""
+        centre = times(self._shares, block.values).squeeze(-2)
+        square = times(self._shares, block.squares).squeeze(-2)
+        variance = torch.addcmul(square, centre, centre, value=-1)
+        # A column that is constant under these weights leaves only the rounding of that difference.
+        limits = torch.finfo(variance.dtype)
+        rounding = (16 + 2 * self._shares.shape[-1] ** 0.5) * limits.eps
+        varies = torch.sub(variance, square, alpha=rounding) > limits.tiny
+        if block.common is not None:
+            return Moments(block, centre, varies * block.unit / block.common)
+        return Moments(block, centre, safe_rsqrt(variance * self._correction, varies))
+
+
 def weighted_moments(block: Anchored, weights: Tensor, *, ddof: int = 1) -> Moments:
     """Moments under weights (..., n), with divisor Σw − `ddof` (0 or 1)."""
-    total = weights.sum(-1, keepdim=True)
-    shares = (weights / total)[..., None, :]
-    centre = times(shares, block.values).squeeze(-2)
-    square = times(shares, block.squares).squeeze(-2)
-    variance = square - centre.square()
-    # A column that is constant under these weights leaves only the rounding of that difference.
-    limits = torch.finfo(variance.dtype)
-    rounding = (16 + 2 * weights.shape[-1] ** 0.5) * limits.eps
-    varies = variance > rounding * square + limits.tiny
-    if block.common is not None:
-        return Moments(block, centre, varies * block.unit / block.common)
-    if ddof:
-        variance = variance * (total / degrees_of_freedom(weights))
-    return Moments(block, centre, safe_rsqrt(variance, varies))
+    return Weighting(weights, ddof).moments(block)
 
 
 def column_moments(block: Tensor, weights: Tensor | None = None, *, ddof: int = 1) -> Moments:

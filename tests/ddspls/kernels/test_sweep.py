@@ -167,15 +167,27 @@ def test_eigh_is_called_in_bounded_batches(monkeypatch):
 
 
 @pytest.mark.parametrize("power", [1, 1.001, 2], ids=["even", "nearly", "uneven"])
-def test_an_entry_on_a_cut_counts_below_it(power, dtype):
-    values = (torch.linspace(0.2, 0.9, 57, dtype=torch.float64) ** power).tolist()
-    found = Survey(torch.zeros(1, 1, 1, dtype=dtype)).at(values)
-    cuts = found.cuts
-    sizes = torch.cat([cuts[1:], cuts.nextafter(cuts + 1), cuts + 0.003, cuts + 5])
-    assert (
-        whole_path._positions(found, sizes).tolist()
-        == ((sizes[:, None] > cuts).sum(1) - 1).tolist()
+def test_an_entry_goes_to_the_threshold_below_it(power, dtype):
+    grid = torch.linspace(0.2, 0.9, 57, dtype=torch.float64) ** power
+    levels, eps = (
+        Survey(torch.zeros(1, 1, 1, dtype=dtype)).at(grid.tolist()),
+        torch.finfo(dtype).eps,
     )
+    below = levels.thresholds
+    sizes = torch.cat([below[1:] - 16 * eps, below + 16 * eps, below + 0.003, below + 5])
+    expected = (sizes[:, None] > below).sum(1) - 1
+    positions, values = whole_path._locate(levels, sizes)
+    assert positions.equal(expected)
+    torch.testing.assert_close(values, below[expected], atol=2 * eps, rtol=0)
+
+
+@pytest.mark.parametrize("q", [1, 4])
+def test_thresholds_that_equal_entries(q, strategy):
+    X, Y = factor_data(20, 12, q)
+    rows = functional.draw_resamples(20, 5, random_state=1)[0]
+    sizes = torch.corrcoef(torch.cat([Y, X], 1)[rows].T)[:q, q:].abs().nan_to_num().flatten()
+    low, middle = sizes.sort().values[[len(sizes) // 4, len(sizes) // 2]].tolist()
+    check(X, Y[:, [*range(q), 0]] if q > 1 else Y, grid=[low, (low + middle) / 2, middle, 0.9, 1.0])
 
 
 def test_float32_fits_where_the_gram_matrix_is_mostly_zero():

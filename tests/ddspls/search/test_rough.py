@@ -10,19 +10,20 @@ from torch.testing import assert_close
 from tests.ddspls.problems import assert_same_model, factor_data
 from tests.reference import read_blocks
 from torch_ddspls import DDSPLS
-from torch_ddspls._ddspls.kernels import accuracy, budget, ensemble, ragged, sweep
-from torch_ddspls._ddspls.kernels.screening import Screening
+from torch_ddspls._ddspls.kernels import accuracy, budget, ensemble, screening, sweep
 from torch_ddspls._ddspls.kernels.survey import Survey
 from torch_ddspls._ddspls.kernels.workspace import Workspace
+from torch_ddspls._ddspls.search import rules
 from torch_ddspls._ddspls.search.rows import RowSource
+from torch_ddspls._ddspls.search.tuning import Tuner
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
 
-STATED = 1e-4  # in docs/method.md
+STATED = 1e-3  # in docs/method.md
 MEANS = ("r2", "r2_component", "q2", "q2_component", "gap")
 
 
-def compare(X, Y, extras=None, limit=STATED, **options):
+def compare(X, Y, extras=None, limit=STATED / 10, **options):
     """Fit with and without rough sweeps. Returns the largest difference on the curves."""
     options = {"n_bootstrap": 12, "lambda_grid": 30, "max_components": 3, **options}
     models = []
@@ -113,9 +114,40 @@ def test_lanczos_steps_notice_a_crossing(monkeypatch):
     plan = budget.plan((50, 40, 40), 1, 5, 1, 2**30, M)
 
     def error():
-        screening = Screening(levels, accuracy.rough(torch.float32), plan, Workspace(M))
-        return screening.vectors()[0][2, 0, 10:].norm()
+        found = screening.Screening(levels, accuracy.rough(torch.float32), plan, Workspace(M))
+        u = found.all_weights()[0, 2]
+        return u[found.columns >= 10].norm() / u.norm()
 
     assert error() < 0.01
-    monkeypatch.setattr(ragged, "_CAUTION", 1)
+    monkeypatch.setattr(screening, "_CAUTION", 0)
     assert error() > 0.01
+
+
+@pytest.mark.parametrize(
+    ("shape", "noise", "count"),
+    [
+        ((30, 60, 3), 2.0, 6),
+        ((40, 50, 9), 0.5, 6),
+        ((30, 40, 70), 2.0, 40),
+        ((300, 100, 40), 0.5, 40),
+    ],
+    ids=str,
+)
+def test_margins_cover_the_errors(shape, noise, count, monkeypatch):
+    # With many responses, these data have crossings that show only after a second try.
+    evaluate, shares = Tuner._evaluate, []
+
+    def checked(self, path, kind):
+        trial = evaluate(self, path, kind)
+        exact = self._exact(trial, path, np.ones(len(trial.lambdas), bool))
+        moved, kept = trial.statistics - exact.statistics, trial.errors.max(0) < 1
+        errors = np.abs(np.stack([moved[0] - moved[2], moved[2], moved[3]]).mean(1))
+        shares.extend((errors / (trial.margins[[0, 0, 1]] + 1e-12))[:, kept].ravel())
+        return trial
+
+    monkeypatch.setattr(ensemble, "ROUGH_FROM", 0)
+    monkeypatch.setattr(Tuner, "_evaluate", checked)
+    model = DDSPLS(criterion="q2", max_components=4, n_bootstrap=count, random_state=0)
+    model.fit(*factor_data(*shape, noise=noise))
+    assert 0.01 < max(shares) < 1
+    assert rules.CURVE_ERROR == STATED

@@ -1,17 +1,14 @@
 """The `Source` of the search."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
+from ..._numerics.deflation import Deflation
 from ..._numerics.gaps import GapDeflation
-from ..._numerics.moments import Moments
 from ..._results.components import ComponentFit
 from ..._runtime.progress import Progress
 from ..kernels.budget import Budget, kept_size
 from ..kernels.ensemble import Path
-from ..search.floor import noise_floor
 from ..search.review import Sums
 from ..search.rows import RowSample, RowSource
 from ..search.rules import Rules
@@ -41,15 +38,8 @@ class GapSource(RowSource):
         self._budget, keep = budget, self._keep_weights
         self._ensemble = GapEnsemble(self._start, self._weights, self._counts, budget, keep)
 
-    def limits(self, path: Path, with_floor: bool) -> list[float]:
-        largest, state = super().limits(path, False)[0], self._sample.state(path)
-        if not with_floor:
-            return [largest, 0.0]
-        # The floor is that of complete responses which have the same terms in M.
-        block, like = replace(state.y.block, values=state.residual.T), state.y.centre
-        y = Moments(block, torch.zeros_like(like), state.y.varies.to(like.dtype))
-        whole = replace(state, y=y, y_loadings=torch.zeros_like(state.y_loadings))
-        return [largest, float(noise_floor(whole, self._weights, self._budget.tile))]
+    def _deflated_y(self, state: Deflation) -> Tensor:
+        return state.residual  # the floor is that of complete responses with the same terms in M
 
     def estimate(self, path: Path, thresholds: list[float], progress: Progress) -> Tensor:
         return self.sweep(path, thresholds, progress)

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._numerics.deflation import Deflation, component_noise, score_survives
+from ..._numerics.deflation import Deflation, score_survives
 from ..._numerics.gaps import GapDeflation
 from ..kernels.chunk import Chunk, statistics_of_gains
 from ..kernels.ensemble import Ensemble
-from ..kernels.survey import Levels
+from ..kernels.survey import Levels, Scores
 from ..kernels.workspace import Workspace
 
 
@@ -29,12 +29,10 @@ class GapChunk(Chunk):
         removed = (overlap[..., 1:].square() * state.variances[:, None]).sum(2)
         return t, variance, score_survives(variance, removed, lengths)
 
-    def statistics(
-        self, levels: Levels, raw: Tensor, lengths: Tensor, doubt: Tensor | None, work: Workspace
-    ) -> Tensor:
+    def statistics(self, levels: Levels, scores: Scores, work: Workspace) -> Tensor:
         state, own, survey = self.state, self.state.responses, self.survey
-        t, variance, built = self._deflated(raw.transpose(0, 1).contiguous(), lengths.T)
-        built &= survey.top[:, None] - levels.thresholds > component_noise(t.dtype)
+        t, variance, built = self._deflated(scores.raw.contiguous(), scores.lengths)
+        built &= levels.excess.bool()
         kept = built[:, None] & (survey.row_top[..., None] > levels.cuts)  # (b, q, L)
         errors, sides = state.errors(self._y), torch.cat([state.w, self._out_of_bag[:, None]], 1)
         centred = state.regressed(count=0).errors(self._y)

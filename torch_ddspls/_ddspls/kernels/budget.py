@@ -7,10 +7,16 @@ import torch
 
 from ..._numerics.moments import CACHED_X
 
-_BLOCK = 2**13  # entries of S for each resample in a block, if one threshold does not exceed it
+#: Above this many responses, it pays to sort the rows and columns of each resample on their own.
+MANY_RESPONSES = 6
+
+# Entries of S for each resample in a block, if one threshold does not exceed it. With many
+# responses, a block takes more operator calls.
+_BLOCK, _TALL_BLOCK = 2**13, 2**15
 _CPU_BLOCKS = 2**21  # entries of S in all, to stay in the last-level cache
 _CPU_SCORES = 2**23
 _CPU_FEWEST = 8  # with fewer resamples, products with X wait for memory
+_RESERVE = 30 * 2**20  # glibc adapts to blocks below 32 MiB
 _LONG_BLOCK, _LONG_FEWEST = 2**17, 25
 
 
@@ -18,14 +24,15 @@ _LONG_BLOCK, _LONG_FEWEST = 2**17, 25
 class Budget:
     """The sizes that keep tuning within `max_memory`. Memory is counted in tensor elements."""
 
+    n_rows: int  # of X
     resamples: int  # in a chunk
     thresholds: int  # in one sweep of a chunk
     block: int  # entries of S for each resample
-    piece: int  # the same in a batch of like sizes, which may hold a part of the resamples
     slack: int  # of those, how many may be wasted to save operator calls
     tile: int  # columns of X that may be copied at once
     sparse: int  # bytes for the entries and running sums of the whole-path strategy
     cache: int  # elements left for keeping chunks between components
+    reserve: int  # bytes of scratch memory to get at once
     has_copy: bool  # whether there is room for X in float32, beside a more precise one
 
 
@@ -73,6 +80,8 @@ def plan(
     for_copy = available - least - n_resamples * kept_size(shape, 1)
     has_copy = like.element_size() > 4 and for_copy > 2 * n * p
     available -= has_copy * (n * p // 2)
+    reserve = _RESERVE * (like.is_cpu and (available - least) * like.element_size() > 16 * _RESERVE)
+    available -= reserve // like.element_size()
     tile = min(p, 1 + (available - least) // (8 * 3 * n))
     available -= shared + 3 * n * tile
 
@@ -82,8 +91,10 @@ def plan(
     # A CPU wants its work to stay in cache. Other devices want few, large operations.
     on_cpu, is_large = like.device.type == "cpu", n * p > CACHED_X
     wanted = max(_BLOCK, available // (32 * n_resamples))
-    if on_cpu:  # with many rows, the products with X outweigh whatever a long block wastes
-        wanted = min(wanted, _LONG_BLOCK) if is_large and n > 32 * q else _BLOCK
+    if on_cpu and is_large and n > 32 * q:  # products with X outweigh what a long block wastes
+        wanted = min(wanted, _LONG_BLOCK)
+    elif on_cpu:
+        wanted = min(wanted, _TALL_BLOCK) if q > MANY_RESPONSES else _BLOCK
     if kept + resample(thresholds, wanted) > available:
         wanted = _BLOCK
     work = resample(thresholds, wanted)
@@ -100,9 +111,8 @@ def plan(
         count = min(count, max(_LONG_FEWEST if is_large else _CPU_FEWEST, cached))
     count = math.ceil(n_resamples / math.ceil(n_resamples / count))  # even chunks
     entries = block(thresholds, wanted)
-    piece = min(entries, 2 * wanted) if on_cpu else entries
-    slack = wanted // 16 if on_cpu else entries // 2
+    slack = wanted // (2 if q > MANY_RESPONSES else 8) if on_cpu else entries // 2
     spare = available - count * work
     sparse = spare // (1 if keeps_all else 3) * on_cpu
     cache, room = spare - sparse + keeps_all * n_resamples * kept, sparse * like.element_size()
-    return Budget(count, thresholds, entries, piece, slack, tile, room, cache, has_copy)
+    return Budget(n, count, thresholds, entries, slack, tile, room, cache, reserve, has_copy)

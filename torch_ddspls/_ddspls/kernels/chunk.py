@@ -6,9 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._numerics.deflation import Deflation, component_noise, score_survives
+from ..._numerics.deflation import Deflation, score_survives
 from ..._numerics.moments import Moments, safe_divide
-from .survey import Levels, Survey
+from .survey import Levels, Scores, Survey
 from .workspace import Workspace
 
 #: The first axis of a sweep's result. `q2_gain` is what the component adds to Q².
@@ -23,11 +23,10 @@ def statistics_of_gains(gain: Tensor, total: Tensor, remaining: Tensor, *rows: T
     The second axis is in the bag, then out of it. `total` and `remaining` (b, 2, 1) are the errors
     of the mean and of the earlier components. `rows` (b, L) are "built" and any others.
     """
-    share, own_share = safe_divide(1.0, torch.cat([total, remaining], 2)).chunk(2, 2)
-    added = gain * share
-    r2, q2 = torch.addcmul(added, total - remaining, share).unbind(1)
-    r2_gain, q2_gain = added.unbind(1)
-    return torch.stack([r2, r2_gain, q2, (gain * own_share)[:, 1], q2_gain, *rows])
+    gain, rows = gain.to(total.dtype), tuple(row.to(total.dtype) for row in rows)
+    r2_gain, q2_gain = safe_divide(gain, total).unbind(1)
+    r2, q2 = safe_divide(gain + (total - remaining), total).unbind(1)
+    return torch.stack([r2, r2_gain, q2, safe_divide(gain, remaining)[:, 1], q2_gain, *rows])
 
 
 @dataclass(frozen=True)
@@ -35,12 +34,43 @@ class _Targets:
     """What a score should predict, and what is taken out of it first."""
 
     sides: Tensor  # (b, 2, n), the weights in the bag and out of it
-    errors: Tensor  # (b, q, n), of the model so far
+    errors: Tensor  # (b, q, n), of the model so far, in the standard deviations of all rows
+    units: Tensor  # (b, q, 1), those of the resample in them
     basis: Tensor  # (b, R + 1, n), the constant and the earlier scores
     duals: Tensor  # (b, R + 1, n)
-    variances: Tensor  # (b, 1, R)
+    variances: Tensor  # (b, 1, R + 1), with 0 for the constant
     total: Tensor  # (b, 2, 1), the squared errors of the mean
     remaining: Tensor  # (b, 2, 1), and of the model so far
+
+    @staticmethod
+    def of(state: Deflation, out_of_bag: Tensor, y: Moments) -> "_Targets":
+        """Before the first component."""
+        w, errors = state.w, state.centred_y(y)
+        sides, units = (
+            torch.cat([w, out_of_bag.unsqueeze(1)], 1),
+            safe_divide(y.inverse, state.y.inverse),
+        )
+        # The constant is deflated from a score just as the earlier scores are.
+        mean, total = w / w.sum(2, keepdim=True), _squared(errors, sides)
+        variances = w.new_zeros(len(w), 1, 1)
+        return _Targets(
+            sides, errors, units.unsqueeze(2), torch.ones_like(w), mean, variances, total, total
+        )
+
+    def after(self, t: Tensor, dual: Tensor, loadings: Tensor) -> "_Targets":
+        """With one more score (b, 1, n), and its Y loadings (b, 1, q). It takes over the errors."""
+        errors = self.errors.addcmul_(loadings.mT * self.units, t, value=-1)
+        basis, duals = torch.cat([self.basis, t], 1), torch.cat([self.duals, dual], 1)
+        variances = torch.cat([self.variances, torch.bmm(self.sides[:, :1], (t * t).mT)], 2)
+        remaining = _squared(errors, self.sides)
+        return _Targets(
+            self.sides, errors, self.units, basis, duals, variances, self.total, remaining
+        )
+
+
+def _squared(errors: Tensor, sides: Tensor) -> Tensor:
+    """The sums (b, 2, 1) of the squares of (b, q, n), under weights (b, 2, n)."""
+    return torch.bmm(sides, (errors * errors).sum(1, keepdim=True).mT)
 
 
 class Chunk:
@@ -49,12 +79,14 @@ class Chunk:
     def __init__(self, state: Deflation, out_of_bag: Tensor, y: Moments) -> None:
         self.state, self._out_of_bag, self._y = state, out_of_bag, y
         self._before: tuple[Tensor, Tensor] | None = None  # the last M, and Y't (b, q, 1)
+        self._targets: _Targets | None = None  # may lag behind the state
         #: Of the thresholds last tried exactly: u (b, k) and its columns (k,), or None for all.
         self.weights: dict[float, tuple[Tensor, Tensor | None]] = {}
 
     def followed_by(self, state: Deflation) -> "Chunk":
-        """The chunk after one more component. It takes over M, so this one is spent."""
+        """The chunk after one more component. It takes over M and more, so this one is spent."""
         chunk = Chunk(state, self._out_of_bag, self._y)
+        chunk._targets = self._targets
         if state.residual.shape[1] > 1:
             weighted = state.scores[:, -1:] * state.w
             chunk._before = self.survey.M, torch.bmm(self.state.residual, weighted.mT)
@@ -73,66 +105,54 @@ class Chunk:
             del M, survey
         return Survey(self.state.covariance)
 
-    @cached_property
-    def _targets(self) -> _Targets:
-        state, w = self.state, self.state.w
-        sides = torch.cat([w, self._out_of_bag[:, None]], 1)
-        # Errors are measured in the standard deviations of all rows, not those of the resample.
-        errors = state.centred_y(self._y)
-        total = remaining = sides @ errors.square().sum(1)[..., None]
-        if state.scores.shape[1]:
-            errors.baddbmm_(state.y_loadings_in(self._y).mT, state.scores, alpha=-1)
-            remaining = sides @ errors.square().sum(1)[..., None]
-        # The constant is deflated from a score just as the earlier scores are.
-        basis = torch.cat([torch.ones_like(w), state.scores], 1)
-        duals = torch.cat([w / w.sum(2, keepdim=True), state.duals], 1)
-        variances = torch.bmm(w, state.scores.square().mT)
-        return _Targets(sides, errors, basis, duals, variances, total, remaining)
+    def _current_targets(self) -> _Targets:
+        state = self.state
+        targets = self._targets or _Targets.of(state, self._out_of_bag, self._y)
+        for r in range(targets.basis.shape[1] - 1, state.scores.shape[1]):
+            parts = (state.scores, state.duals, state.y_loadings)
+            targets = targets.after(*(part.narrow(1, r, 1) for part in parts))
+        self._targets = targets
+        return targets
 
-    def _moments(self, raw: Tensor, workspace: Workspace) -> tuple[Tensor, Tensor, Tensor]:
+    @staticmethod
+    def _moments(targets: _Targets, raw: Tensor, work: Workspace) -> tuple[Tensor, Tensor, Tensor]:
         """For scores t, `raw` (b, L, n) deflated: e't (b, 2, q, L), t't (b, 2, L), the overlap."""
-        targets, (b, count, n), dtype = self._targets, raw.shape, raw.dtype
+        (b, count, n), dtype = raw.shape, raw.dtype
         sides, basis, duals = (t.to(dtype) for t in (targets.sides, targets.basis, targets.duals))
-        errors, q = workspace.cast("M", dtype, targets.errors), targets.errors.shape[1]
+        errors, q = work.cast("M", dtype, targets.errors), targets.errors.shape[1]
         overlap = torch.bmm(duals, raw.mT)  # (b, R + 1, L)
-        t = torch.bmm(overlap.mT, basis, out=workspace.take("sums", dtype, b, count, n))
-        torch.sub(raw, t, out=t)
-        weighted = workspace.take("spread", dtype, b, 2, min(q, count), n)
-        torch.mul(sides[:, :, None], (errors if q <= count else t)[:, None], out=weighted)
+        t = raw.baddbmm_(overlap.mT, basis, alpha=-1)
+        weighted = work.take("spread", dtype, b, 2, min(q, count), n)
+        torch.mul(sides.unsqueeze(2), (errors if q <= count else t).unsqueeze(1), out=weighted)
         if q <= count:
             cross = torch.bmm(weighted.flatten(1, 2), t.mT).view(b, 2, q, count)
         else:
             cross = torch.bmm(weighted.flatten(1, 2), errors.mT).view(b, 2, count, q).mT
-        return cross, torch.bmm(sides, t.square_().mT), overlap
+        return cross, torch.bmm(sides, t.mul_(t).mT), overlap
 
-    def statistics(
-        self, levels: Levels, raw: Tensor, lengths: Tensor, doubt: Tensor | None, work: Workspace
-    ) -> Tensor:
-        """The `STATISTICS` (6, b, L), from X·u (L, b, n) and ‖u‖² (L, b).
-
-        With the `doubt` (L, b) in u, a seventh row estimates the relative error of each gain.
-        """
-        targets, survey, dtype = self._targets, self.survey, raw.dtype
-        cross, squares, overlap = self._moments(raw.transpose(0, 1), work)
+    def statistics(self, levels: Levels, scores: Scores, work: Workspace) -> Tensor:
+        """The `STATISTICS` (6, b, L). Of rough scores, a seventh row has the relative error."""
+        targets, dtype = self._current_targets(), scores.raw.dtype
+        cross, squares, overlap = self._moments(targets, scores.raw, work)
         (cross_in, cross_out), (square_in, square_out) = cross.unbind(1), squares.chunk(2, 1)
-        removed = torch.bmm(targets.variances.to(dtype), overlap.square_()[:, 1:])[:, 0]
+        removed = torch.bmm(targets.variances.to(dtype), overlap.mul_(overlap)).squeeze(1)
         # Which entries pass is decided in the precision of M, since the statistics jump there.
-        excess = survey.top[:, None] - levels.thresholds  # (b, L)
-        passes = excess > component_noise(excess.dtype)
-        built = passes & score_survives(square_in[:, 0], removed, lengths.T)
-        c = cross_in / square_in
-        c = torch.where(built[:, None] & (survey.row_top[..., None] > levels.cuts), c, 0.0)
+        passes, variance = levels.excess.bool(), square_in.squeeze(1)
+        built = passes & score_survives(variance, removed, scores.lengths)
+        c = cross_in / torch.where(built, variance, torch.inf).unsqueeze(1)
+        if c.shape[1] > 1:
+            c *= (self.survey.row_top.unsqueeze(2) - levels.cuts).clamp_min_(0).sign_().to(dtype)
         # ‖e‖² − ‖e − t·c‖² = c·(2·e't − c·t't), and in the bag c·t't is e't.
-        cross_out.mul_(2).addcmul_(c, square_out, value=-1)
-        gain = cross.mul_(c[:, None]).sum(2)  # (b, 2, L)
+        cross_out.add_(cross_out).addcmul_(c, square_out, value=-1)
+        gain = cross.mul_(c.unsqueeze(1)).sum(2)  # (b, 2, L)
         rows = [built]
-        if doubt is not None:
-            # A gain is quadratic in u. Rounding grows by what cancels, in t and in M − λ.
-            lost = ((removed + overlap[:, 0] + lengths.T) / square_in[:, 0]).sqrt_()
+        if scores.doubt is not None:
+            # An error grows by what cancels in t, and rounding also by what cancels in M − λ.
+            lost = (variance / removed.add_(overlap[:, 0]).add_(scores.lengths)).rsqrt_()
+            excess, eps = levels.excess.to(dtype), torch.finfo(dtype).eps
             # A u that comes from a single entry does not depend on its size.
-            eps = torch.finfo(dtype).eps
-            several = (lengths.T.sqrt() - excess).abs_() > 2 * eps
-            lost = torch.addcdiv(lost, survey.top[:, None] * several, excess)
-            error = torch.add(2 * doubt.T, lost, alpha=_ROUNDING * eps)
-            rows.append(torch.where(built, error, passes))
+            several = torch.hardshrink(scores.lengths.sqrt().sub_(excess), 2 * eps).sign_().abs_()
+            error = several.mul_(excess + levels.thresholds.to(dtype)).div_(excess).add_(lost)
+            error = lost.clamp_min_(1).mul_(scores.doubt).add_(error, alpha=_ROUNDING * eps)
+            rows.append(torch.where(built, error, passes.to(dtype)))
         return statistics_of_gains(gain, targets.total, targets.remaining, *rows)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ..._numerics.deflation import Deflation
-from ..._numerics.moments import weighted_moments
 from ..._runtime.progress import Progress
 from .accuracy import FEW
 from .budget import Budget, kept_size
@@ -40,9 +39,8 @@ class Ensemble:
 
     def _start(self, counts: Tensor) -> Chunk:
         counts = counts.to(self._weights)
-        W = counts * self._weights
-        x, y = (weighted_moments(m.block, W) for m in (self._full.x, self._full.y))
-        return Chunk(Deflation.start(x, y, W), (counts == 0) * self._weights, self._full.y)
+        state = Deflation.of(self._full.x.block, self._full.y.block, counts * self._weights)
+        return Chunk(state, (counts == 0) * self._weights, self._full.y)
 
     def _chunks(self, path: Path, keep_weights: bool) -> Iterator[tuple[Chunk, Tensor]]:
         """Each chunk after the components of `path`, with its counts."""
@@ -75,7 +73,7 @@ class Ensemble:
     ) -> Tensor:
         """The `STATISTICS` (6, B, L) of a component after `path`, at ascending thresholds.
 
-        `roughly` allows an error, and adds its estimate as a seventh row.
+        `roughly` allows an error. If there is one, its estimate is a seventh row.
         """
         n, p, q = self._shape
         rough = (
@@ -86,10 +84,11 @@ class Ensemble:
             and self._count * kept_size(self._shape, len(path), self._keep_weights)
             <= self._budget.cache
         )
-        parts = [self._weights.new_zeros(len(STATISTICS) + rough, 0, len(thresholds))]
+        parts = []
         for chunk, counts in self._chunks(path, self._keep_weights):
             parts.append(self._sweeper.statistics(chunk, thresholds, rough))
             if progress is not None:
-                progress.advance(len(counts))
-        found = torch.cat(parts, 1)  # empty on a rank without resamples, which `pad` may refuse
-        return torch.cat([found, torch.zeros_like(found[:1])]) if roughly and not rough else found
+                progress.advance(counts.shape[0])
+        if not parts:  # a rank without resamples
+            return self._weights.new_zeros(len(STATISTICS), 0, len(thresholds))
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)

@@ -2,7 +2,6 @@
 
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,34 +10,39 @@ from ..._numerics.leading import normalize
 from ..._numerics.moments import CACHED_X
 from . import eigen
 from .accuracy import FEW, Accuracy, exact, rough
-from .budget import Budget
+from .budget import MANY_RESPONSES, Budget
 from .chunk import Chunk
+from .entries import Entries
 from .screening import Screening
 from .survey import Levels
-from .whole_path import BYTES, Entries, WholePath, count_entries, memory_needed
+from .whole_path import WholePath, memory_needed, most_knots
 from .workspace import Workspace
 
 
 def dense_cost(levels: Levels, n: int) -> float:
     """The rough cost of `Screening`, in nanoseconds as measured on a CPU."""
-    b, heights, widths = len(levels.survey.M), np.array(levels.heights), np.array(levels.widths)
-    # A product with few rows waits for the columns of X, if they are too many for the cache.
-    product = n * np.maximum(0.04 * b, 0.5 * (widths * n > CACHED_X))
-    return float(widths @ (1.5 * b * heights + product)) + 300 * b * len(widths)
+    (b, q, _), count = levels.survey.M.shape, len(levels.values)
+    cost = count * (8e4 if q > 1 else 2.5e4)
+    for height, width in zip(levels.heights, levels.widths, strict=True):
+        entries = 1.4 * height if q > MANY_RESPONSES else q
+        # A product with few rows waits for the columns of X, if they are too many for the cache.
+        cost += width * (b * entries + n * max(0.02 * b, 0.5 * (width * n > CACHED_X)))
+    return cost
 
 
 def whole_path_wins(levels: Levels, n: int, n_entries: int, n_pairs: int) -> bool:
     """Whether `WholePath` costs less than that."""
-    b, heights = len(levels.survey.M), levels.heights
-    sums = b * (4 * len(heights) * heights[0] ** 2 + 3 * n * sum(heights))
-    return n_entries * (60 + 0.2 * n) + 20 * n_pairs + sums < dense_cost(levels, n)
+    (b, q, _), count = levels.survey.M.shape, len(levels.values)
+    knots = most_knots(levels, n_entries // b)
+    sums = count * (q * q * (7 + 0.05 * count) + knots * (0.4 + 0.02 * n))
+    return 3e5 + n_entries * (55 + 0.1 * n) + 15 * n_pairs + b * sums < dense_cost(levels, n)
 
 
 class Sweeper:
     """Tries thresholds on chunks of resamples of X (n, p), and moves chunks on by one component."""
 
     def __init__(self, X: Tensor, budget: Budget) -> None:
-        self._columns, self._budget, self._workspace = X.T, budget, Workspace(X)
+        self._columns, self._budget, self._workspace = X.T, budget, Workspace(X, budget.reserve)
 
     @cached_property
     def _rough_columns(self) -> Tensor:
@@ -52,34 +56,28 @@ class Sweeper:
         else:
             levels, accuracy = survey.at([threshold]), exact(dtype, few=True)
             screening = Screening(levels, accuracy, self._budget, self._workspace)
-            found = (u[0] for _, u in screening.weights(screening.vectors()[0]))
-            u, columns = next(found, survey.M[:, 0, :0]), screening.columns
-        u = normalize(u)[:, None]
-        if columns is not None:
-            columns = columns[: u.shape[2]]
+            u, columns = screening.all_weights()[:, 0], screening.columns
+        u = normalize(u).unsqueeze(1)
         if columns is not None and len(columns) > self._budget.tile:
             u, columns = u.new_zeros(len(u), 1, len(self._columns)).index_copy_(2, columns, u), None
-        excess = torch.hardshrink((survey.row_top - threshold).clamp_min_(0), entry_noise(dtype))
+        excess = torch.threshold(survey.row_top - threshold, entry_noise(dtype), 0)
         return chunk.followed_by(chunk.state.extend(u, excess, keep_weights, columns))
 
     def _sparse(self, levels: Levels, accuracy: Accuracy) -> WholePath | None:
         """The sparse strategy, if it is the cheaper one and fits."""
-        M, n, cut = levels.survey.M, self._columns.shape[1], levels.cuts[0]
+        M, n = levels.survey.M, self._columns.shape[1]
         # Sparse work suits a CPU. Other devices are better at dense products.
-        if not (M.is_cpu and 0 < levels.heights[0] <= eigen.LARGEST_GRAM):
+        if not (M.is_cpu and levels.widths[0] and M.shape[1] <= eigen.LARGEST_GRAM):
             return None
-        if not whole_path_wins(levels, n, 0, 0):
+        if 4 * M.numel() > min(self._budget.sparse, 2**31):  # indices have 32 bits
             return None
         # The first resample tells where it clearly loses, before all are searched.
-        sample, share = count_entries((M[0].abs() > cut).sum(0)), max(1, 2 * len(M) // 3)
-        if not whole_path_wins(levels, n, sample[0] * share, sample[1] * share):
+        values, share = M.numpy(), max(1, 2 * len(M) // 3)
+        sample = Entries(values[:1], levels.lowest_cut)
+        if not whole_path_wins(levels, n, sample.count * share, sample.n_pairs * share):
             return None
-        room = min(self._budget.sparse, 2**35) * (M.numel() < 2**31)  # indices have 32 bits
-        slots = Entries.passing(M, cut)
-        if BYTES * M.shape[1] * len(slots) > room:
-            return None
-        entries = Entries(M, cut, slots)
-        fits = memory_needed(levels, entries, n, accuracy.dtype) <= room
+        entries = Entries(values, levels.lowest_cut)
+        fits = memory_needed(levels, entries, n, accuracy.dtype) <= self._budget.sparse
         if not (fits and whole_path_wins(levels, n, entries.count, entries.n_pairs)):
             return None
         return WholePath(levels, entries, accuracy, self._workspace)
@@ -92,16 +90,14 @@ class Sweeper:
         for start in range(0, len(thresholds), self._budget.thresholds):
             levels = chunk.survey.at(thresholds[start : start + self._budget.thresholds])
             if sparse := None if few else self._sparse(levels, accuracy):
-                raw, lengths, errors = sparse.scores(columns, inverse)
+                scores = sparse.scores(columns, inverse)
             else:
-                screening = Screening(levels, accuracy, self._budget, self._workspace)
-                vectors, errors = screening.vectors()
+                screening, known = Screening(levels, accuracy, self._budget, self._workspace), None
                 # One of a few is likely to be chosen.
-                has_room = len(levels.values) * levels.widths[0] <= len(columns)
-                kept: list[Tensor] | None = [] if few and has_room else None
-                raw, lengths = screening.scores(vectors, columns, inverse, kept)
-                pairs = zip(levels.values, kept or (), strict=False)
-                chunk.weights = {threshold: (u, screening.columns) for threshold, u in pairs}
-            doubt = errors if roughly else None
-            parts.append(chunk.statistics(levels, raw, lengths, doubt, self._workspace))
-        return torch.cat(parts, 2)
+                if few and len(levels.values) * levels.widths[0] <= len(columns):
+                    known = screening.all_weights()
+                    pairs = zip(levels.values, known.unbind(1), strict=True)
+                    chunk.weights = {value: (u, screening.columns) for value, u in pairs}
+                scores = screening.scores(columns, inverse, known)
+            parts.append(chunk.statistics(levels, scores, self._workspace))
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 2)

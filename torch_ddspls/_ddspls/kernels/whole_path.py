@@ -1,106 +1,71 @@
 """The sparse sweep strategy: all thresholds at once, from the entries of M that pass the lowest.
 
-An entry of S is linear in λ from the threshold at which it enters. So S·X' is linear, and S·S'
-quadratic, in λ, with coefficients that are running sums over the entries in order of entry.
-The cost has no term in thresholds × columns.
+Below its own size, an entry of S is linear in λ. So S·S' is quadratic, with coefficients that are
+sums over the entries between two thresholds. And at every threshold, an entry equals a mixture of
+two that lie on the thresholds next to it, the *knots*. So S·X' needs one sum of columns of X for
+each knot and row. The cost has no term in thresholds × columns.
 """
 
-import warnings
+from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from . import eigen
 from .accuracy import Accuracy
-from .survey import Levels, largest_size
+from .entries import Entries, stable_order
+from .products import sparse_product
+from .survey import Indices, Levels, Scores
 from .workspace import Workspace
 
-_SLAB = 2**13  # entries of S·X' for each resample
-BYTES = 32  # that `Entries` takes for each row of a slot
+_NO_GAP = 1e-30
+_NEARLY_ALL = 0.8  # of the knots; with more in use, it does not pay to leave out the others
 
 
-def _add_from_above(sums: Tensor) -> None:
-    """In place, sums[l] += sums[l + 1:]. Several times faster than `cumsum` over this axis."""
-    levels = sums.unbind()
-    for level in range(len(levels) - 2, -1, -1):
-        levels[level].add_(levels[level + 1])
-
-
-def _positions(levels: Levels, sizes: Tensor) -> Tensor:
-    """The position of the highest cut below each of `sizes`, which all pass the lowest."""
-    values, last, cuts = levels.values, len(levels.values) - 1, levels.cuts
-    step = (values[-1] - values[0]) / max(last, 1)
-    if step < 1e-4 or any(abs(v - values[0] - k * step) > step / 4 for k, v in enumerate(values)):
-        return torch.searchsorted(cuts, sizes, out_int32=True).sub_(1)
-    # On an even grid, one comparison with the nearest cut replaces the search.
-    nearest = (sizes - (values[0] - step / 2)).div_(step).clamp_max_(last).to(torch.int32)
-    return nearest.sub_((sizes <= cuts.index_select(0, nearest)).to(torch.int32))
-
-
-def _sparse_product(offsets: Tensor, indices: Tensor, values: Tensor, dense: Tensor) -> Tensor:
-    """A matrix in compressed-row form times a dense one."""
-    if dense.dtype == torch.float32:  # only this precision has a fast `embedding_bag`
-        return embedding_bag(
-            indices, dense, offsets, mode="sum", per_sample_weights=values, include_last_offset=True
-        )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
-        shape = (len(offsets) - 1, len(dense))
-        sparse = torch.sparse_csr_tensor(
-            offsets, indices, values, shape, device=dense.device, check_invariants=False
-        )
-    out = dense.new_empty(shape[0], dense.shape[1])
-    return torch.addmm(out, sparse, dense, beta=0, out=out)
-
-
-def _slabs(heights: list[int], n: int) -> list[tuple[int, int]]:
-    """Ranges of thresholds whose sums of rows stay in cache."""
-    slabs, start = [], 0
-    while start < len(heights) and heights[start]:
-        stop = min(len(heights), start + max(1, _SLAB // (heights[start] * n)))
-        slabs.append((start, stop))
-        start = stop
-    return slabs
-
-
-def count_entries(sizes: Tensor) -> tuple[int, int]:
-    """How many entries there are in columns of these `sizes`, and how many pairs share a column."""
-    count, squares = torch.stack([sizes.sum(), sizes.square().sum()]).tolist()
-    return count, (squares - count) // 2
-
-
-class Entries:
-    """The entries of a contiguous M (b, q, p) above a `cut`, in the `slots` from `passing`."""
-
-    @staticmethod
-    def passing(M: Tensor, cut: Tensor) -> Tensor:
-        """The columns (k,) that hold any, counted through all resamples."""
-        top = largest_size(M, 1) if M.shape[1] > 1 else M.abs()
-        # 32-bit indices halve the traffic of all that follows.
-        return (top > cut).flatten().nonzero()[:, 0].to(torch.int32)
-
-    def __init__(self, M: Tensor, cut: Tensor, slots: Tensor) -> None:
-        _, q, p = M.shape
-        self.slots, self.resamples = slots, slots // p
-        rows = torch.arange(0, q * p, p, dtype=slots.dtype, device=M.device)[:, None]
-        index = torch.add(slots, self.resamples, alpha=(q - 1) * p) + rows
-        self.values = M.view(-1).index_select(0, index.flatten()).view(index.shape)  # (q, k)
-        self.active = self.values.abs() > cut
-        self.sizes = self.active.view(torch.uint8).sum(0, dtype=torch.uint8).to(slots.dtype)
-        self.count, self.n_pairs = count_entries(self.sizes)
+def most_knots(levels: Levels, n_entries: int) -> int:
+    """A bound on the knots in use in one resample."""
+    return min(levels.heights[0] * (len(levels.values) + 1), 2 * n_entries)
 
 
 def memory_needed(levels: Levels, entries: Entries, n: int, dtype: torch.dtype) -> int:
     """A bound on the bytes that `WholePath` takes."""
-    side = eigen.padded(levels.heights[0])
-    cells = len(levels.values) * len(levels.survey.M) * side * (10 * side + 4 * n)
-    return (
-        dtype.itemsize * cells
-        + BYTES * entries.values.numel()
-        + 200 * entries.count
-        + 96 * entries.n_pairs
-    )
+    (b, q, p), count = levels.survey.M.shape, len(levels.values) + 1
+    knots = min(q * count, int(most_knots(levels, entries.count) / _NEARLY_ALL) + 1)
+    cells = b * (count * (7 * eigen.padded(q) ** 2 + 12 * q) + 2 * knots * (n + count))
+    lists = 100 * entries.count + 100 * entries.n_pairs + 2 * b * (q + 2) * p
+    return dtype.itemsize * (cells + 8 * count**2) + lists
+
+
+def _locate(levels: Levels, sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """The position and value of the highest threshold below each of `sizes`.
+
+    A size within rounding of a threshold may go to either side: its entry of S is 0 there.
+    """
+    values, last = levels.values, len(levels.values) - 1
+    step, rounding = (values[-1] - values[0]) / max(last, 1), torch.finfo(sizes.dtype).eps
+    if step < 1e-4 or any(abs(v - values[0] - k * step) > rounding for k, v in enumerate(values)):
+        thresholds = levels.thresholds.to(sizes.dtype)
+        level = torch.searchsorted(thresholds[1:], sizes)
+        return level, thresholds.index_select(0, level)
+    steps = (sizes - values[0]).mul_(1 / step).clamp_max_(last).trunc_()
+    return steps.long(), steps.mul_(step).add_(values[0])
+
+
+def _bags_in_use(counts: Indices) -> tuple[Indices, Indices]:
+    """From the entries (b, q, L + 1) just above each knot: the knots (b, c) that are next to any.
+
+    Each comes as its place in (q, L + 1), and with the number (b, c) of those entries. The even
+    knots of a resample come first. They cover its entries once, in order, and so do the odd ones.
+    """
+    b, q, count = counts.shape
+    sizes, order = counts.copy(), np.tile(np.arange(count) % 2 > 0, q).argsort(kind="stable")
+    sizes[..., 1:] += counts[..., :-1]
+    sizes = sizes.reshape(b, -1).take(order, 1)
+    if (most := np.count_nonzero(sizes, 1).max()) > _NEARLY_ALL * len(order):
+        return np.broadcast_to(order, sizes.shape), sizes
+    chosen = (sizes == 0).argsort(1, kind="stable")[:, :most]
+    return order[chosen], np.take_along_axis(sizes, chosen, 1)
 
 
 class WholePath:
@@ -109,118 +74,130 @@ class WholePath:
     def __init__(
         self, levels: Levels, entries: Entries, accuracy: Accuracy, workspace: Workspace
     ) -> None:
-        self._heights, self._accuracy, self._workspace = levels.heights, accuracy, workspace
-        (b, q, p), survey, dtype = levels.survey.M.shape, levels.survey, accuracy.dtype
-        # A column's entries stay together.
-        active = torch.stack(entries.active.unbind(), 1).flatten()
-        found = active.nonzero_static(size=entries.count)[:, 0].to(torch.int32)
-        place, self._n_pairs = found // q, entries.n_pairs
-        row = found.sub_(place, alpha=q)
-        index = torch.add(place, row, alpha=len(entries.slots))
-        values = entries.values.view(-1).index_select(0, index)
-        self._slot, resample = (
-            t.index_select(0, place) for t in (entries.slots, entries.resamples)
+        self._levels, self._entries = levels, entries
+        self._accuracy, self._workspace = accuracy, workspace
+        M, dtype = levels.survey.M, accuracy.dtype
+        (_, q, p), self._positions = M.shape, entries.positions()
+        short = self._positions.astype(np.int32)  # which halves the traffic of all that follows
+        self._rows = short // p
+        self._columns = short - self._rows * p
+        self._slots = short if q == 1 else self._rows // q * p + self._columns
+        self._values = M.view(-1).index_select(0, torch.from_numpy(short)).to(dtype)
+        sizes = self._values.abs()
+        level, below = _locate(levels, sizes)
+        self._offsets = sizes.sub_(below)  # measured from the knot below, nothing cancels later
+        knots = np.array([*levels.values, levels.values[-1] + 1])
+        # The even knot's share of an entry falls from 1 on it to 0 on an odd one.
+        even = 1.0 - np.arange(len(knots)) % 2
+        line = np.stack([even[:-1], np.diff(even) / np.maximum(np.diff(knots), _NO_GAP)])
+        start, slope = torch.from_numpy(line).to(dtype).gather(1, level.expand(2, -1)).unbind()
+        self._shares = torch.addcmul(start, slope, self._offsets)
+        self._cells = level.add_(torch.from_numpy(self._rows), alpha=len(knots))
+        # The powers 0, 1 and 2 (3, L + 1, L) of how far each knot lies above each threshold.
+        ramps = np.maximum(knots[:, None] - knots[:-1], 0)
+        powers = [np.tri(*ramps.shape), ramps, ramps * ramps]
+        self._powers = torch.from_numpy(np.stack(powers)).to(dtype)
+
+    def _add_pairs(self, sums: Tensor) -> None:
+        """Add the coefficients of the products of two entries, which hold below the smaller."""
+        (b, q, _), count = self._levels.survey.M.shape, self._entries.n_pairs
+        places, lengths = self._entries.stacked(self._positions, self._slots)
+        index, shape = torch.from_numpy(places), (len(lengths), lengths[0] + 1)
+        take, dtype = self._workspace.take, sums.dtype
+        values, rows = take("M", dtype, *shape), index.new_empty(shape, dtype=torch.int32)
+        values.view(-1).scatter_(0, index, self._values)
+        rows.view(-1).scatter_(0, index, torch.from_numpy(self._rows))
+        sizes, terms, cells = values.abs(), take("spread", dtype, 3, count), rows.new_empty(count)
+        low, high, signs = terms.unbind()
+        start = 0
+        for rank, length in enumerate(lengths[1:], 1):  # each entry with those above it
+            part = slice(start, start + rank * length)
+            above, own = (slice(rank), slice(length)), (rank, slice(length))
+            start, (first, second, sign) = part.stop, terms[:, part].view(3, rank, -1).unbind()
+            torch.minimum(*(both := (sizes[above], sizes[own])), out=first)
+            torch.add(*both, out=second)
+            torch.mul(values[above], values[own], out=sign)
+            torch.add(
+                rows[own] * (b * q), rows[above], alpha=1 - b * q, out=cells[part].view(rank, -1)
+            )
+        level, below = _locate(self._levels, low)
+        high.sub_(below, alpha=2)
+        low.sub_(below).mul_(torch.sub(high, low, out=below)).mul_(signs.sign_())
+        high.mul_(signs)
+        level.add_(cells, alpha=len(self._levels.values) + 1)
+        sums.scatter_add_(1, level.expand_as(terms), terms)
+
+    def _products(self) -> Tensor:
+        """The products (q, b, q, L) of the rows r and r + d of S, at [d, :, r]."""
+        (b, q, _), (_, knots, count) = self._levels.survey.M.shape, self._powers.shape
+        offsets, dtype = self._offsets, self._offsets.dtype
+        sums = self._workspace.take("S", dtype, 3, q * b * q * knots).zero_()
+        terms = self._workspace.take("spread", dtype, 3, len(offsets))
+        torch.mul(offsets, offsets, out=terms[0])
+        torch.add(offsets, offsets, out=terms[1])
+        terms[2] = 1
+        sums.scatter_add_(1, self._cells.expand_as(terms), terms)
+        if self._entries.n_pairs:
+            self._add_pairs(sums)
+        out = self._workspace.take("M", dtype, q * b * q, count)
+        return out.addbmm_(sums.view(3, -1, knots), self._powers, beta=0).view(q, b, q, count)
+
+    def _vectors(self, products: Tensor) -> tuple[Tensor, Tensor]:
+        """The leading left singular vectors (b·q, L) of S, and their errors (b, L)."""
+        q, b, _, count = products.shape
+        side = np.arange(eigen.padded(q))
+        index = np.abs(side[:, None] - side) * (b * q) + np.minimum(side[:, None], side)
+        index[q:] = index[:, q:] = (q - 1) * (b * q + 1)  # a product that no two rows have
+        index = index.reshape(-1, 1) + np.arange(0, b * q, q)
+        grams = self._workspace.take("S", products.dtype, index.size, count)
+        torch.index_select(products.view(-1, count), 0, torch.from_numpy(index.ravel()), out=grams)
+        grams = grams.view(len(side), len(side), -1).permute(2, 0, 1)
+        vectors, errors = eigen.settle(eigen.gram_vectors, grams, self._accuracy, self._workspace)
+        return vectors[:, :q].view(b, count, q).mT.reshape(-1, count), errors.view(b, count)
+
+    def _sums(self, columns: Tensor, inverse: Tensor) -> tuple[Tensor, Indices]:
+        """The sums (b, c, n) of standardized columns at the knots in use, and those (b, c)."""
+        (b, q, _), cells = self._levels.survey.M.shape, self._cells.numpy()
+        counts = np.bincount(cells, minlength=b * q * self._powers.shape[1])
+        order, (knots, sizes) = (
+            stable_order(cells, len(counts)),
+            _bags_in_use(counts.reshape(b, q, -1)),
         )
-        self._column = torch.sub(self._slot, resample, alpha=p)
-        row.add_(resample, alpha=q)
-        if self._n_pairs:  # the position of the first entry in each one's column
-            ends = entries.sizes.cumsum(0, dtype=torch.int32)
-            self._start = ends.sub_(entries.sizes).index_select(0, place)
-        self._sign, size = values.to(dtype).sign(), values.abs_()
-        # An entry counts from the highest threshold below it; the strongest rows come first.
-        self._cell = _positions(levels, size).mul_(b).add_(resample)
-        self._row = survey.row_order.argsort(1).to(torch.int32).view(-1).index_select(0, row)
-        # Measured from its resample's largest entry, S = (offset + depth)·sign cancels nothing big.
-        self._offset = size.sub_(survey.top.index_select(0, resample)).to(dtype)
-        self._depth = (survey.top - levels.thresholds[:, None]).to(dtype)  # (L, b)
+        scale = inverse.reshape(-1).index_select(0, torch.from_numpy(self._slots))
+        shares = self._workspace.take("spread", columns.dtype, 2, len(order))
+        even, odd = shares.unbind()
+        odd.copy_(scale).copysign_(self._values).sub_(torch.mul(odd, self._shares, out=even))
+        weights = np.empty(shares.shape, f"f{shares.element_size()}")
+        torch.gather(
+            shares, 1, torch.from_numpy(order).expand(2, -1), out=torch.from_numpy(weights)
+        )
+        offsets = np.zeros(sizes.size + 1, np.int32)
+        np.cumsum(sizes, out=offsets[1:])
+        # Each resample lists its entries twice, for its even and its odd knots.
+        spans = [slice(*ends) for ends in pairwise((offsets[:: sizes.shape[1]] // 2).tolist())]
+        indices, values = (
+            torch.from_numpy(np.concatenate([part[span] for span in spans for part in both]))
+            for both in ([self._columns.take(order)] * 2, list(weights))
+        )
+        sums = sparse_product(torch.from_numpy(offsets), indices, values, columns)
+        return sums.view(*knots.shape, -1), knots
 
-    def _grams(self, size: int) -> tuple[Tensor, Tensor]:
-        """S·S' (L, b, size, size), and the size (L, b) of the terms that cancel in it."""
-        (count, b), dtype = self._depth.shape, self._depth.dtype
-        sums = self._workspace.take("sums", dtype, 3, count, b, size, size).zero_()
-        constant, linear, quadratic = sums.view(3, -1)
-        cell, row, offset, sign = self._cell * size**2, self._row, self._offset, self._sign
-
-        # One triangle is summed and then mirrored, so the diagonal gets half.
-        index = torch.add(cell, row, alpha=size + 1)
-        constant.index_add_(0, index, offset * offset, alpha=0.5)
-        linear.index_add_(0, index, offset)
-        quadratic.index_add_(0, index, sign * sign, alpha=0.5)
-        if n_pairs := self._n_pairs:
-            # Pair each entry with those before it in its column. Both must have entered.
-            position = torch.arange(len(cell), dtype=cell.dtype, device=cell.device)
-            before = position - self._start
-            second = torch.repeat_interleave(before, output_size=n_pairs)
-            first = position.sub_(before.cumsum(0, dtype=cell.dtype)).index_select(0, second)
-            first += torch.arange(n_pairs, dtype=cell.dtype, device=cell.device)
-            # Two numbers say all of an entry: its place, and its offset (< 0) times its sign.
-            places = torch.add(row, self._cell, alpha=eigen.LARGEST_GRAM)
-            signed = offset.clamp_max(-torch.finfo(dtype).tiny).mul_(sign)
-            (place1, place2), (value1, value2) = (
-                (values.index_select(0, first), values.index_select(0, second))
-                for values in (places, signed)
+    def scores(self, columns: Tensor, inverse: Tensor) -> Scores:
+        """From the columns (p, n) of X and their 1/sd (b, p)."""
+        products, (sums, knots) = self._products(), self._sums(columns, inverse)
+        (q, b, _, count), take = products.shape, self._workspace.take
+        vectors, errors = self._vectors(products) if q > 1 else (None, None)
+        lengths, (rows, places) = products[0].sum(1), np.divmod(knots, count + 1)
+        # What each sum adds to the score at each threshold.
+        mixture = take("S", sums.dtype, knots.size, count)
+        torch.index_select(self._powers[1], 0, torch.from_numpy(places.ravel()), out=mixture)
+        if vectors is not None:
+            index = torch.from_numpy((rows + np.arange(0, b * q, q)[:, None]).ravel())
+            mixture *= torch.index_select(
+                vectors, 0, index, out=take("M", sums.dtype, *mixture.shape)
             )
-            last = eigen.LARGEST_GRAM - 1
-            index = torch.minimum(place1, place2).bitwise_right_shift_(last.bit_length())
-            index.mul_(size).add_(place1.bitwise_and_(last)).mul_(size).add_(
-                place2.bitwise_and_(last)
-            )
-            sign1, sign2 = value1.sign(), value2.sign()
-            quadratic.index_add_(0, index, sign1 * sign2)
-            linear.index_add_(0, index, sign1.mul_(value2).addcmul_(sign2, value1), alpha=-1)
-            constant.index_add_(0, index, value1.mul_(value2))
-        _add_from_above(sums.transpose(0, 1))
-        depth = self._depth[..., None, None]
-        half = sums[0].addcmul_(sums[1].addcmul_(sums[2], depth), depth)
-        terms = sums[2].diagonal(0, 2, 3).sum(2).mul_(self._depth.square())
-        return torch.add(half, half.mT, out=self._workspace.take("gram", dtype, *half.shape)), terms
-
-    def scores(self, columns: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """X·u (L, b, n), ‖u‖² and the error of u (L, b), from X' (p, n) and 1/sd (b, p)."""
-        workspace, (count, b), n = self._workspace, self._depth.shape, columns.shape[1]
-        rows, dtype = self._heights[0], columns.dtype
-        grams, terms = self._grams(eigen.padded(rows))
-        v, errors = eigen.settle(eigen.gram_vectors, grams.flatten(0, 1), self._accuracy, workspace)
-        v = v.contiguous()[:, None]
-        lengths = (torch.bmm(v, grams.flatten(0, 1)) * v).sum(2).view(count, b)
-        limits = torch.finfo(dtype)
-        errors = errors.view(count, b).addcdiv(terms, lengths.abs() + limits.tiny, value=limits.eps)
-
-        scores = workspace.take("t", dtype, count, b, n)
-        self._project(v.view(count, b, 1, -1), columns, inverse, scores)
-        return scores, lengths, errors
-
-    def _project(self, v: Tensor, columns: Tensor, inverse: Tensor, out: Tensor) -> None:
-        """Write v'·S·X' to (L, b, n), for v (L, b, 1, rows), from the highest threshold down."""
-        (count, b, n), heights = out.shape, self._heights
-        slabs = _slabs(heights, n)
-        # One sparse row for each threshold, resample and row of M that passes in that slab.
-        rows = [heights[start] for start, stop in slabs for _ in range(start, stop)]
-        sizes = self._cell.new_tensor(rows).repeat_interleave(b)
-        ends = sizes.cumsum(0, dtype=torch.int32)
-        key, order = (ends - sizes).index_select(0, self._cell).add_(self._row).sort(stable=True)
-        firsts = [b * sum(rows[:start]) for start, _ in slabs] + [b * sum(rows)]
-        offsets = torch.bincount(key.add_(1), minlength=firsts[-1] + 1).cumsum(0, dtype=torch.int32)
-        bounds = offsets[firsts].tolist()
-        indices = self._column.index_select(0, order)
-        scale = inverse.reshape(-1).index_select(0, self._slot).to(out.dtype).mul_(self._sign)
-        values = torch.stack([w.index_select(0, order) for w in (self._offset * scale, scale)])
-
-        out[len(rows) :], above = 0, None
-        deep = v * self._depth.view(count, b, 1, 1)
-        for k, (start, stop) in reversed(list(enumerate(slabs))):
-            span, height = slice(bounds[k], bounds[k + 1]), rows[start]
-            own = offsets[firsts[k] : firsts[k + 1] + 1] - span.start
-            own = torch.cat([own[:-1], own + (span.stop - span.start)])  # both sums in one product
-            sums = _sparse_product(own, indices[span].repeat(2), values[:, span].flatten(), columns)
-            sums = sums.view(2, stop - start, b, height, n)
-            if above is not None:
-                sums[:, -1, :, : above.shape[2]] += above
-            _add_from_above(sums.transpose(0, 1))
-            above, (constant, linear) = sums[:, 0], sums.flatten(1, 2)
-            first, second = (w[start:stop, ..., :height].flatten(0, 1) for w in (v, deep))
-            target = out[start:stop].view(-1, 1, n)
-            if height == 1:
-                torch.mul(constant, first, out=target).addcmul_(linear, second)
-            else:
-                torch.bmm(first, constant, out=target).baddbmm_(second, linear)
+        raw = take("t", sums.dtype, b, count, sums.shape[2])
+        torch.bmm(mixture.view(b, -1, count).mT, sums, out=raw)
+        if not self._accuracy.is_rough:
+            return Scores(raw, lengths, None)
+        return Scores(raw, lengths, torch.zeros_like(lengths) if errors is None else errors)

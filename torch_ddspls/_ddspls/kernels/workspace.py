@@ -3,13 +3,27 @@
 import torch
 from torch import Tensor
 
+_LINE = 64  # bytes
+
 
 class Workspace:
-    """Named buffers that outlive a sweep: fresh memory costs more than the arithmetic in it."""
+    """Named buffers that outlive a sweep: fresh memory costs more than the arithmetic in it.
 
-    def __init__(self, like: Tensor) -> None:
-        self._like = like
+    The first `reserve` bytes come from one block. Once an allocator has seen a block of that size,
+    it stops returning smaller ones to the system, which would cost a page fault for every 4 KiB.
+    """
+
+    def __init__(self, like: Tensor, reserve: int = 0) -> None:
+        self._reserve, self._used = like.new_empty(reserve // like.element_size()), 0
         self._buffers: dict[str, dict[torch.dtype, Tensor]] = {}
+        self._numbers = like.new_empty(0, dtype=torch.int32)
+
+    def _allocate(self, size: int) -> Tensor:
+        start, count = self._used, (size + _LINE - size % _LINE) // self._reserve.element_size()
+        if start + count > self._reserve.shape[0]:
+            return self._reserve.new_empty(count)
+        self._used += count
+        return self._reserve[start : self._used]
 
     def take(self, name: str, dtype: torch.dtype, *shape: int) -> Tensor:
         """An uninitialized tensor, valid until the next `take` of this name in any precision."""
@@ -19,9 +33,15 @@ class Workspace:
             size *= length
         if name not in self._buffers or self._buffers[name][dtype].numel() < size:
             self._buffers.pop(name, None)
-            buffer = self._like.new_empty(-(-size * dtype.itemsize // self._like.element_size()))
+            buffer = self._allocate(size * dtype.itemsize)
             self._buffers[name] = {torch.float32: buffer.view(torch.float32), buffer.dtype: buffer}
         return self._buffers[name][dtype].as_strided(shape, strides[::-1])
+
+    def counting(self, count: int) -> Tensor:
+        """0, 1, … up to below `count`, not to be changed."""
+        if self._numbers.shape[0] < count:
+            self._numbers = torch.arange(count, dtype=torch.int32, device=self._numbers.device)
+        return self._numbers[:count]
 
     def cast(self, name: str, dtype: torch.dtype, values: Tensor) -> Tensor:
         """`values` in a precision: themselves, or a copy in the buffer of this name."""

@@ -11,6 +11,8 @@ from ..._results.components import ComponentFit
 from ..._runtime.team import Team
 from ..results import Stability
 
+_APART = 1e-5  # a cosine between weights
+
 
 @dataclass(frozen=True)
 class Sums:
@@ -34,22 +36,22 @@ class Sums:
         return Sums(*(fit.x_mean.new_zeros(shape) for shape in shapes))
 
     def add_models(
-        self, fit: ComponentFit, columns: Tensor, U: Tensor, C: Tensor, coef: Tensor
+        self, fit: ComponentFit, columns: Tensor | slice, U: Tensor, C: Tensor, coef: Tensor
     ) -> None:
         """Add weights U (b, R, k), Y loadings C (b, R, q) and `coef` (b, q, k), in place.
 
         Outside `columns` (k,), these and those of `fit` are 0.
         """
-        own = fit.x_weights[columns].T
+        own, own_coef = fit.x_weights[columns].T, fit.y_loadings @ fit.x_rotations[columns].T
         self.x_selected[columns] += U.abs().amax(1).sign_().sum(0)
         self.y_selected.add_(C.abs().amax(1).sign_().sum(0))
         # Weights on other columns than those of `fit` keep the usual sign, whatever the solver.
-        overlap = (U * own).sum(2, keepdim=True).add_(largest_entry_sign(U), alpha=1e-5)
-        U *= 1 - 2 * (overlap < 0).to(U.dtype)
-        own_coef = fit.y_loadings @ fit.x_rotations[columns].T
-        for sums, deviation in ((self.weights, U.sub_(own)), (self.coef, coef.sub_(own_coef))):
-            sums[0][:, columns] += deviation.sum(0)
-            sums[1][:, columns] += deviation.square_().sum(0)
+        overlap = (U * own).sum(2, keepdim=True)
+        if not overlap.abs().min() > _APART:
+            overlap.add_(largest_entry_sign(U), alpha=_APART)
+        deviations = torch.addcmul(-own, U, overlap.sign_()), coef.sub_(own_coef)
+        for sums, deviation in zip((self.weights, self.coef), deviations, strict=True):
+            sums[..., columns] += torch.stack([deviation.sum(0), deviation.mul_(deviation).sum(0)])
 
     def add_errors(self, errors: Tensor) -> None:
         """Add the squared errors (b, 2, R + 1), in and out of the bag, of 0 to R components."""

@@ -1,11 +1,13 @@
 """The `Sample` and `Source` that work on the rows themselves."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..._numerics.deflation import Deflation
+from ..._numerics.leading import largest_size
 from ..._numerics.moments import safe_divide
 from ..._numerics.ridge import ridge_loadings
 from ..._results.components import ComponentFit, component_fit
@@ -13,7 +15,7 @@ from ..._runtime.progress import Progress
 from ..fit import add_components, add_ridge
 from ..kernels.budget import Budget, plan
 from ..kernels.ensemble import Ensemble, Path
-from .floor import noise_floor
+from .floor import NoiseFloor, deflated_y
 from .review import Sums
 from .rules import Rules
 
@@ -76,14 +78,23 @@ class RowSource:
         self._budget, keep = budget, self._keep_weights
         self._ensemble = Ensemble(self._start, self._weights, self._counts, budget, keep)
 
+    @cached_property
+    def _floor(self) -> NoiseFloor:
+        return NoiseFloor(self._start, self._weights)
+
+    def _deflated_y(self, state: Deflation) -> Tensor:
+        return deflated_y(state)
+
     def limits(self, path: Path, with_floor: bool) -> list[float]:
         state, tile = self._sample.state(path), self._budget.tile
-        largest = state.covariance.abs().max()
         if not with_floor:
-            return [float(largest), 0.0]
+            return [float(state.covariance.abs().max()), 0.0]
         if self._weights.is_cpu:
-            tile = min(tile, max(64, 2**19 // len(self._weights)))
-        return torch.stack([largest, noise_floor(state, self._weights, tile)]).tolist()
+            tile = min(tile, max(64, 2**17 // self._weights.shape[0]))
+        state.prepare()
+        total = self._floor.total(state, self._deflated_y(state), tile)
+        largest, spread = torch.stack([state.covariance.abs().max(), total]).tolist()
+        return [largest, spread * self._floor.factor]
 
     def _ready(self, path: Path) -> Ensemble:
         if len(path) >= _SHALLOW and self._budget is not self._deep:
@@ -111,9 +122,15 @@ class RowSource:
         self, sums: Sums, fit: ComponentFit, state: Deflation, outside: Tensor, ridge: float
     ) -> Tensor:
         """Add all but the errors of single rows. Returns the Y loadings (b, R, q)."""
-        whole, U = self._start, torch.cat(state.x_weights, 1)  # (b, R, p)
-        (used,) = (U.abs().flatten(0, 1).amax(0) + fit.x_weights.abs().amax(1)).nonzero().T
-        U, C = U[..., used], state.y_loadings_in(whole.y)
+        whole, weights = self._start, state.x_weights
+        sizes = [largest_size(u.squeeze(1), 0) for u in weights]
+        (used,) = torch.cat([torch.stack(sizes), fit.x_weights.T.abs()]).amax(0).nonzero().T
+        columns: Tensor | slice = slice(None)
+        inverse, index = state.x.inverse, used.expand(len(outside), -1)
+        if 2 * len(used) < inverse.shape[1]:
+            weights = tuple(u.gather(2, index.unsqueeze(1)) for u in weights)
+            columns, inverse = used, inverse.gather(1, index)
+        U, C = torch.cat(weights, 1), state.y_loadings_in(whole.y)  # (b, R, k) and (b, R, q)
         if ridge:  # the fit with fewer components is not a part of that with more
             W, variances, centred = state.mixing @ U, state.variances, state.centred_y(whole.y)
             sides = torch.stack([state.w[:, 0], outside * self._weights], 1)
@@ -123,6 +140,7 @@ class RowSource:
                 left = centred - C.mT @ state.scores[:, :r]
                 errors.append(sides @ left.square().sum(1)[..., None])
             sums.add_errors(torch.cat(errors, 2))
-        units = safe_divide(state.x.inverse[:, used], whole.x.inverse[used])
-        sums.add_models(fit, used, U, C, (C.mT @ state.mixing) @ (U * units[:, None]))
+        coef = (C.mT @ state.mixing) @ U
+        coef *= safe_divide(inverse, whole.x.inverse[columns]).unsqueeze(1)
+        sums.add_models(fit, columns, U, C, coef)
         return C

@@ -17,7 +17,7 @@ Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
 PATIENCE = 3  # components without a new best, after which "q2" stops
-CURVE_ERROR = 1e-4  # the largest estimated error that a mean on a curve may keep
+CURVE_ERROR = 1e-3  # the largest estimated error that a mean on a curve may keep
 _TIE = 1e-10  # ties go to the lowest threshold, whatever the rounding
 AUTO_MARGIN = 1.02  # "auto" takes the sparsest search whose error is within this of the lowest
 
@@ -49,8 +49,11 @@ class Trial:
         if not self.errors.any():
             return np.zeros((2, len(self.lambdas)))
         r2, r2_component, q2, q2_component, gain, _ = self.statistics
-        left = (1 - r2 + r2_component) + (1 - q2 + gain)  # what the component could explain
-        errors = self.errors * np.stack([left + np.abs(gain), 1 + np.abs(q2_component)])
+        left = np.abs((1 - r2 + r2_component) + (1 - q2 + gain))  # what it could explain
+        # A gain is the square of a covariance with what is left, so a small one errs less.
+        own = np.abs(q2_component)
+        sizes = np.stack([left * (np.abs(r2_component) + np.abs(gain)), own + r2_component])
+        errors = 2 * self.errors * np.sqrt(np.abs(sizes) + 4 * self.errors)
         margins: Array = np.sqrt(np.square(errors).sum(1)) / len(r2)  # resamples err independently
         return margins
 

@@ -53,7 +53,7 @@ class RoughSource(Protocol):
     """A `Source` that can also sweep faster, for an error."""
 
     def estimate(self, path: Path, thresholds: list[float], progress: Progress) -> Tensor:
-        """As `sweep`, and a seventh row with estimates of the gains' relative errors."""
+        """As `sweep`. A seventh row may hold estimates of the scores' relative errors."""
 
 
 class Sample(Protocol):
@@ -124,8 +124,10 @@ class Tuner:
         if known is not None:
             statistics = np.concatenate([statistics, known.statistics], 2)
             errors = np.concatenate([errors, known.errors], 1)
-        errors[~np.isfinite(statistics).all(0) | ~np.isfinite(errors)] = 1  # float32 may overflow
-        statistics[:, errors >= 1] = 0
+        if not np.isfinite(statistics.sum() + errors.sum()):  # float32 may overflow
+            errors[~np.isfinite(statistics).all(0) | ~np.isfinite(errors)] = 1
+        if errors.max(initial=0) >= 1:
+            statistics[:, errors >= 1] = 0
         return Trial(lambdas, statistics, floor, errors)
 
     def _sweep(
@@ -137,7 +139,10 @@ class Tuner:
             self._progress.restart(f"Component {len(path) + 1}", -(-self._count // self._team.size))
             with self._team.together():
                 own = sweep(path, lambdas.tolist(), self._progress).cpu().numpy()
-            found[: len(own)] = np.concatenate(self._team.gather(own), 1)
+            start = 0
+            for part in self._team.gather(own):  # only some ranks may have errors
+                found[: len(part), start : start + part.shape[1]] = part
+                start += part.shape[1]
         return found[:-1], found[-1]
 
     def _exact(self, trial: Trial, path: Path, which: Mask) -> Trial:

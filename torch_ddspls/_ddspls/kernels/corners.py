@@ -1,0 +1,137 @@
+"""M, sorted so that what passes a threshold is a corner, and batches of those corners shrunk."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, softshrink
+
+from ..._numerics.deflation import entry_noise
+from ..._numerics.leading import largest_size
+from . import eigen, pieces
+from .accuracy import FEW, Accuracy
+from .budget import MANY_RESPONSES, Budget
+from .survey import Indices, Levels
+from .workspace import Workspace
+
+_SMALL = 768  # entries of S, below which a call for each threshold costs more than three passes
+
+#: Pairs of a resample and a threshold, as an index of (b, L): two slices, or two of (N, 1).
+Pairs = tuple[slice, slice] | tuple[Tensor, Tensor]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The thresholded matrices of some pairs. They are valid until the next batch is made."""
+
+    pairs: Pairs
+    shape: tuple[int, int]  # of what `pairs` picks: (b, k) or (N, 1)
+    piece: pieces.Piece
+    S: Tensor  # (b·k or N, rows, columns)
+
+
+def _shrink(M: Tensor, limits: Tensor, out: Tensor) -> Tensor:
+    """Soft thresholding at `limits` that broadcast. `clamp` is slow with two such bounds."""
+    return torch.sub(M, torch.clamp_min(M, -limits, out=out).clamp_max_(limits), out=out)
+
+
+class Corners:
+    """The part of a surveyed chunk that passes the lowest of some `levels`."""
+
+    def __init__(
+        self, levels: Levels, accuracy: Accuracy, budget: Budget, workspace: Workspace
+    ) -> None:
+        self._levels, self._budget, self._workspace = levels, budget, workspace
+        self._is_rough, count = accuracy.is_rough, len(levels.values)
+        self.M, (b, q, p) = levels.survey.M, levels.survey.M.shape
+        #: The columns of X that M has, or None for all; and (b, 1, k) each resample's own order.
+        self.columns: Tensor | None = None
+        self.places: Tensor | None = None
+        sizes = np.array([[[q] * count], [levels.widths], [levels.widths]])
+        if count <= FEW and not accuracy.is_rough and 2 * levels.widths[0] > p:
+            sizes[1:] = p
+        else:
+            self.columns = levels.survey.strongest(levels.lowest_cut)
+            self._take_columns(workspace.cast("S", accuracy.dtype, self.M), self.columns, "M")
+        self.width = int(sizes[2, 0, 0])
+        if q > MANY_RESPONSES and levels.widths[0]:
+            sizes = sizes.repeat(b, 1)
+            if count > FEW:
+                sizes[1] = self._sort_columns()
+            sizes[0] = self._sort_rows()
+        self._sizes = sizes  # (3, b or 1, L): rows, own columns and shared columns
+        slack = budget.slack if count > FEW else budget.block
+        self.blocks = pieces.blocks(sizes.max(1), budget.block, slack)
+
+    def _take_columns(self, M: Tensor, index: Tensor, name: str) -> None:
+        """Keep the columns `index` (k,) or (b, 1, k)."""
+        out = self._workspace.take(name, M.dtype, *M.shape[:2], index.shape[-1])
+        self.M = torch.gather(M, 2, index.expand_as(out), out=out)
+
+    def _sort_columns(self) -> Indices:
+        """Put the strongest of each resample first. Returns how many (b, L) pass."""
+        # Rounding is monotonic, so the sizes miss no entry that passes in this precision.
+        top, places = largest_size(self.M, 1).neg_().sort(1)
+        cuts = self._levels.cuts.to(top.dtype).neg().expand(len(top), -1).contiguous()
+        widths: Indices = torch.searchsorted(top, cuts).cpu().numpy()
+        self.places = places[:, None, : int(widths.max())]
+        self._take_columns(self.M, self.places, "spread")
+        return widths
+
+    def _sort_rows(self) -> Indices:
+        """The same for the rows, whose order does not affect u. Rows of zeros fill them up."""
+        (b, q, k), survey = self.M.shape, self._levels.survey
+        heights = np.array([eigen.padded(height) for height in range(q + 1)])
+        heights = heights[survey.own_heights(self._levels.values)]
+        if heights.min() == heights.max() == q and self.places is None:
+            return heights
+        order = pad(survey.row_order, (0, int(heights.max()) - q))
+        rows = (torch.arange(0, b * q, q, device=order.device).unsqueeze(1) + order).view(-1)
+        out = self._workspace.take("own", self.M.dtype, rows.shape[0], k)
+        self.M = torch.index_select(self.M.flatten(0, 1), 0, rows, out=out).view(b, -1, k)
+        if self.M.shape[1] > q:
+            self.M[:, q:].zero_()
+        return heights
+
+    def _batch(self, pairs: Pairs, shape: tuple[int, int], piece: pieces.Piece, S: Tensor) -> Batch:
+        if not self._is_rough:
+            torch.hardshrink(S, entry_noise(S.dtype), out=S)
+        return Batch(pairs, shape, piece, S)
+
+    def in_blocks(self) -> Iterator[Batch]:
+        """All resamples at runs of thresholds. Each resample stays with one thread throughout."""
+        for block in self.blocks:
+            M = self.M[:, : block.rows, : block.columns]
+            (b, *size), (lowest, *others) = M.shape, self._levels.values[block.span]
+            S = self._workspace.take("S", M.dtype, b, 1 + len(others), *size)
+            steps = [value - lowest for value in others]
+            if len(steps) > 2 and (block.rows * block.columns < _SMALL or not M.is_cpu):
+                first = self._workspace.take("spread", M.dtype, b, 1, *size).copy_(M.unsqueeze(1))
+                _shrink(first, self._levels.thresholds[block.span, None, None].to(M.dtype), S)
+            else:
+                # The others come from the first, since short rows are shrunk several times slower.
+                first, *outs = S.unbind(1)
+                softshrink(M, lowest, out=first)  # type: ignore[call-arg]
+                for step, out in zip(steps, outs, strict=True):
+                    softshrink(first, step, out=out)  # type: ignore[call-arg]
+            yield self._batch((slice(None), block.span), (b, S.shape[1]), block, S.flatten(0, 1))
+
+    def singly(self, chosen: Indices) -> Iterator[Batch]:
+        """The pairs at these flat positions in (b, L), in batches of like sizes."""
+        b, budget, take, dtype = self.M.shape[0], self._budget, self._workspace.take, self.M.dtype
+        pairs = np.stack(np.divmod(chosen, len(self._levels.values)))
+        sizes = self._sizes[:, pairs[0] % self._sizes.shape[1], pairs[1]]
+        order, runs = pieces.by_size(sizes, budget.n_rows, b, budget.block, budget.slack)
+        index = torch.from_numpy(pairs[:, order, None]).to(self.M.device)
+        limits = self._levels.thresholds.to(dtype)[index[1]].unsqueeze(2)
+        for piece in runs:
+            M, (resamples, levels) = self.M[:, : piece.rows, : piece.columns], index[:, piece.span]
+            count = levels.shape[0]
+            picked, S = (take(name, dtype, count, *M.shape[1:]) for name in ("spread", "S"))
+            if b <= count:  # whole matrices are picked faster than corners
+                M = S[:b].copy_(M)
+            torch.index_select(M, 0, resamples.view(-1), out=picked)
+            _shrink(picked, limits[piece.span], S)
+            yield self._batch((resamples, levels), (count, 1), piece, S)
