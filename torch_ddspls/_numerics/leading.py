@@ -7,7 +7,6 @@ from .moments import is_inference, safe_divide
 
 #: Batched `eigh` is reported to fail on CUDA near twice this many matrices.
 MAX_EIGH_BATCH = 16_000
-_SMALL = 2**18
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -32,9 +31,7 @@ def gram_eigh(grams: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def largest_size(values: Tensor, axis: int) -> Tensor:
-    """The largest magnitude along an axis. Large `values` are not copied."""
-    if values.numel() <= _SMALL:
-        return values.abs().amax(axis)
+    """The largest magnitude along an axis, without a copy."""
     return torch.maximum(values.amax(axis), values.amin(axis).neg_())
 
 
@@ -63,6 +60,8 @@ def same_block(gram: Tensor, vector: Tensor) -> Tensor:
     block, and whatever `eigh` puts elsewhere is rounding noise.
     """
     size = gram.shape[-1]
+    if is_inference() and gram.is_cpu and gram.all():
+        return torch.ones_like(vector)
     linked = gram.sign().abs().float()
     for step in range(max(size - 2, 0).bit_length()):  # each squaring doubles the path length
         linked = linked @ linked

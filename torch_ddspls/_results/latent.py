@@ -185,7 +185,7 @@ def _training_rmse(fit: ComponentFit, data: TrainingData, spread: Spread | None)
     errors = centred - fit.x_scores @ C.T * fit.y_scale
     if data.has_gaps:  # the intercepts are not the means then
         centred = centred - (centred * (weights / weights.sum(0))).sum(0)
-    return torch.stack([root_mean_square(values, weights) for values in (centred, errors)])
+    return root_mean_square(torch.stack([centred, errors], 1), weights.unsqueeze(1))
 
 
 def _explained_cells(fit: ComponentFit, data: TrainingData) -> Tensor:

@@ -25,7 +25,7 @@ def test_stable_order(bound):
 def test_the_table_holds_each_pair_once(q, cut, seed):
     M = np.random.default_rng(seed).normal(size=(3, q, 11))
     M[0, :2, 0] = 2
-    entries, sizes = Entries(M, cut), (np.abs(M) > cut).sum(1).ravel()
+    entries, sizes = Entries(torch.from_numpy(M), cut), (np.abs(M) > cut).sum(1).ravel()
     assert (entries.count, entries.n_pairs) == (sizes.sum(), (sizes * (sizes - 1)).sum() // 2)
     positions = entries.positions()
     resamples, _, columns = np.unravel_index(positions, M.shape)

@@ -177,7 +177,7 @@ def test_an_entry_goes_to_the_threshold_below_it(power, dtype):
     sizes = torch.cat([below[1:] - 16 * eps, below + 16 * eps, below + 0.003, below + 5])
     expected = (sizes[:, None] > below).sum(1) - 1
     positions, values = whole_path._locate(levels, sizes)
-    assert positions.equal(expected)
+    assert positions.equal(expected.to(dtype))
     torch.testing.assert_close(values, below[expected], atol=2 * eps, rtol=0)
 
 

@@ -10,9 +10,7 @@ from torch.testing import assert_close
 from tests.ddspls.problems import assert_same_model, factor_data
 from tests.reference import read_blocks
 from torch_ddspls import DDSPLS
-from torch_ddspls._ddspls.kernels import accuracy, budget, ensemble, screening, sweep
-from torch_ddspls._ddspls.kernels.survey import Survey
-from torch_ddspls._ddspls.kernels.workspace import Workspace
+from torch_ddspls._ddspls.kernels import ensemble, sweep
 from torch_ddspls._ddspls.search import rules
 from torch_ddspls._ddspls.search.rows import RowSource
 from torch_ddspls._ddspls.search.tuning import Tuner
@@ -106,35 +104,21 @@ def test_the_choice_survives_a_poor_estimate(is_honest, monkeypatch):
     assert_same_model(model.fit(X, Y), expected)
 
 
-def test_lanczos_steps_notice_a_crossing(monkeypatch):
-    # Two blocks trade places just below the middle threshold, where their gap is 4e-5.
-    M = torch.zeros(1, 40, 40, dtype=torch.float64)
-    M[0, :10, :10], M[0, 10:, 10:] = 0.3 + 0.3 * (1 + 2e-5), 0.4
-    levels = Survey(M).at(np.linspace(0.28, 0.32, 5).tolist())
-    plan = budget.plan((50, 40, 40), 1, 5, 1, 2**30, M)
-
-    def error():
-        found = screening.Screening(levels, accuracy.rough(torch.float32), plan, Workspace(M))
-        u = found.all_weights()[0, 2]
-        return u[found.columns >= 10].norm() / u.norm()
-
-    assert error() < 0.01
-    monkeypatch.setattr(screening, "_CAUTION", 0)
-    assert error() > 0.01
-
-
 @pytest.mark.parametrize(
-    ("shape", "noise", "count"),
+    ("shape", "noise", "count", "seed"),
     [
-        ((30, 60, 3), 2.0, 6),
-        ((40, 50, 9), 0.5, 6),
-        ((30, 40, 70), 2.0, 40),
-        ((300, 100, 40), 0.5, 40),
+        ((30, 60, 3), 2.0, 6, 0),
+        ((40, 50, 9), 0.5, 6, 0),
+        ((30, 40, 70), 2.0, 40, 0),
+        ((30, 40, 70), 2.0, 40, 14),
+        ((30, 80, 50), 4.0, 12, 2),
+        ((300, 100, 40), 0.5, 40, 0),
+        ((300, 100, 40), 0.5, 20, 22),
     ],
     ids=str,
 )
-def test_margins_cover_the_errors(shape, noise, count, monkeypatch):
-    # With many responses, these data have crossings that show only after a second try.
+def test_margins_cover_the_errors(shape, noise, count, seed, monkeypatch):
+    # With many responses, some resamples of these data have two singular values that nearly tie.
     evaluate, shares = Tuner._evaluate, []
 
     def checked(self, path, kind):
@@ -147,7 +131,7 @@ def test_margins_cover_the_errors(shape, noise, count, monkeypatch):
 
     monkeypatch.setattr(ensemble, "ROUGH_FROM", 0)
     monkeypatch.setattr(Tuner, "_evaluate", checked)
-    model = DDSPLS(criterion="q2", max_components=4, n_bootstrap=count, random_state=0)
-    model.fit(*factor_data(*shape, noise=noise))
+    model = DDSPLS(criterion="q2", max_components=4, n_bootstrap=count, random_state=seed)
+    model.fit(*factor_data(*shape, seed, noise=noise))
     assert 0.01 < max(shares) < 1
     assert rules.CURVE_ERROR == STATED

@@ -15,7 +15,7 @@ class Accuracy:
     tolerance: float  # the error at which a unit vector counts as converged
     squarings: tuple[int, ...]  # of a Gram matrix
     power_steps: int  # after those
-    lanczos_steps: tuple[int, ...]
+    lanczos_steps: tuple[int, ...]  # any further effort proves its errors
     is_rough: bool = False
     is_few: bool = False
 
@@ -29,10 +29,10 @@ def exact(dtype: torch.dtype, few: bool = False) -> Accuracy:
     """To rounding. For `few` matrices, more work at once is cheaper than a second try."""
     tolerance, least = (1e-9, 3) if dtype == torch.float64 else (1e-5, 2)
     if few:
-        return Accuracy(dtype, tolerance, (least + 5, least + 9), 4, (32, 56), is_few=True)
+        return Accuracy(dtype, tolerance, (least + 5, least + 11), 3, (32, 56), is_few=True)
     return Accuracy(dtype, tolerance, (least, least + 5), 8, (20, 48))
 
 
 def rough(dtype: torch.dtype) -> Accuracy:
     """Enough to tell which thresholds could be chosen."""
-    return Accuracy(dtype, 3e-3, (2, 7, 15), 5, (6, 10, 28), is_rough=True)
+    return Accuracy(dtype, 3e-3, (2, 8, 12), 5, (6, 10), is_rough=True)

@@ -13,6 +13,8 @@ from .workspace import Workspace
 
 #: The first axis of a sweep's result. `q2_gain` is what the component adds to Q².
 STATISTICS = ("r2", "r2_component", "q2", "q2_component", "q2_gain", "built")
+#: u (b, k) and its columns (k,), or None for all.
+Weights = tuple[Tensor, Tensor | None]
 _LEFT_AFTER_UPDATE = 0.02  # an M whose entries all fall below this has lost too many digits
 _ROUNDING = 8  # the error of a score in which nothing cancels, in units of the last place
 
@@ -80,8 +82,7 @@ class Chunk:
         self.state, self._out_of_bag, self._y = state, out_of_bag, y
         self._before: tuple[Tensor, Tensor] | None = None  # the last M, and Y't (b, q, 1)
         self._targets: _Targets | None = None  # may lag behind the state
-        #: Of the thresholds last tried exactly: u (b, k) and its columns (k,), or None for all.
-        self.weights: dict[float, tuple[Tensor, Tensor | None]] = {}
+        self.weights: dict[float, Weights] = {}  # of the thresholds last tried exactly
 
     def followed_by(self, state: Deflation) -> "Chunk":
         """The chunk after one more component. It takes over M and more, so this one is spent."""

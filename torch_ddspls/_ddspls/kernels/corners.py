@@ -53,14 +53,15 @@ class Corners:
         if count <= FEW and not accuracy.is_rough and 2 * levels.widths[0] > p:
             sizes[1:] = p
         else:
-            self.columns = levels.survey.strongest(levels.lowest_cut)
+            self.columns = levels.survey.passing(levels.lowest_cut, in_order=count > 1)
             self._take_columns(workspace.cast("S", accuracy.dtype, self.M), self.columns, "M")
         self.width = int(sizes[2, 0, 0])
         if q > MANY_RESPONSES and levels.widths[0]:
             sizes = sizes.repeat(b, 1)
             if count > FEW:
                 sizes[1] = self._sort_columns()
-            sizes[0] = self._sort_rows()
+            if count > FEW or 4 * levels.heights[0] < 3 * q:
+                sizes[0] = self._sort_rows()
         self._sizes = sizes  # (3, b or 1, L): rows, own columns and shared columns
         slack = budget.slack if count > FEW else budget.block
         self.blocks = pieces.blocks(sizes.max(1), budget.block, slack)
@@ -85,8 +86,6 @@ class Corners:
         (b, q, k), survey = self.M.shape, self._levels.survey
         heights = np.array([eigen.padded(height) for height in range(q + 1)])
         heights = heights[survey.own_heights(self._levels.values)]
-        if heights.min() == heights.max() == q and self.places is None:
-            return heights
         order = pad(survey.row_order, (0, int(heights.max()) - q))
         rows = (torch.arange(0, b * q, q, device=order.device).unsqueeze(1) + order).view(-1)
         out = self._workspace.take("own", self.M.dtype, rows.shape[0], k)
@@ -95,28 +94,30 @@ class Corners:
             self.M[:, q:].zero_()
         return heights
 
-    def _batch(self, pairs: Pairs, shape: tuple[int, int], piece: pieces.Piece, S: Tensor) -> Batch:
-        if not self._is_rough:
-            torch.hardshrink(S, entry_noise(S.dtype), out=S)
-        return Batch(pairs, shape, piece, S)
+    def _flushed(self, S: Tensor) -> Tensor:
+        return S if self._is_rough else torch.hardshrink(S, entry_noise(S.dtype), out=S)
+
+    def _shrunk(self, M: Tensor, levels: slice) -> Tensor:
+        """M (b, r, c) at k thresholds, (b, k, r, c). Each resample stays with one thread."""
+        (b, rows, columns), (lowest, *others) = M.shape, self._levels.values[levels]
+        S = self._workspace.take("S", M.dtype, b, 1 + len(others), rows, columns)
+        if len(others) > 2 and (rows * columns < _SMALL or not M.is_cpu):
+            first = self._workspace.take("spread", M.dtype, b, 1, rows, columns)
+            limits = self._levels.thresholds[levels, None, None].to(M.dtype)
+            _shrink(first.copy_(M.unsqueeze(1)), limits, S)
+        else:
+            # The others come from the first, since short rows are shrunk several times slower.
+            first, *outs = S.unbind(1)
+            softshrink(M, lowest, out=first)  # type: ignore[call-arg]
+            for value, out in zip(others, outs, strict=True):
+                softshrink(first, value - lowest, out=out)  # type: ignore[call-arg]
+        return self._flushed(S)
 
     def in_blocks(self) -> Iterator[Batch]:
-        """All resamples at runs of thresholds. Each resample stays with one thread throughout."""
+        """All resamples at runs of thresholds."""
         for block in self.blocks:
-            M = self.M[:, : block.rows, : block.columns]
-            (b, *size), (lowest, *others) = M.shape, self._levels.values[block.span]
-            S = self._workspace.take("S", M.dtype, b, 1 + len(others), *size)
-            steps = [value - lowest for value in others]
-            if len(steps) > 2 and (block.rows * block.columns < _SMALL or not M.is_cpu):
-                first = self._workspace.take("spread", M.dtype, b, 1, *size).copy_(M.unsqueeze(1))
-                _shrink(first, self._levels.thresholds[block.span, None, None].to(M.dtype), S)
-            else:
-                # The others come from the first, since short rows are shrunk several times slower.
-                first, *outs = S.unbind(1)
-                softshrink(M, lowest, out=first)  # type: ignore[call-arg]
-                for step, out in zip(steps, outs, strict=True):
-                    softshrink(first, step, out=out)  # type: ignore[call-arg]
-            yield self._batch((slice(None), block.span), (b, S.shape[1]), block, S.flatten(0, 1))
+            S = self._shrunk(self.M[:, : block.rows, : block.columns], block.span)
+            yield Batch((slice(None), block.span), (S.shape[0], S.shape[1]), block, S.flatten(0, 1))
 
     def singly(self, chosen: Indices) -> Iterator[Batch]:
         """The pairs at these flat positions in (b, L), in batches of like sizes."""
@@ -134,4 +135,4 @@ class Corners:
                 M = S[:b].copy_(M)
             torch.index_select(M, 0, resamples.view(-1), out=picked)
             _shrink(picked, limits[piece.span], S)
-            yield self._batch((resamples, levels), (count, 1), piece, S)
+            yield Batch((resamples, levels), (count, 1), piece, self._flushed(S))

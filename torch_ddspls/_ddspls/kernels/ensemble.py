@@ -9,7 +9,7 @@ from ..._numerics.deflation import Deflation
 from ..._runtime.progress import Progress
 from .accuracy import FEW
 from .budget import Budget, kept_size
-from .chunk import STATISTICS, Chunk
+from .chunk import STATISTICS, Chunk, Weights
 from .sweep import Sweeper
 
 Path = tuple[float, ...]  # the thresholds of the components so far
@@ -36,11 +36,28 @@ class Ensemble:
         self._keep_weights = keep_weights  # saves `states` from building the chunks again
         self._sweeper = Sweeper(full.x.block.values, budget)
         self._kept: dict[int, tuple[Path, Chunk, int]] = {}
+        self._known: dict[tuple[int, Path], Weights] = {}
+        self._remembered = 0  # the elements of those
 
     def _start(self, counts: Tensor) -> Chunk:
         counts = counts.to(self._weights)
         state = Deflation.of(self._full.x.block, self._full.y.block, counts * self._weights)
         return Chunk(state, (counts == 0) * self._weights, self._full.y)
+
+    def _room(self) -> int:
+        held = sum(kept[2] for kept in self._kept.values())
+        return self._budget.cache - held - self._remembered
+
+    def _advance(self, chunk: Chunk, key: tuple[int, Path], keep_weights: bool) -> Chunk:
+        """The chunk after the last threshold of a path, which a later search may take again."""
+        threshold = key[1][-1]
+        weights = self._known.get(key) or self._sweeper.weights(chunk, threshold)
+        size = sum(part.numel() for part in weights if part is not None)
+        # Remembered weights take at most an eighth of what the chunks leave.
+        whole = self._count * kept_size(self._shape, len(key[1]))
+        if key not in self._known and 8 * (self._remembered + size) < self._budget.cache - whole:
+            self._known[key], self._remembered = weights, self._remembered + size
+        return self._sweeper.advance(chunk, threshold, weights, keep_weights)
 
     def _chunks(self, path: Path, keep_weights: bool) -> Iterator[tuple[Chunk, Tensor]]:
         """Each chunk after the components of `path`, with its counts."""
@@ -53,10 +70,10 @@ class Ensemble:
             ):
                 del chunk
                 done, chunk = (), self._start(counts)
-            for threshold in path[len(done) :]:
-                chunk = self._sweeper.advance(chunk, threshold, keep_weights)
+            for depth in range(len(done), len(path)):
+                chunk = self._advance(chunk, (index, path[: depth + 1]), keep_weights)
             size = len(counts) * kept_size(self._shape, len(path), bool(chunk.state.x_weights))
-            if size + sum(kept[2] for kept in self._kept.values()) <= self._budget.cache:
+            if size <= self._room():
                 self._kept[index] = (path, chunk, size)
             yield chunk, counts
 

@@ -5,6 +5,7 @@ These are integers about a tensor on the CPU, which NumPy finds and sorts severa
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from .survey import Indices
 
@@ -18,9 +19,10 @@ def stable_order(keys: Indices, bound: int) -> Indices:
 
 
 class Entries:
-    """The entries of M (b, q, p) whose size exceeds `cut`, for q up to 255."""
+    """The entries of a contiguous `source` (b, q, p) whose size exceeds `cut`; q is below 256."""
 
-    def __init__(self, M: NDArray[np.floating], cut: float) -> None:
+    def __init__(self, source: Tensor, cut: float) -> None:
+        self.source, M = source, source.numpy()
         self._passes = np.greater(M, cut)
         self._passes |= np.less(M, -cut)
         self.count, self.n_pairs = int(np.count_nonzero(self._passes)), 0

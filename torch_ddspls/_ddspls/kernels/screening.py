@@ -21,18 +21,22 @@ from .products import row_mixer
 from .survey import Levels, Scores
 from .workspace import Workspace
 
-_CAUTION = 300  # the factor on the error of a vector at a right angle to its neighbour
+_CAUTION = 200  # the factor on an error near a vector that turns by a right angle
+_REACH = 3  # the thresholds on either side that count as near
+_SHARP = 0.3  # the turn, as 1 − cosine, beside which only a proven error counts
 
 
 def _caution(vectors: Tensor) -> Tensor:
-    """By how much (b, L) the errors of `vectors` (b, L, rows) may be understated.
+    """By how much (b, L) Lanczos steps may understate the errors of `vectors` (b, L, rows).
 
-    Lanczos steps must guess the gap between the top two eigenvalues. Where that is small, the
-    two cross, and the vector turns sharply from one threshold to the next.
+    They can miss an eigenvalue that nearly ties with the one they find. Where two such cross, the
+    vector turns from one threshold to the next. Its end counts as a turn too: the last entries to
+    pass shrink at the same rate, so they can tie without crossing.
     """
     turn = (vectors[:, 1:] * vectors[:, :-1]).sum(2).abs_().neg_().add_(1.0)
-    turn = pad(turn.mul_(vectors[:, 1:].abs().amax(2).sign_()), (1, 1))  # zeros turn nowhere
-    return torch.maximum(turn[:, 1:], turn[:, :-1]).mul_(_CAUTION).clamp_min_(1)
+    turn = pad(pad(turn, (1, 0)), (0, 1), value=1.0).unsqueeze(1)
+    near = torch.max_pool1d(turn, 2 * _REACH, 1, _REACH - 1).mul_(_CAUTION).clamp_min_(1)
+    return near.masked_fill_(torch.max_pool1d(turn, 2, 1) > _SHARP, 1e9).squeeze(1)
 
 
 def _of_resamples(values: Tensor, pairs: Pairs, width: int) -> Tensor:
@@ -90,12 +94,14 @@ class Screening:
         """`weights` in one pass, and then again where v has not converged."""
         accuracy, corners, errors = self._accuracy, self._corners, self._errors
         rows, batches = corners.M.shape[1], corners.in_blocks()
-        vectors = errors.new_zeros(*errors.shape, rows) if rows > eigen.LARGEST_GRAM else None
+        vectors = None
+        if rows > eigen.LARGEST_GRAM:
+            vectors, bounded = errors.new_zeros(*errors.shape, rows), torch.ones_like(errors).bool()
         for effort in accuracy.efforts:
             if effort:
                 doubts = errors
                 if accuracy.is_rough and vectors is not None:  # a second try may reveal a turn
-                    doubts = errors * _caution(vectors)
+                    doubts = torch.where(bounded, errors, errors * _caution(vectors))
                 if (converged := doubts.cpu().numpy() <= accuracy.tolerance).all():
                     return
                 batches = corners.singly(np.flatnonzero(~converged))
@@ -104,6 +110,7 @@ class Screening:
                 v, error = eigen.left_vectors(batch.S, accuracy, effort, self._workspace, guess)
                 errors[batch.pairs] = error.view(batch.shape)
                 if vectors is not None:
+                    bounded[batch.pairs] = eigen.uses_gram(batch.S, accuracy, effort)
                     vectors[..., : batch.piece.rows][batch.pairs] = v.view(*batch.shape, -1)
                 yield batch.pairs, self._product(batch, v)
 

@@ -13,11 +13,15 @@ from ..._numerics.leading import largest_size
 
 Indices = NDArray[np.intp]
 
+_COPIED = 2**18  # entries of M, up to which a copy costs less than two more passes
 
-def _passing(negated: NDArray[np.floating], cuts: NDArray[np.floating]) -> list[int]:
-    """How many sizes exceed each of the ascending cuts."""
-    counts: list[int] = np.sort(negated[negated < -cuts[0]]).searchsorted(-cuts).tolist()
-    return counts
+
+def _tops(M: Tensor) -> tuple[Tensor, Tensor]:
+    """The largest size in each row (b, q), and in each column (p,) of any resample."""
+    if M.numel() > _COPIED:
+        return largest_size(M, 2), largest_size(M.flatten(0, 1), 0)
+    sizes = M.abs()
+    return sizes.amax(2), sizes.amax((0, 1))
 
 
 class Survey:
@@ -25,12 +29,12 @@ class Survey:
 
     def __init__(self, M: Tensor) -> None:
         b, q, _ = M.shape
-        self.M, self.row_top = M, largest_size(M, 2)  # (b, q)
-        columns = largest_size(M.flatten(0, 1), 0)
+        self.M, (self.row_top, columns) = M, _tops(M)
         # Sizes are negated, so that the strongest come first and `searchsorted` counts them.
         both = -torch.cat([self.row_top.flatten(), columns]).cpu().numpy()
-        rows, self._columns = np.sort(both[: b * q].reshape(b, q)), both[b * q :]
-        self._rows, self._top = rows, -rows[:, :1]
+        self._rows, self._columns = both[: b * q].reshape(b, q), both[b * q :]
+        self._rows.sort()
+        self._top, self._sorted = -self._rows[:, :1], (self._rows.min(0), np.sort(self._columns))
         self.weakest = float(self._top.min())  # the lowest of the resamples' largest entries
 
     @cached_property
@@ -38,10 +42,11 @@ class Survey:
         """(b, q), the strongest first."""
         return self.row_top.argsort(1, descending=True)
 
-    def strongest(self, cut: float) -> Tensor:
-        """The columns that exceed `cut`, the strongest in any resample first."""
-        index = np.flatnonzero(self._columns < -cut)
-        return torch.from_numpy(index[self._columns[index].argsort()]).to(self.M.device)
+    def passing(self, cut: float, in_order: bool) -> Tensor:
+        """The columns that exceed `cut`; `in_order`, the strongest in any resample first."""
+        (index,) = (self._columns < -cut).nonzero()
+        index = index[self._columns[index].argsort()] if in_order else index
+        return torch.from_numpy(index).to(self.M.device)
 
     def own_heights(self, values: list[float]) -> Indices:
         """How many rows (b, L) of each resample pass each threshold."""
@@ -51,12 +56,14 @@ class Survey:
 
     def at(self, values: list[float]) -> "Levels":
         """What passes each of the ascending thresholds."""
-        thresholds, dtype = np.array(values, self._top.dtype), self.M.dtype
-        cuts, excess = thresholds + entry_noise(dtype), self._top - thresholds
+        dtype, table = self.M.dtype, np.empty((2 + len(self._top), len(values)), self._top.dtype)
+        table[0], excess = values, table[2:]
+        negated = -np.add(table[0], entry_noise(dtype), out=table[1])
+        np.subtract(self._top, table[0], out=excess)
         excess *= excess > component_noise(dtype)
-        table = torch.from_numpy(np.vstack([thresholds, cuts, excess])).to(self.M.device)
-        heights, widths = _passing(self._rows.min(0), cuts), _passing(self._columns, cuts)
-        return Levels(self, values, float(cuts[0]), table[0], table[1], table[2:], heights, widths)
+        heights, widths = (sizes.searchsorted(negated).tolist() for sizes in self._sorted)
+        both = torch.from_numpy(table).to(self.M.device)
+        return Levels(self, values, -float(negated[0]), both[0], both[1], both[2:], heights, widths)
 
 
 @dataclass(frozen=True)

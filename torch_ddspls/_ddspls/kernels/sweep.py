@@ -1,6 +1,7 @@
 """One more component for every resample of a chunk: tried at every threshold, or added at one."""
 
 from functools import cached_property
+from operator import mul
 
 import torch
 from torch import Tensor
@@ -8,34 +9,33 @@ from torch import Tensor
 from ..._numerics.deflation import entry_noise
 from ..._numerics.leading import normalize
 from ..._numerics.moments import CACHED_X
+from ..fit import soft_threshold
 from . import eigen
 from .accuracy import FEW, Accuracy, exact, rough
 from .budget import MANY_RESPONSES, Budget
-from .chunk import Chunk
+from .chunk import Chunk, Weights
 from .entries import Entries
 from .screening import Screening
 from .survey import Levels
-from .whole_path import WholePath, memory_needed, most_knots
+from .whole_path import WholePath, can_count, memory_needed, most_knots
 from .workspace import Workspace
 
-
-def dense_cost(levels: Levels, n: int) -> float:
-    """The rough cost of `Screening`, in nanoseconds as measured on a CPU."""
-    (b, q, _), count = levels.survey.M.shape, len(levels.values)
-    cost = count * (8e4 if q > 1 else 2.5e4)
-    for height, width in zip(levels.heights, levels.widths, strict=True):
-        entries = 1.4 * height if q > MANY_RESPONSES else q
-        # A product with few rows waits for the columns of X, if they are too many for the cache.
-        cost += width * (b * entries + n * max(0.02 * b, 0.5 * (width * n > CACHED_X)))
-    return cost
+_SAMPLE_FROM = 2**18  # entries of M
+_ALL_COLUMNS = 2**16  # entries of X, up to which it does not pay to pick columns
 
 
 def whole_path_wins(levels: Levels, n: int, n_entries: int, n_pairs: int) -> bool:
-    """Whether `WholePath` costs less than that."""
-    (b, q, _), count = levels.survey.M.shape, len(levels.values)
+    """Whether `WholePath` costs less than `Screening`, by rough nanoseconds on a CPU."""
+    (b, q, _), count, columns = levels.survey.M.shape, len(levels.values), sum(levels.widths)
+    entries = q * columns
+    if q > MANY_RESPONSES:
+        entries = int(1.4 * sum(map(mul, levels.heights, levels.widths)))
+    dense = count * (8e4 if q > 1 else 2.5e4) + b * (entries + 0.02 * n * columns)
+    if b < 25 and levels.widths[0] * n > CACHED_X:  # a product with few rows waits for memory
+        dense += (0.5 - 0.02 * b) * n * sum(k for k in levels.widths if k * n > CACHED_X)
     knots = most_knots(levels, n_entries // b)
     sums = count * (q * q * (7 + 0.05 * count) + knots * (0.4 + 0.02 * n))
-    return 3e5 + n_entries * (55 + 0.1 * n) + 15 * n_pairs + b * sums < dense_cost(levels, n)
+    return 3e5 + n_entries * (55 + 0.1 * n) + 15 * n_pairs + b * sums < dense
 
 
 class Sweeper:
@@ -48,20 +48,26 @@ class Sweeper:
     def _rough_columns(self) -> Tensor:
         return self._columns.float() if self._budget.has_copy else self._columns
 
-    def advance(self, chunk: Chunk, threshold: float, keep_weights: bool) -> Chunk:
-        """Add the component of one threshold to each resample."""
-        survey, dtype = chunk.survey, self._columns.dtype
+    def weights(self, chunk: Chunk, threshold: float) -> Weights:
+        """Of unit length, at one threshold."""
+        survey, columns = chunk.survey, None
         if threshold in chunk.weights:
             u, columns = chunk.weights[threshold]
+        elif survey.M.shape[1] == 1 and self._columns.numel() <= _ALL_COLUMNS:
+            u = soft_threshold(survey.M.squeeze(1), threshold)
         else:
-            levels, accuracy = survey.at([threshold]), exact(dtype, few=True)
+            levels, accuracy = survey.at([threshold]), exact(survey.M.dtype, few=True)
             screening = Screening(levels, accuracy, self._budget, self._workspace)
             u, columns = screening.all_weights()[:, 0], screening.columns
-        u = normalize(u).unsqueeze(1)
+        return normalize(u), columns
+
+    def advance(self, chunk: Chunk, threshold: float, weights: Weights, keep: bool) -> Chunk:
+        """Add the component of one threshold to each resample, and perhaps `keep` its `weights`."""
+        u, columns, survey = weights[0].unsqueeze(1), weights[1], chunk.survey
         if columns is not None and len(columns) > self._budget.tile:
             u, columns = u.new_zeros(len(u), 1, len(self._columns)).index_copy_(2, columns, u), None
-        excess = torch.threshold(survey.row_top - threshold, entry_noise(dtype), 0)
-        return chunk.followed_by(chunk.state.extend(u, excess, keep_weights, columns))
+        excess = torch.threshold(survey.row_top - threshold, entry_noise(u.dtype), 0)
+        return chunk.followed_by(chunk.state.extend(u, excess, keep, columns))
 
     def _sparse(self, levels: Levels, accuracy: Accuracy) -> WholePath | None:
         """The sparse strategy, if it is the cheaper one and fits."""
@@ -69,15 +75,19 @@ class Sweeper:
         # Sparse work suits a CPU. Other devices are better at dense products.
         if not (M.is_cpu and levels.widths[0] and M.shape[1] <= eigen.LARGEST_GRAM):
             return None
-        if 4 * M.numel() > min(self._budget.sparse, 2**31):  # indices have 32 bits
+        if 6 * M.numel() > self._budget.sparse or not can_count(levels):
             return None
-        # The first resample tells where it clearly loses, before all are searched.
-        values, share = M.numpy(), max(1, 2 * len(M) // 3)
-        sample = Entries(values[:1], levels.lowest_cut)
-        if not whole_path_wins(levels, n, sample.count * share, sample.n_pairs * share):
+        if not whole_path_wins(levels, n, 0, 0):
             return None
-        entries = Entries(values, levels.lowest_cut)
-        fits = memory_needed(levels, entries, n, accuracy.dtype) <= self._budget.sparse
+        if M.numel() > _SAMPLE_FROM:  # the first resample tells where it clearly loses
+            sample, share = Entries(M[0, None], levels.lowest_cut), 2 * len(M) // 3
+            if not whole_path_wins(levels, n, sample.count * share, sample.n_pairs * share):
+                return None
+        entries = Entries(self._workspace.cast("S", accuracy.dtype, M), levels.lowest_cut)
+        fits = (
+            entries.count
+            and memory_needed(levels, entries, n, accuracy.dtype) <= self._budget.sparse
+        )
         if not (fits and whole_path_wins(levels, n, entries.count, entries.n_pairs)):
             return None
         return WholePath(levels, entries, accuracy, self._workspace)

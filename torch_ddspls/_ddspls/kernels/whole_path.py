@@ -28,17 +28,23 @@ def most_knots(levels: Levels, n_entries: int) -> int:
     return min(levels.heights[0] * (len(levels.values) + 1), 2 * n_entries)
 
 
+def can_count(levels: Levels) -> bool:
+    """Whether its cells can be numbered in float32, and the entries of M twice in int32."""
+    b, q, p = levels.survey.M.shape
+    return b * q * q * (len(levels.values) + 1) <= 2**24 and b * q * p < 2**30
+
+
 def memory_needed(levels: Levels, entries: Entries, n: int, dtype: torch.dtype) -> int:
     """A bound on the bytes that `WholePath` takes."""
     (b, q, p), count = levels.survey.M.shape, len(levels.values) + 1
     knots = min(q * count, int(most_knots(levels, entries.count) / _NEARLY_ALL) + 1)
     cells = b * (count * (7 * eigen.padded(q) ** 2 + 12 * q) + 2 * knots * (n + count))
-    lists = 100 * entries.count + 100 * entries.n_pairs + 2 * b * (q + 2) * p
+    lists = 100 * entries.count + 100 * entries.n_pairs + 6 * b * (q + 1) * p
     return dtype.itemsize * (cells + 8 * count**2) + lists
 
 
 def _locate(levels: Levels, sizes: Tensor) -> tuple[Tensor, Tensor]:
-    """The position and value of the highest threshold below each of `sizes`.
+    """The position, as a float, and the value of the highest threshold below each of `sizes`.
 
     A size within rounding of a threshold may go to either side: its entry of S is 0 there.
     """
@@ -47,9 +53,27 @@ def _locate(levels: Levels, sizes: Tensor) -> tuple[Tensor, Tensor]:
     if step < 1e-4 or any(abs(v - values[0] - k * step) > rounding for k, v in enumerate(values)):
         thresholds = levels.thresholds.to(sizes.dtype)
         level = torch.searchsorted(thresholds[1:], sizes)
-        return level, thresholds.index_select(0, level)
-    steps = (sizes - values[0]).mul_(1 / step).clamp_max_(last).trunc_()
-    return steps.long(), steps.mul_(step).add_(values[0])
+        return level.to(sizes.dtype), thresholds.index_select(0, level)
+    level = (sizes - values[0]).mul_(1 / step).clamp_(0, last).floor_()
+    return level, (level * step).add_(values[0])
+
+
+def _tables(values: list[float], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """For L thresholds, and a last knot above them: two tables.
+
+    The first (2, L + 1) has the start and slope of the even knot's share of an entry, from each
+    threshold up. The second (3, L + 1, L) has the powers 0 to 2 of each knot's height above each
+    threshold.
+    """
+    knots, count = np.array([*values, values[-1] + 1]), len(values)
+    lines, powers = np.zeros((2, count + 1)), np.empty((3, count + 1, count))
+    lines[0, ::2] = 1
+    lines[1, :-1] = (1 - 2 * lines[0, :-1]) / np.maximum(knots[1:] - knots[:-1], _NO_GAP)
+    np.subtract(knots[:, None], knots[:-1], out=powers[1])
+    powers[0] = powers[1] >= 0
+    powers[1] *= powers[0]
+    np.square(powers[1], out=powers[2])
+    return torch.from_numpy(lines).to(dtype), torch.from_numpy(powers).to(dtype)
 
 
 def _bags_in_use(counts: Indices) -> tuple[Indices, Indices]:
@@ -58,14 +82,15 @@ def _bags_in_use(counts: Indices) -> tuple[Indices, Indices]:
     Each comes as its place in (q, L + 1), and with the number (b, c) of those entries. The even
     knots of a resample come first. They cover its entries once, in order, and so do the odd ones.
     """
-    b, q, count = counts.shape
-    sizes, order = counts.copy(), np.tile(np.arange(count) % 2 > 0, q).argsort(kind="stable")
+    sizes, places = counts.copy(), np.arange(counts[0].size).reshape(counts.shape[1:])
     sizes[..., 1:] += counts[..., :-1]
-    sizes = sizes.reshape(b, -1).take(order, 1)
-    if (most := np.count_nonzero(sizes, 1).max()) > _NEARLY_ALL * len(order):
+    order = np.concatenate([places[:, ::2], places[:, 1::2]], None)
+    sizes = sizes.reshape(len(sizes), -1).take(order, 1)
+    is_empty = sizes == 0
+    if (most := len(order) - is_empty.sum(1).min()) > _NEARLY_ALL * len(order):
         return np.broadcast_to(order, sizes.shape), sizes
-    chosen = (sizes == 0).argsort(1, kind="stable")[:, :most]
-    return order[chosen], np.take_along_axis(sizes, chosen, 1)
+    chosen = is_empty.argsort(1, kind="stable")[:, :most]
+    return order.take(chosen), sizes.take(chosen + np.arange(0, sizes.size, len(order))[:, None])
 
 
 class WholePath:
@@ -76,56 +101,49 @@ class WholePath:
     ) -> None:
         self._levels, self._entries = levels, entries
         self._accuracy, self._workspace = accuracy, workspace
-        M, dtype = levels.survey.M, accuracy.dtype
-        (_, q, p), self._positions = M.shape, entries.positions()
+        M, dtype = entries.source, accuracy.dtype
+        (b, q, p), self._positions = M.shape, entries.positions()
         short = self._positions.astype(np.int32)  # which halves the traffic of all that follows
         self._rows = short // p
         self._columns = short - self._rows * p
         self._slots = short if q == 1 else self._rows // q * p + self._columns
-        self._values = M.view(-1).index_select(0, torch.from_numpy(short)).to(dtype)
+        # The values, and the first cell of each one's row. To count in floats saves passes.
+        self._both = M.new_empty(2, len(short))
+        self._values, rows = self._both.unbind()
+        torch.index_select(M.view(-1), 0, torch.from_numpy(short), out=self._values)
+        rows.copy_(torch.from_numpy(self._rows)).mul_(len(levels.values) + 1.0)
         sizes = self._values.abs()
         level, below = _locate(levels, sizes)
         self._offsets = sizes.sub_(below)  # measured from the knot below, nothing cancels later
-        knots = np.array([*levels.values, levels.values[-1] + 1])
-        # The even knot's share of an entry falls from 1 on it to 0 on an odd one.
-        even = 1.0 - np.arange(len(knots)) % 2
-        line = np.stack([even[:-1], np.diff(even) / np.maximum(np.diff(knots), _NO_GAP)])
-        start, slope = torch.from_numpy(line).to(dtype).gather(1, level.expand(2, -1)).unbind()
-        self._shares = torch.addcmul(start, slope, self._offsets)
-        self._cells = level.add_(torch.from_numpy(self._rows), alpha=len(knots))
-        # The powers 0, 1 and 2 (3, L + 1, L) of how far each knot lies above each threshold.
-        ramps = np.maximum(knots[:, None] - knots[:-1], 0)
-        powers = [np.tri(*ramps.shape), ramps, ramps * ramps]
-        self._powers = torch.from_numpy(np.stack(powers)).to(dtype)
+        lines, self._powers = _tables(levels.values, dtype)
+        self._cells = level.add_(rows).long()
+        start, slope = lines.repeat(1, b * q).gather(1, self._cells.expand(2, -1)).unbind()
+        self._shares = start.addcmul_(slope, self._offsets)  # of the even knot
 
     def _add_pairs(self, sums: Tensor) -> None:
         """Add the coefficients of the products of two entries, which hold below the smaller."""
-        (b, q, _), count = self._levels.survey.M.shape, self._entries.n_pairs
+        (b, q, _), take = self._levels.survey.M.shape, self._workspace.take
         places, lengths = self._entries.stacked(self._positions, self._slots)
-        index, shape = torch.from_numpy(places), (len(lengths), lengths[0] + 1)
-        take, dtype = self._workspace.take, sums.dtype
-        values, rows = take("M", dtype, *shape), index.new_empty(shape, dtype=torch.int32)
-        values.view(-1).scatter_(0, index, self._values)
-        rows.view(-1).scatter_(0, index, torch.from_numpy(self._rows))
-        sizes, terms, cells = values.abs(), take("spread", dtype, 3, count), rows.new_empty(count)
-        low, high, signs = terms.unbind()
-        start = 0
-        for rank, length in enumerate(lengths[1:], 1):  # each entry with those above it
-            part = slice(start, start + rank * length)
-            above, own = (slice(rank), slice(length)), (rank, slice(length))
-            start, (first, second, sign) = part.stop, terms[:, part].view(3, rank, -1).unbind()
-            torch.minimum(*(both := (sizes[above], sizes[own])), out=first)
-            torch.add(*both, out=second)
-            torch.mul(values[above], values[own], out=sign)
-            torch.add(
-                rows[own] * (b * q), rows[above], alpha=1 - b * q, out=cells[part].view(rank, -1)
-            )
+        table = take("M", sums.dtype, 3, len(lengths), lengths[0] + 1)
+        table[:2].view(2, -1).scatter_(1, torch.from_numpy(places).expand(2, -1), self._both)
+        terms, start = take("spread", sums.dtype, 4, self._entries.n_pairs), 0
+        for rank, length in enumerate(lengths):  # each entry with those above it
+            value, row, size = table[:, rank, :length].unbind()
+            torch.abs(value, out=size)
+            if rank:
+                values, rows, sizes = table[:, :rank, :length].unbind()
+                part, start = terms[:, start : start + rank * length], start + rank * length
+                low, both, sign, cell = part.view(4, rank, -1).unbind()
+                torch.minimum(sizes, size, out=low)
+                torch.add(sizes, size, out=both)
+                torch.mul(values, value, out=sign)
+                torch.sub(row, rows, out=cell).mul_(float(b * q)).add_(rows)
+        low, both, signs, cells = terms.unbind()
         level, below = _locate(self._levels, low)
-        high.sub_(below, alpha=2)
-        low.sub_(below).mul_(torch.sub(high, low, out=below)).mul_(signs.sign_())
-        high.mul_(signs)
-        level.add_(cells, alpha=len(self._levels.values) + 1)
-        sums.scatter_add_(1, level.expand_as(terms), terms)
+        both.sub_(below, alpha=2)
+        low.sub_(below).mul_(torch.sub(both, low, out=below)).mul_(signs.sign_())
+        both.mul_(signs)
+        sums.scatter_add_(1, cells.add_(level).long().expand(3, -1), terms[:3])
 
     def _products(self) -> Tensor:
         """The products (q, b, q, L) of the rows r and r + d of S, at [d, :, r]."""

@@ -16,6 +16,7 @@ class Workspace:
     def __init__(self, like: Tensor, reserve: int = 0) -> None:
         self._reserve, self._used = like.new_empty(reserve // like.element_size()), 0
         self._buffers: dict[str, dict[torch.dtype, Tensor]] = {}
+        self._generic: dict[torch.dtype, Tensor] = {}
         self._numbers = like.new_empty(0, dtype=torch.int32)
 
     def _allocate(self, size: int) -> Tensor:
@@ -42,6 +43,13 @@ class Workspace:
         if self._numbers.shape[0] < count:
             self._numbers = torch.arange(count, dtype=torch.int32, device=self._numbers.device)
         return self._numbers[:count]
+
+    def generic(self, size: int, dtype: torch.dtype) -> Tensor:
+        """A vector between 1 and 3 that follows no pattern, not to be changed."""
+        if (known := self._generic.get(dtype)) is None or known.shape[0] < size:
+            numbers = torch.arange(1, size + 1, dtype=dtype, device=self._numbers.device)
+            known = self._generic[dtype] = numbers.square_().sin_().add_(2)
+        return known[:size]
 
     def cast(self, name: str, dtype: torch.dtype, values: Tensor) -> Tensor:
         """`values` in a precision: themselves, or a copy in the buffer of this name."""

@@ -22,7 +22,7 @@ def _affordable(source: Source, counts: Tensor, n_sweeps: int, size: int) -> int
     else:
         sweep, d = 0.4 * n * p, size if size <= n else 0.7 * n
         building = n * (p / 2 + size * (2 + min(n, size) / 16))
-    search = 4e6 + n_sweeps * (1.5e6 + B * (4e4 + sweep + 10 * q * p + 100 * min(p, q) ** 2))
+    search = 4e6 + n_sweeps * (1.2e6 + B * (2.5e4 + 0.7 * sweep + 6 * q * p + 60 * min(p, q) ** 2))
     each = building + len(_RIDGES) * d * (d * (8 + d / 30 + q / 4) + q * n / 8)
     return int((_SHARE * search - 4e5) // each)
 

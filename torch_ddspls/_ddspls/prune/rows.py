@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._numerics.deflation import Deflation
-from ..._numerics.moments import degrees_of_freedom, safe_divide, weighted_moments
+from ..._numerics.moments import Weighting, safe_divide
 from .association import p_value
 from .source import Form, Side
 
@@ -21,9 +21,12 @@ class Rows:
         self.x, self.y, self.weights = start.x, start.y, weights
         self.varies, self.n_responses = start.x.varies, len(start.y.centre)
         self.whole, self.n_rows = torch.ones_like(weights)[None], int((weights > 0).sum())
-        w = weights / degrees_of_freedom(weights)
-        spread = w @ start.x.block.squares - w.sum() * start.x.centre.square()
-        self.variances = spread * start.x.inverse.square()
+        # Standardized columns have variance 1.
+        self.variances = self.varies.to(weights.dtype)
+        if start.x.block.common is not None:
+            w = start.w[0]
+            spread = w @ start.x.block.squares - w.sum() * start.x.centre.square()
+            self.variances = spread * start.x.inverse.square()
 
     def bags(self, counts: Tensor, spare: int) -> "RowBags":
         return RowBags(self, counts.to(self.weights), spare)
@@ -59,14 +62,16 @@ class RowBags:
     def __init__(self, source: Rows, counts: Tensor, spare: int) -> None:
         self._source, self.spare = source, spare
         weights = counts * source.weights
-        self.x, y = (weighted_moments(m.block, weights) for m in (source.x, source.y))
+        weighting = Weighting(weights)
+        self.x, y = weighting.moments(source.x.block), weighting.moments(source.y.block)
         self.y_ratio = safe_divide(y.inverse, source.y.inverse)
-        self.inside = (weights / degrees_of_freedom(weights))[:, None]  # (b, 1, n)
+        self.inside = (weights / weighting.divisor).unsqueeze(1)  # (b, 1, n)
         self.left_out = counts == 0
         self.outside = (self.left_out * source.weights)[:, None]
         self.y = (y.block.values.mT - y.centre[..., None]) * source.y.inverse[:, None]  # (b, q, n)
         self.weighted_y = self.y * self.inside
-        self.totals = [(self.y.square() * w).sum(2) for w in (self.inside, self.outside)]
+        squares = self.y * self.y
+        self.totals = [(squares * w).sum(2) for w in (self.inside, self.outside)]
 
     def x_ratio(self, columns: Tensor) -> Tensor:
         return safe_divide(self.x.inverse.gather(1, columns), self._source.x.inverse[columns])

@@ -41,7 +41,7 @@ class Trial:
     lambdas: Array
     statistics: Array
     floor: float
-    errors: Array  # (B, L), estimates of the gains' relative errors; 0 where they are exact
+    errors: Array  # (B, L), estimates of the scores' relative errors; 0 where they are exact
 
     @cached_property
     def margins(self) -> Array:
@@ -49,12 +49,13 @@ class Trial:
         if not self.errors.any():
             return np.zeros((2, len(self.lambdas)))
         r2, r2_component, q2, q2_component, gain, _ = self.statistics
-        left = np.abs((1 - r2 + r2_component) + (1 - q2 + gain))  # what it could explain
+        left = np.abs(2 - r2 + r2_component - q2 + gain)  # what the component could explain
         # A gain is the square of a covariance with what is left, so a small one errs less.
-        own = np.abs(q2_component)
-        sizes = np.stack([left * (np.abs(r2_component) + np.abs(gain)), own + r2_component])
-        errors = 2 * self.errors * np.sqrt(np.abs(sizes) + 4 * self.errors)
-        margins: Array = np.sqrt(np.square(errors).sum(1)) / len(r2)  # resamples err independently
+        sizes = np.array(
+            [left * (r2_component + np.abs(gain)), r2_component + np.abs(q2_component)]
+        )
+        variances = (np.abs(sizes) + 4 * self.errors) * np.square(self.errors)
+        margins: Array = np.sqrt(variances.sum(1)) * (2 / len(r2))  # resamples err independently
         return margins
 
 
@@ -86,36 +87,44 @@ class Search:
         return self.q2[-1] if self.q2 else 0.0
 
 
+def _summary(trial: Trial) -> Array:
+    """The means (6, L) and then the sds of R², R²_r, Q², Q²_r, R² − Q² and the gain in Q²."""
+    values = trial.statistics.copy()
+    values[5], count = values[4], values.shape[1]
+    np.subtract(values[0], values[2], out=values[4])
+    mean = values.sum(1, keepdims=True) / count
+    values -= mean
+    values *= values
+    return np.concatenate([mean[:, 0], np.sqrt(values.sum(1) / max(1, count - 1))])
+
+
 def _curve(trial: Trial, rule: str, rules: Rules) -> tuple[dict[str, Array], str, Mask]:
     """The rows of a curve, why no threshold is admissible if none is, and what must be exact."""
-    r2, r2_component, q2, q2_component, gain, built = trial.statistics
-    values = np.stack([r2, r2_component, q2, q2_component, r2 - q2, gain])
-    mean = values.mean(1)
-    values -= mean[:, None]
-    sd = np.sqrt(np.einsum("sbl,sbl->sl", values, values) / max(1, len(r2) - 1))
-    built_share = built.mean(0)
+    summary, (_, _, _, q2_component, _, built) = _summary(trial), trial.statistics
+    gain, built_share = summary[5], built.sum(0) / len(built)
+    lead, own = gain - rules.min_effect * summary[11], summary[3] - rules.min_q2
+    is_above, is_built = trial.lambdas >= trial.floor, built_share >= rules.min_built
     conditions = {
-        f"gives a component in {rules.min_built:.0%} of the resamples (min_built)": (
-            built_share >= rules.min_built
-        ),
-        "improves Q²": mean[5] > 0,
-        f"gives it a Q² above {rules.min_q2:g} (min_q2)": mean[3] > rules.min_q2,
+        "lies between the floor and the largest correlation": is_above,
+        f"gives a component in {rules.min_built:.0%} of the resamples (min_built)": is_built,
+        "improves Q²": gain > 0,
+        f"gives it a Q² above {rules.min_q2:g} (min_q2)": own > 0,
     }
-    margin, own_margin = trial.margins
-    close = (np.abs(mean[5]) < margin) | (np.abs(mean[3] - rules.min_q2) < own_margin)
     if rule == "gap":
-        lead = mean[5] - rules.min_effect * sd[5]
         conditions["improves Q² by more than chance (min_effect)"] = lead > 0
-        close |= np.abs(lead) < (1 + 2 * rules.min_effect) * margin
-    close &= (trial.lambdas >= trial.floor) & (built_share >= rules.min_built)
-    close |= (trial.margins > CURVE_ERROR).any(0) | (trial.errors >= 1).any(0)
-    admissible = trial.lambdas >= trial.floor
-    lacking = "" if admissible.any() else "lies between the floor and the largest correlation"
-    for description, holds in conditions.items():
-        admissible = admissible & holds
-        lacking = lacking or ("" if admissible.any() else description)
-    positive = (q2_component > 0).mean(0)
-    rows = np.vstack([trial.lambdas, mean[:5], sd[:5], positive, built_share, admissible])
+    holds: Mask = np.logical_and.accumulate(list(conditions.values()))
+    lacking = next((text for text, met in zip(conditions, holds, strict=True) if not met.any()), "")
+
+    close = np.zeros_like(is_above)
+    if trial.errors.any():
+        margin, own_margin = trial.margins
+        close = (np.abs(gain) < margin) | (np.abs(own) < own_margin)
+        if rule == "gap":
+            close |= np.abs(lead) < (1 + 2 * rules.min_effect) * margin
+        close &= is_above & is_built
+        close |= (np.maximum(margin, own_margin) > CURVE_ERROR) | (trial.errors.max(0) >= 1)
+    positive = (q2_component > 0).sum(0) / len(built)
+    rows = trial.lambdas, *summary[:5], *summary[6:11], positive, built_share, holds[-1]
     return dict(zip(ROWS, rows, strict=True)), lacking, close
 
 
@@ -169,7 +178,7 @@ def _search(evaluator: Evaluator, rule: str, rules: Rules) -> Search:
             trial, curve, _, index = _choose(evaluator, search.path, "all", rule, rules, True)
         if index is not None and not evaluator.builds((*search.path, float(trial.lambdas[index]))):
             index, lacking = None, ""
-        search.tables.append(np.stack(list(curve.values())))
+        search.tables.append(np.array(list(curve.values()), np.float64))
         search.floors.append(trial.floor)
         search.chosen.append(index)
         if index is None:

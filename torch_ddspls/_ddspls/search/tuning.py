@@ -1,8 +1,9 @@
 """The bootstrap search: joins a source of statistics, the ranks and the selection rules."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 import numpy as np
 from torch import Tensor
@@ -44,16 +45,11 @@ class Source(Protocol):
     def sweep(self, path: Path, thresholds: list[float], progress: Progress) -> Tensor:
         """The `STATISTICS` (6, b, L) of a component after `path`, at ascending thresholds."""
 
+    def estimate(self, path: Path, thresholds: list[float], progress: Progress) -> Tensor:
+        """The same, perhaps faster. Then a seventh row estimates the scores' relative errors."""
+
     def sums(self, path: Path, fit: ComponentFit, ridge: float) -> Sums:
         """How the resamples' models compare with the `fit` of all rows."""
-
-
-@runtime_checkable
-class RoughSource(Protocol):
-    """A `Source` that can also sweep faster, for an error."""
-
-    def estimate(self, path: Path, thresholds: list[float], progress: Progress) -> Tensor:
-        """As `sweep`. A seventh row may hold estimates of the scores' relative errors."""
 
 
 class Sample(Protocol):
@@ -118,15 +114,12 @@ class Tuner:
             lambdas = np.zeros(int(ceiling > 0))
         known = self._trials.get((path, "above")) if kind == "all" else None
         new = lambdas[: len(lambdas) - (0 if known is None else len(known.lambdas))]
-        source = self._source
-        sweep = source.estimate if isinstance(source, RoughSource) else source.sweep
-        statistics, errors = self._sweep(sweep, path, new)
+        statistics, errors = self._sweep(self._source.estimate, path, new)
         if known is not None:
             statistics = np.concatenate([statistics, known.statistics], 2)
             errors = np.concatenate([errors, known.errors], 1)
-        if not np.isfinite(statistics.sum() + errors.sum()):  # float32 may overflow
-            errors[~np.isfinite(statistics).all(0) | ~np.isfinite(errors)] = 1
-        if errors.max(initial=0) >= 1:
+        if not (errors.max(initial=0) < 1 and math.isfinite(statistics.sum())):
+            errors[~np.isfinite(statistics).all(0) | ~np.isfinite(errors)] = 1  # float32 overflowed
             statistics[:, errors >= 1] = 0
         return Trial(lambdas, statistics, floor, errors)
 

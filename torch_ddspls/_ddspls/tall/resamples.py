@@ -146,6 +146,8 @@ class MomentSource:
             progress.advance(parts[-1].shape[1])
         return torch.cat(parts, 1)
 
+    estimate = sweep
+
     def sums(self, path: Path, fit: ComponentFit, ridge: float) -> Sums:
         sums, every = Sums.zeros(fit), torch.arange(len(fit.x_mean), device=fit.x_mean.device)
         for chunk in self._chunks(path):

@@ -40,21 +40,19 @@ def draw_indices(
     n_units: int, n_resamples: int, generator: torch.Generator, strata: Tensor | None = None
 ) -> Tensor:
     """Draw (B, n_units) indices with replacement, leaving at least one unit out of each bag."""
-    if strata is None:
-        strata = torch.zeros(n_units, dtype=torch.int64, device="cpu")
-    sizes = torch.bincount(strata)
-    if int(sizes.max()) < 2:
-        raise ValueError(
-            "Every class has one member (with groups, one group), so a stratified resample leaves "
-            "nothing out of the bag. At least one class needs 2."
-        )
-    members = strata.argsort(stable=True)
-    start, size = (sizes.cumsum(0) - sizes)[strata], sizes[strata]
+    if strata is not None:
+        sizes = torch.bincount(strata)
+        if int(sizes.max()) < 2:
+            raise ValueError(
+                "Every class has one member (with groups, one group), so a stratified resample "
+                "leaves nothing out of the bag. At least one class needs 2."
+            )
+        members = strata.argsort(stable=True)
+        start, size = (sizes.cumsum(0) - sizes)[strata], sizes[strata]
 
     def draw(count: int) -> Tensor:  # each unit is replaced by a member of its own stratum
-        return members[
-            start + torch.randint(2**62, (count, n_units), generator=generator, device="cpu") % size
-        ]
+        numbers = torch.randint(2**62, (count, n_units), generator=generator, device="cpu")
+        return numbers % n_units if strata is None else members[start + numbers % size]
 
     indices = draw(n_resamples)
     while n_full := int((full := count_rows(indices, n_units).amin(1) > 0).sum()):
@@ -88,6 +86,8 @@ def bootstrap_counts(
         raise ValueError(f"Resampling needs at least {MIN_UNITS} {kind}; got {n_units}.")
     unit_strata = None if strata is None else _majority(strata[rows], units, n_units)
     drawn = count_rows(draw_indices(n_units, n_resamples, generator, unit_strata), n_units)
+    if groups is None and weights is None:
+        return drawn
     return drawn.new_zeros(n_resamples, n_rows).index_copy_(1, rows, drawn[:, units])
 
 
