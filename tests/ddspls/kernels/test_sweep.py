@@ -141,7 +141,7 @@ def test_noise_floor(previous):
 @pytest.mark.parametrize("gap", [0.3, 1e-2, 1e-5])
 @pytest.mark.parametrize("size", [3, 12, 30, 60])
 def test_leading_vector_in_a_nearly_tied_block(size, gap):
-    # The weaker block has the larger diagonal, and a warm start from it is an exact eigenvector.
+    # The weaker block has the larger diagonal, and a warm start from it is nearly converged.
     S = torch.zeros(1, size, size + 1, dtype=torch.float64)
     S[0, 0, 0] = 1 - gap
     S[0, 1:, 1:] = 1 / ((size - 1) * size) ** 0.5
@@ -149,10 +149,10 @@ def test_leading_vector_in_a_nearly_tied_block(size, gap):
     workspace = Workspace(S)
     found = leading.normalize(eigen.right_vectors(S, workspace))[0]
     torch.testing.assert_close(found.abs(), expected, atol=1e-8, rtol=0)
-    guess = torch.eye(1, size, dtype=torch.float64)
+    start = torch.eye(1, size) + 1e-3 * workspace.generic(size, S.dtype)
     plan = accuracy.exact(S.dtype)
     for effort in plan.efforts:
-        left, error = eigen.left_vectors(S, plan, effort, workspace, guess)
+        left, error = eigen.left_vectors(S, plan, effort, workspace, start)
         found = leading.normalize(left @ S[0])[0].abs()
         assert error > plan.tolerance or torch.allclose(found, expected, atol=1e-8)
 

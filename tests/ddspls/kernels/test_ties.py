@@ -41,7 +41,7 @@ def lasting_tie():
 @pytest.mark.parametrize("problem", [crossing, lasting_tie])
 def test_a_sweep_resolves_a_near_tie(problem, monkeypatch):
     assert largest_error(*problem()) < 0.01
-    monkeypatch.setattr(screening, "_caution", lambda vectors: 1)
+    monkeypatch.setattr(screening, "_caution", lambda *_: 1)
     monkeypatch.setattr(lanczos, "measured", lanczos.assumed)
     assert largest_error(*problem()) > 0.1  # so the problem is a hard one
 

@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.ddspls.problems import assert_same_model, factor_data
-from tests.reference import read_blocks
+from tests.reference import path, read_blocks
 from torch_ddspls import DDSPLS
 from torch_ddspls._ddspls.kernels import ensemble, sweep
 from torch_ddspls._ddspls.search import rules
@@ -23,12 +23,17 @@ MEANS = ("r2", "r2_component", "q2", "q2_component", "gap")
 
 def compare(X, Y, extras=None, limit=STATED / 10, **options):
     """Fit with and without rough sweeps. Returns the largest difference on the curves."""
-    options = {"n_bootstrap": 12, "lambda_grid": 30, "max_components": 3, **options}
+    options = {
+        "n_bootstrap": 12,
+        "lambda_grid": 30,
+        "max_components": 3,
+        "random_state": 0,
+    } | options
     models = []
     for least in (0, math.inf):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(ensemble, "ROUGH_FROM", least)
-            models.append(DDSPLS(**options, random_state=0).fit(X, Y, **extras or {}))
+            models.append(DDSPLS(**options).fit(X, Y, **extras or {}))
     rough, exact = models
     assert_same_model(rough, exact)
     assert rough.tuning_.stop_reason == exact.tuning_.stop_reason
@@ -87,6 +92,13 @@ def test_what_float32_cannot_hold_is_done_exactly():
 @pytest.mark.parametrize("name", ["gasoline", "nutrimouse", "liver", "tcga"])
 def test_real_data_keep_the_model(name):
     compare(*read_blocks(name), n_bootstrap=6, max_components=2)
+
+
+def test_late_components_of_weak_data_keep_the_curves():
+    # Their matrices fall into small blocks, which nearly tie over several thresholds.
+    X, Y = (np.load(path("real/mice.npz"))[block].astype(float) for block in "XY")
+    options = {"n_bootstrap": 50, "lambda_grid": 100, "max_components": 6, "random_state": 1}
+    compare(X, Y, criterion="q2", **options)
 
 
 @pytest.mark.parametrize("is_honest", [True, False])

@@ -18,7 +18,6 @@ from .workspace import Workspace
 
 #: Gram matrices up to this size are always squared, and are padded.
 LARGEST_GRAM = 32
-_COLD = 0.25  # how much of a start from a neighbour is generic
 
 
 def padded(size: int) -> int:
@@ -60,7 +59,7 @@ def gram_vectors(
 
 
 def left_vectors(
-    S: Tensor, accuracy: Accuracy, effort: int, workspace: Workspace, guess: Tensor | None = None
+    S: Tensor, accuracy: Accuracy, effort: int, workspace: Workspace, start: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Unit leading left singular vectors (N, r) of (N, r, c), and their errors (N,)."""
     _, rows, columns = S.shape
@@ -70,12 +69,9 @@ def left_vectors(
         if rows > columns:
             vectors = powers.unit(row_mixer(short, workspace)(vectors))
         return vectors, errors
-    # S is often block diagonal, so the start must have a generic part in every row.
-    start = workspace.generic(rows, S.dtype)
-    if guess is not None:
-        share = accuracy.tolerance**0.25 if effort else _COLD
-        start = torch.add(guess.nan_to_num(), start, alpha=share / rows**0.5)
-    steps, start = accuracy.lanczos_steps[effort], start.expand(S.shape[:2])
+    if start is None:
+        start = workspace.generic(rows, S.dtype).expand(S.shape[:2])
+    steps = accuracy.lanczos_steps[effort]
     if accuracy.is_rough:
         return lanczos.measured(S, start, steps, workspace)
     vectors, errors = lanczos.assumed(S, start, steps, workspace)

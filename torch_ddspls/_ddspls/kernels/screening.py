@@ -21,22 +21,24 @@ from .products import row_mixer
 from .survey import Levels, Scores
 from .workspace import Workspace
 
+_COLD = 0.25  # how much of a start from a neighbour is generic
 _CAUTION = 200  # the factor on an error near a vector that turns by a right angle
-_REACH = 3  # the thresholds on either side that count as near
+_REACH = 2  # the thresholds on either side that count as near
 _SHARP = 0.3  # the turn, as 1 − cosine, beside which only a proven error counts
 
 
-def _caution(vectors: Tensor) -> Tensor:
+def _caution(vectors: Tensor, errors: Tensor) -> Tensor:
     """By how much (b, L) Lanczos steps may understate the errors of `vectors` (b, L, rows).
 
     They can miss an eigenvalue that nearly ties with the one they find. Where two such cross, the
-    vector turns from one threshold to the next. Its end counts as a turn too: the last entries to
-    pass shrink at the same rate, so they can tie without crossing.
+    vector turns from one threshold to the next, and a large error may hide such a turn. The end
+    counts as one too: the last entries to pass shrink at one rate, so they tie without crossing.
     """
     turn = (vectors[:, 1:] * vectors[:, :-1]).sum(2).abs_().neg_().add_(1.0)
-    turn = pad(pad(turn, (1, 0)), (0, 1), value=1.0).unsqueeze(1)
-    near = torch.max_pool1d(turn, 2 * _REACH, 1, _REACH - 1).mul_(_CAUTION).clamp_min_(1)
-    return near.masked_fill_(torch.max_pool1d(turn, 2, 1) > _SHARP, 1e9).squeeze(1)
+    turn = torch.maximum(pad(turn, (1, 0)), pad(turn, (0, 1), value=1.0))
+    feared = torch.maximum(turn, errors.square().clamp_max_(_SHARP)).unsqueeze(1)
+    near = torch.max_pool1d(feared, 2 * _REACH + 1, 1, _REACH).squeeze(1)
+    return near.mul_(_CAUTION).clamp_min_(1).masked_fill_(turn > _SHARP, 1e9)
 
 
 def _of_resamples(values: Tensor, pairs: Pairs, width: int) -> Tensor:
@@ -81,14 +83,20 @@ class Screening:
         for batch in self._corners.in_blocks():
             yield batch.pairs, self._product(batch, v[batch.pairs].flatten(0, 1))
 
-    def _guess(self, vectors: Tensor, batch: Batch, effort: int) -> Tensor | None:
-        """What Lanczos steps may start from: the last try, or the next lower threshold."""
-        own, levels = vectors[..., : batch.piece.rows], batch.pairs[1]
+    def _start(self, vectors: Tensor, batch: Batch, effort: int) -> Tensor:
+        """For Lanczos steps (N, rows): near the last try, or near the next lower threshold."""
+        rows, levels = batch.piece.rows, batch.pairs[1]
+        # S is often block diagonal, so every row needs a generic part. It differs with each
+        # threshold and effort, so that a block which one start is blind to shows as a turn.
+        numbers = self._workspace.generic(rows + vectors.shape[1] + effort, vectors.dtype)
+        start, own = numbers[effort:].unfold(0, rows, 1)[levels], vectors[..., :rows]
         if effort:
-            return own[batch.pairs].squeeze(1)
-        if not (self._accuracy.is_rough and isinstance(levels, slice) and levels.start):
-            return None
-        return own[:, levels.start - 1 : levels.start].expand(*batch.shape, -1).flatten(0, 1)
+            near, share = own[batch.pairs], self._accuracy.tolerance**0.25
+        elif self._accuracy.is_rough and isinstance(levels, slice) and levels.start:
+            near, share = own[:, levels.start - 1 : levels.start], _COLD
+        else:
+            return start.expand(*batch.shape, -1).flatten(0, 1)
+        return torch.add(near.nan_to_num(), start, alpha=share / rows**0.5).flatten(0, 1)
 
     def _with_many_rows(self) -> Iterator[tuple[Pairs, Tensor]]:
         """`weights` in one pass, and then again where v has not converged."""
@@ -101,16 +109,18 @@ class Screening:
             if effort:
                 doubts = errors
                 if accuracy.is_rough and vectors is not None:  # a second try may reveal a turn
-                    doubts = torch.where(bounded, errors, errors * _caution(vectors))
+                    doubts = torch.where(bounded, errors, errors * _caution(vectors, errors))
                 if (converged := doubts.cpu().numpy() <= accuracy.tolerance).all():
                     return
                 batches = corners.singly(np.flatnonzero(~converged))
             for batch in batches:
-                guess = None if vectors is None else self._guess(vectors, batch, effort)
-                v, error = eigen.left_vectors(batch.S, accuracy, effort, self._workspace, guess)
+                uses_gram, start = eigen.uses_gram(batch.S, accuracy, effort), None
+                if vectors is not None and not uses_gram:
+                    start = self._start(vectors, batch, effort)
+                v, error = eigen.left_vectors(batch.S, accuracy, effort, self._workspace, start)
                 errors[batch.pairs] = error.view(batch.shape)
                 if vectors is not None:
-                    bounded[batch.pairs] = eigen.uses_gram(batch.S, accuracy, effort)
+                    bounded[batch.pairs] = uses_gram
                     vectors[..., : batch.piece.rows][batch.pairs] = v.view(*batch.shape, -1)
                 yield batch.pairs, self._product(batch, v)
 
