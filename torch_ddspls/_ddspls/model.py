@@ -201,8 +201,7 @@ class SparseModel(LatentModel):
         """Check the options, and that all ranks have the same. A `local` fitter needs no others."""
         team = Team(None if local else process_group)
         with team.together():
-            super()._check_options()
-            settings = self._settings()
+            self._check_options()
             if check_flag("sharded", sharded) and process_group is None:
                 raise ValueError(
                     "sharded=True needs the process_group whose ranks hold the shards."
@@ -213,7 +212,7 @@ class SparseModel(LatentModel):
             facts = {k: encode_option(v) for k, v in options.items()} if team.size > 1 else {}
         team.agree({"the model": self._saved_name, "sharded": sharded, **facts})
         read, device = partial(self._read, target=self._target), torch.device(self.device or "cpu")
-        return Fitter(settings, read, team, sharded, device)
+        return Fitter(self._settings(), read, team, sharded, device)
 
     def _forget(self) -> None:
         super()._forget()
