@@ -61,7 +61,7 @@ def largest_column(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def iterate(matrices: Tensor, steps: int, workspace: Workspace) -> tuple[Tensor, Tensor]:
-    """Power steps on a `_power`: unit vectors (N, m), and bounds (N,) on their errors."""
+    """Power steps on a `power`: unit vectors (N, m), and bounds (N,) on their errors."""
     limits = torch.finfo(matrices.dtype)
     (diagonal, vector), step = largest_column(matrices), row_mixer(matrices, workspace)
     for _ in range(steps):
