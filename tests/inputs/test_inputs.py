@@ -265,7 +265,7 @@ def test_an_interrupted_fit_changes_nothing(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(sweep.Sweeper, "advance", interrupt)
+    monkeypatch.setattr(sweep.SweepKernel, "advance", interrupt)
     with pytest.raises(KeyboardInterrupt):
         model.fit(*small_latent())
     assert model.predict(X).equal(before)

@@ -12,7 +12,7 @@ from .._report.tables.blocks import add_blocks
 from .._report.tables.weights import Weights
 from .._results.latent import LatentResult, OutlierDistances
 from .._results.linear import ScoreResult
-from .._runtime.team import Team
+from .._runtime.collective import Collective
 from .linear import LinearModel
 
 L = TypeVar("L", bound=LatentResult)
@@ -41,17 +41,17 @@ class LatentModel(LinearModel):
         return None if blocks is None else spans(blocks)
 
     def _read(self, *data: Data, **kind: Any) -> TrainingData:
-        return super()._read(*data, **kind, takes_blocks=True, takes_gaps=True)
+        return super()._read(*data, **kind, takes_blocks=True, takes_missing_y=True)
 
-    def _oriented(self, result: L, team: Team | None = None, always: bool = False) -> L:
+    def _oriented(self, result: L, collective: Collective | None = None, always: bool = False) -> L:
         """The result, turned as `keep_signs` asks. All ranks follow the earlier fit of rank 0."""
-        team, signs = team or Team(None), None
+        collective, signs = collective or Collective(None), None
         if not (self.keep_signs or always):
             return result
-        with team.together():
-            if self._fitted and team.rank == 0:
+        with collective.sync_errors():
+            if self._fitted and collective.rank == 0:
                 signs = result.signs_towards(self._held(ScoreResult)).tolist()
-        signs = team.lead(signs)
+        signs = collective.broadcast(signs)
         return result if signs is None else result.flipped(result.x_mean_.new_tensor(signs))
 
     def _check_options(self) -> None:

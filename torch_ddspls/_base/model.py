@@ -17,7 +17,7 @@ from .._results.linear import ScoreResult
 from .._runtime.errors import warn
 from .._runtime.writing import File, describe
 from .files import decode_option, read_model, write_model
-from .holder import Holder
+from .fitted import FittedModule
 from .parallel import watch_data_parallel
 from .state import PRECISIONS
 from .versions import FORMAT_VERSION, migrate, read_pickle, stamp_pickle
@@ -26,7 +26,7 @@ M = TypeVar("M", bound="Model")
 watch_data_parallel()
 
 
-class Model(Holder):
+class Model(FittedModule):
     """A module that is fitted rather than trained.
 
     A subclass keeps each constructor argument in an attribute of the same name, checks them in

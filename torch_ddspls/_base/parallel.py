@@ -13,16 +13,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from .._runtime.collective import Collective
 from .._runtime.modes import torch_callers
-from .._runtime.team import Team
-from .holder import Holder
+from .fitted import FittedModule
 from .state import header_text
 
 #: By model: the `_tensor_names`, which are a new object with each fit, and that fit's stamp.
-_STAMPS: WeakKeyDictionary[Holder, tuple[object, int]] = WeakKeyDictionary()
+_STAMPS: WeakKeyDictionary[FittedModule, tuple[object, int]] = WeakKeyDictionary()
 
 
-def _stamp(model: Holder) -> int:
+def _stamp(model: FittedModule) -> int:
     """A fingerprint of all that a copy of the buffers would not carry over."""
     names, stamp = _STAMPS.get(model, (None, 0))
     if names is not model._tensor_names:
@@ -32,11 +32,13 @@ def _stamp(model: Holder) -> int:
     return stamp + (model._fitted and model.x_mean_.element_size())
 
 
-def _shared_models(wrapper: Any, network: nn.Module) -> list[Holder]:
+def _shared_models(wrapper: Any, network: nn.Module) -> list[FittedModule]:
     """The models whose fit the user has not exempted from the copy."""
     exempt = {n.rpartition(".")[0] for n in wrapper.parameters_to_ignore if n.endswith("x_mean_")}
     return [
-        m for name, m in network.named_modules() if isinstance(m, Holder) and name not in exempt
+        m
+        for name, m in network.named_modules()
+        if isinstance(m, FittedModule) and name not in exempt
     ]
 
 
@@ -44,22 +46,22 @@ def _moved(entries: dict[str, Any], device: torch.device | str) -> dict[str, Any
     return {k: v.to(device) if isinstance(v, Tensor) else v for k, v in entries.items()}
 
 
-def _share_fits(models: list[Holder], group: Any, device: torch.device) -> None:
+def _share_fits(models: list[FittedModule], group: Any, device: torch.device) -> None:
     """Give every rank a fit that rank 0's buffers can be copied into."""
     stamps = torch.tensor([_stamp(model) for model in models], device=device)
     bounds = torch.stack([stamps, -stamps])
     torch.distributed.all_reduce(bounds, torch.distributed.ReduceOp.MAX, group)
-    team = Team(group)
+    collective = Collective(group)
     for model, spread in zip(models, bounds.sum(0).tolist(), strict=True):
         if not spread:
             continue
-        entries = team.lead(None if team.rank else _moved(model._entries(), "cpu"))
+        entries = collective.broadcast(None if collective.rank else _moved(model._entries(), "cpu"))
         if not entries:
             raise ValueError(
                 f"DistributedDataParallel copies the fit of rank 0, whose {type(model).__name__} "
                 "is not fitted. Fit on rank 0, or on all ranks with process_group."
             )
-        if team.rank:
+        if collective.rank:
             model._assign(_moved(entries, model.x_mean_.device if model._fitted else device))
 
 

@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.nn.functional import softshrink
 
 from .._numerics.deflation import Deflation, entry_noise
-from .._numerics.gaps import GapDeflation
 from .._numerics.gram import GramDeflation
 from .._numerics.leading import leading_pair
-from .._numerics.moments import anchor, is_inference
+from .._numerics.masked import MaskedDeflation
+from .._numerics.moments import is_inference, shift_columns
 from .._numerics.ridge import ridge_loadings
 
 State = TypeVar("State", Deflation, GramDeflation)  # of rows, or of their covariances alone
@@ -24,7 +24,9 @@ State = TypeVar("State", Deflation, GramDeflation)  # of rows, or of their covar
 def start_fit(X: Tensor, Y: Tensor, weights: Tensor | None) -> Deflation:
     """Standardize X (n, p) and Y (n, q), under weights (n,)."""
     used = None if weights is None else weights > 0
-    x, y = (anchor(block, used, by_column=True) for block in (X, Y))  # a search picks columns
+    x, y = (
+        shift_columns(block, used, by_column=True) for block in (X, Y)
+    )  # a search picks columns
     return Deflation.of(x, y, X.new_ones(len(X)) if weights is None else weights)
 
 
@@ -55,7 +57,7 @@ def add_ridge(state: State, ridge: Tensor | float) -> State:
     """Our extension, after the last component: penalize the coefficients by refitting c."""
     if not state.x_weights or (not isinstance(ridge, Tensor) and ridge == 0):
         return state
-    if isinstance(state, GapDeflation):
+    if isinstance(state, MaskedDeflation):
         return cast(State, state.regressed(ridge))
     variances = state.variances
     covariance = state.y_loadings * variances[..., None]

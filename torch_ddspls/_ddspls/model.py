@@ -23,8 +23,8 @@ from .._inputs.options import (
 )
 from .._report.tables.summary import Summary
 from .._report.tables.weights import Weights
+from .._runtime.collective import Collective
 from .._runtime.errors import warn
-from .._runtime.team import Team
 from .compact import compact
 from .estimation.fitter import Fitter
 from .estimation.settings import Criterion, Settings, Solver, read_decay, read_settings
@@ -199,8 +199,8 @@ class SparseModel(LatentModel):
 
     def _fitter(self, process_group: Any, sharded: bool, *, local: bool = False) -> Fitter:
         """Check the options, and that all ranks have the same. A `local` fitter needs no others."""
-        team = Team(None if local else process_group)
-        with team.together():
+        collective = Collective(None if local else process_group)
+        with collective.sync_errors():
             self._check_options()
             if check_flag("sharded", sharded) and process_group is None:
                 raise ValueError(
@@ -209,23 +209,23 @@ class SparseModel(LatentModel):
             options = {k: v for k, v in self._options().items() if k not in _LOCAL_OPTIONS}
             if isinstance(self.random_state, torch.Generator):
                 options["random_state"] = "a generator"  # only that of rank 0 is used
-            facts = {k: encode_option(v) for k, v in options.items()} if team.size > 1 else {}
-        team.agree({"the model": self._saved_name, "sharded": sharded, **facts})
+            facts = {k: encode_option(v) for k, v in options.items()} if collective.size > 1 else {}
+        collective.assert_same({"the model": self._saved_name, "sharded": sharded, **facts})
         read, device = partial(self._read, target=self._target), torch.device(self.device or "cpu")
-        return Fitter(self._settings(), read, team, sharded, device)
+        return Fitter(self._settings(), read, collective, sharded, device)
 
     def _forget(self) -> None:
         super()._forget()
         self._stream = None
 
-    def _replace_fit(self, result: SparseResult, team: Team) -> None:
-        self._commit(self._oriented(result, team))
+    def _replace_fit(self, result: SparseResult, collective: Collective) -> None:
+        self._commit(self._oriented(result, collective))
         self._stream = None
 
     def _fit(self, *given: Data, process_group: Any, sharded: bool) -> None:
         """Fit X, Y, the weights, the groups and the resamples."""
         fitter = self._fitter(process_group, sharded)
-        self._replace_fit(fitter.on_data(*given), fitter.team)
+        self._replace_fit(fitter.on_data(*given), fitter.collective)
 
     def fit_loader(
         self: S,
@@ -257,7 +257,7 @@ class SparseModel(LatentModel):
         group, sharded = rest.pop("process_group", None), rest.pop("sharded", False)
         entries = rest.pop("sample_weight", None), rest.pop("groups", None)
         fitter, streams = self._fitter(group, sharded), sharded or self.solver == "gram"
-        with fitter.team.together():
+        with fitter.collective.sync_errors():
             batches = self._batches(loader, encoder, fit_options)
             rest = {name: value for name, value in rest.items() if value is not None}
             if streams and rest:
@@ -269,7 +269,7 @@ class SparseModel(LatentModel):
                 batches = chain([head], batches)
             rows = None if streams else gather_batches(batches)
         if rows is None:
-            self._replace_fit(fitter.on_batches(with_entries(batches, *entries)), fitter.team)
+            self._replace_fit(fitter.on_batches(with_entries(batches, *entries)), fitter.collective)
         else:
             self.fit(rows.features, rows.targets, **fit_options | rows.extras)
         return self
@@ -285,7 +285,7 @@ class SparseModel(LatentModel):
     ) -> None:
         """Add X, Y, the weights and the groups of a batch, and `refit`."""
         fitter = self._fitter(process_group, sharded, local=sharded and not refit)
-        with fitter.team.together():
+        with fitter.collective.sync_errors():
             check_flag("refit", refit)
             factor = read_decay(self.decay if decay is None else decay)
             stream = self._stream and self._stream.placed(self.device, self.dtype)
@@ -300,14 +300,16 @@ class SparseModel(LatentModel):
                     "To go on from earlier batches, call load_moments first."
                 )
         seed = fitter.seed() if stream is None else 0
-        with fitter.team.together():
+        with fitter.collective.sync_errors():
             if data is not None:
                 self._stream = stream = fitter.add(stream, data, seed, factor, known)
             elif stream is not None:
-                stream.fade(factor)
+                stream.decay(factor)
         if refit and (result := fitter.on_stream(stream, wait=True)) is not None:
             is_same = self._fitted and self.n_features_in_ == result.n_features_in_
-            self._commit(self._oriented(result, fitter.team, fitter.team.lead(is_same)))
+            self._commit(
+                self._oriented(result, fitter.collective, fitter.collective.broadcast(is_same))
+            )
 
     def moments(self) -> dict[str, Any]:
         """A checkpoint of what `partial_fit` has gathered, which `save` and `state_dict` omit.

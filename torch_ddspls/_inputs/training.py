@@ -17,8 +17,8 @@ from .blocks.layout import Block
 from .cells import NOT_NUMERIC
 from .checks import Matrix, Wording, read_beside, read_matrix, read_weights
 from .containers import is_dict, row_index
-from .gaps import GAPS_HINT, read_some_classes, without_empty_rows
 from .labels import Labels, read_classes, read_labels, read_two_classes
+from .missing_y import MISSING_Y_HINT, read_some_classes, without_empty_rows
 from .pairing import check_counters, check_empty_rows, check_row_order
 
 
@@ -38,7 +38,7 @@ class TrainingData:
     observed: Tensor | None = None  # (n, q), if Y had NaN. Those cells of `y` hold means.
 
     @property
-    def has_gaps(self) -> bool:
+    def has_missing_y(self) -> bool:
         """Whether a row of positive weight lacks a response."""
         return self.observed is not None and not bool(self.observed[self.row_weights > 0].all())
 
@@ -113,7 +113,7 @@ def read_training_data(
     beside: Mapping[str, Data] | None = None,
     part: bool = False,
     takes_blocks: bool = False,
-    takes_gaps: bool = False,
+    takes_missing_y: bool = False,
 ) -> TrainingData:
     """Read the arguments of a fit. Everything follows the device and precision of X.
 
@@ -134,10 +134,10 @@ def read_training_data(
     else:
         x, blocks = read_matrix(X, "X", **how, hint=wording.x_hint), None
         check_counters(x.values, "X", x.names)
-    if takes_gaps and not part:
-        wording = replace(wording, y_hint=GAPS_HINT)
-    allow_gaps = takes_gaps and missing == "model"
-    if target == "classes" and allow_gaps:
+    if takes_missing_y and not part:
+        wording = replace(wording, y_hint=MISSING_Y_HINT)
+    allow_missing_y = takes_missing_y and missing == "model"
+    if target == "classes" and allow_missing_y:
         Y, classes = read_some_classes(Y)
         names = list(map(str, classes))
     elif target == "classes":
@@ -147,14 +147,14 @@ def read_training_data(
         Y, classes = read_two_classes(Y, keep, wording.y_hint)
     y = Matrix(x.values[:, :0], None, False)
     if target != "none":
-        y = replace(_read_responses(Y, x.values, wording, keep or allow_gaps), names=names)
+        y = replace(_read_responses(Y, x.values, wording, keep or allow_missing_y), names=names)
     check_counters(y.values, wording.y, y.names)
     if len(x.values) < 2 and not (keep or part):  # whoever keeps NaN counts the rows left
         raise ValueError("X has 1 row; a fit needs at least 2.")
     weights = read_weights(sample_weight, x.values, part)
     units = None if groups is None else read_labels(groups, "groups", len(x.values))
     observed = None
-    if allow_gaps and bool(y.values.isnan().any()):
+    if allow_missing_y and bool(y.values.isnan().any()):
         observed, weights = ~y.values.isnan(), without_empty_rows(y, weights, wording.y)
         y = impute_means(y, weights)
     data = TrainingData(x, y, weights, units, classes, row_index(X), blocks, observed=observed)

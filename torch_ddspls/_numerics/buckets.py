@@ -16,7 +16,7 @@ _STRIP = 128  # columns in one product, of which only those below the diagonal a
 
 
 @dataclass(frozen=True)
-class Buckets:
+class BucketMoments:
     """K buckets of rows with m columns. The tensors change in place."""
 
     weight: Tensor  # (K,)
@@ -25,21 +25,21 @@ class Buckets:
     scatter: Tensor  # (K, m, m), Σ w·(z − mean)(z − mean)'; only the lower triangle holds
 
     @staticmethod
-    def empty(count: int, width: int, device: torch.device) -> "Buckets":
+    def empty(count: int, width: int, device: torch.device) -> "BucketMoments":
         dtype = torch.float32 if device.type == "mps" else torch.float64
         shapes = (count,), (count,), (count, width), (count, width, width)
-        return Buckets(*(torch.zeros(shape, dtype=dtype, device=device) for shape in shapes))
+        return BucketMoments(*(torch.zeros(shape, dtype=dtype, device=device) for shape in shapes))
 
-    def fade(self, factor: float) -> None:
+    def decay(self, factor: float) -> None:
         """Multiply the weights of all rows so far."""
         if factor != 1:
             for tensor in (self.weight, self.rows, self.scatter):
                 tensor.mul_(factor)
 
-    def add(self, values: Tensor, weights: Tensor, faded: Tensor, buckets: Tensor) -> None:
+    def add(self, values: Tensor, weights: Tensor, decayed: Tensor, buckets: Tensor) -> None:
         """Add rows (r, m) with positive `weights` (r,) to their `buckets` (r,), a CPU tensor.
 
-        A row counts as `faded` (r,) rows. Products are made in the precision of the rows.
+        A row counts as `decayed` (r,) rows. Products are made in the precision of the rows.
         """
         low, high = values.amin(0), values.amax(0)  # several times faster than aminmax
         unit = torch.where(high > low, high - low, 1.0)  # no square leaves the range of float32
@@ -63,14 +63,14 @@ class Buckets:
                 block.addcmul_(between[strip, None], between[left])
             self.mean[k] += share * step
             self.weight[k] += total
-            self.rows[k] += faded.index_select(0, index).sum()
+            self.rows[k] += decayed.index_select(0, index).sum()
 
-    def spread_to(self, positions: Tensor, width: int) -> "Buckets":
+    def spread_to(self, positions: Tensor, width: int) -> "BucketMoments":
         """A copy with the columns at ascending `positions` (m,), among others that are all 0."""
-        wider = Buckets.empty(len(self.weight), width, self.weight.device)
+        wider = BucketMoments.empty(len(self.weight), width, self.weight.device)
         wider.mean[:, positions] = self.mean
         wider.scatter[:, positions[:, None], positions] = self.scatter
-        return Buckets(self.weight.clone(), self.rows.clone(), wider.mean, wider.scatter)
+        return BucketMoments(self.weight.clone(), self.rows.clone(), wider.mean, wider.scatter)
 
     def join(self, origin: Tensor, summed: Callable[[Tensor], Tensor]) -> None:
         """Take in the same buckets of others. `summed` adds a tensor over all, in place.
@@ -98,9 +98,9 @@ class Buckets:
         squares = self.scatter.diagonal(0, 1, 2)[used].sum(0) + weight @ offset.square()
         sd = (factor * squares / (total - total / total.clamp_min(2))).sqrt()
         sd *= sd > torch.finfo(dtype).eps * mean.abs()  # values that differ in their last bits
-        inverse = safe_divide(1.0, sd)
-        units = inverse[:, None] * inverse * factor
-        centres = torch.nn.functional.pad(offset * inverse, (1, 0), value=1)
+        inv_std = safe_divide(1.0, sd)
+        units = inv_std[:, None] * inv_std * factor
+        centres = torch.nn.functional.pad(offset * inv_std, (1, 0), value=1)
         products = centres.new_empty(len(used), *centres.shape[1:] * 2, dtype=dtype)
         for product, k, w, z in zip(products, used.tolist(), factor * weight, centres, strict=True):
             whole, lower = torch.outer(w * z, z), (self.scatter[k] * units).tril_()

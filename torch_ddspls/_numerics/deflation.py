@@ -14,8 +14,8 @@ from torch import Tensor
 
 from .caching import cached_property
 from .moments import (
-    Anchored,
     Moments,
+    Shifted,
     Weighting,
     common_shape,
     degrees_of_freedom,
@@ -71,7 +71,7 @@ class Deflation:
         return Deflation._first(x, y, weights / degrees_of_freedom(weights), batch)
 
     @staticmethod
-    def of(x: Anchored, y: Anchored, weights: Tensor) -> "Deflation":
+    def of(x: Shifted, y: Shifted, weights: Tensor) -> "Deflation":
         """The same from the blocks."""
         weighting = Weighting(weights)
         moments = weighting.moments(x), weighting.moments(y)
@@ -81,7 +81,7 @@ class Deflation:
     def _first(x: Moments, y: Moments, w: Tensor, batch: tuple[int, ...]) -> "Deflation":
         (n, q), w = y.block.values.shape[-2:], w.unsqueeze(-2)
         batch = common_shape(x.centre.shape[:-1], y.centre.shape[:-1], batch)
-        residual = (y.block.values.mT.contiguous() - y.centre[..., None]) * y.inverse[..., None]
+        residual = (y.block.values.mT.contiguous() - y.centre[..., None]) * y.inv_std[..., None]
         T, C, mixing = (w.new_zeros(*batch, 0, size) for size in (n, q, 0))
         return Deflation(x, y, w, residual.expand(*batch, q, n), T, T, C, mixing)
 
@@ -90,7 +90,7 @@ class Deflation:
         # Centring X would change nothing: the rows sum to 0, once their rounding is taken out.
         drift = weighted.sum(-1, keepdim=True) / self.w.sum(-1, keepdim=True)
         product = times(torch.addcmul(weighted, drift, self.w, value=-1), self.x.block.values)
-        return product.mul_(self.x.inverse.unsqueeze(-2))
+        return product.mul_(self.x.inv_std.unsqueeze(-2))
 
     def prepare(self) -> None:
         """Have `covariance` and `x_loadings` ready, from one pass over X."""
@@ -127,11 +127,11 @@ class Deflation:
     def centred_y(self, whole: Moments) -> Tensor:
         """Y (..., q, n) less each weighting's mean, in the standard deviations of `whole`."""
         values = self.y.block.values.mT.contiguous()
-        return (values - self.y.centre[..., None]) * whole.inverse[..., None]
+        return (values - self.y.centre[..., None]) * whole.inv_std[..., None]
 
     def y_loadings_in(self, whole: Moments) -> Tensor:
         """The Y loadings (..., R, q) in the standard deviations of `whole`."""
-        return self.y_loadings * safe_divide(whole.inverse, self.y.inverse)[..., None, :]
+        return self.y_loadings * safe_divide(whole.inv_std, self.y.inv_std)[..., None, :]
 
     def extend(
         self, u: Tensor, excess: Tensor, keep_weights: bool = True, columns: Tensor | None = None
@@ -143,11 +143,11 @@ class Deflation:
         (..., 1, k) of u at `columns` (k,), outside which it is 0.
         """
         w, R = self.w, self.scores.shape[-2]
-        values, centre, inverse = self.x.block.values.mT, self.x.centre, self.x.inverse
+        values, centre, inv_std = self.x.block.values.mT, self.x.centre, self.x.inv_std
         if columns is not None:
             values, index = values.index_select(-2, columns), columns.expand(*centre.shape[:-1], -1)
-            centre, inverse = centre.gather(-1, index), inverse.gather(-1, index)
-        scaled = u * inverse.unsqueeze(-2)
+            centre, inv_std = centre.gather(-1, index), inv_std.gather(-1, index)
+        scaled = u * inv_std.unsqueeze(-2)
         t = times(scaled, values) - _dot(scaled, centre.unsqueeze(-2))
         weighted, duals = t * w, self.duals.mT
         variance = undeflated = _dot(weighted, t)

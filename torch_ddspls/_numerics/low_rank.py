@@ -73,8 +73,8 @@ class LowRank:
         absent, W = rows.isnan(), self.loadings.to(rows.dtype)
         if W.shape[1] == 0:
             return torch.where(absent, self.mean, rows)
-        inverse = (self.scale > 0) / torch.where(self.scale > 0, self.scale, 1.0)
-        values = (torch.where(absent, self.mean, rows) - self.mean) * inverse
+        inv_std = (self.scale > 0) / torch.where(self.scale > 0, self.scale, 1.0)
+        values = (torch.where(absent, self.mean, rows) - self.mean) * inv_std
         precision = self.noise.to(rows.dtype).rsqrt()
         whitened = W * precision[:, None]
         # E[z | observed] = (I + W'Ψ⁻¹W)⁻¹ W'Ψ⁻¹x, with both sums over the observed columns.

@@ -61,7 +61,7 @@ def common_divisor(sd: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Anchored:
+class Shifted:
     """A block as `origin + unit * values`, made ready for moments by matrix products.
 
     The origin is each column's observed value nearest its mean. Unlike the mean itself, it
@@ -75,14 +75,14 @@ class Anchored:
     unit: Tensor  # (..., p)
     common: Tensor | None = None  # (..., 1): divide all columns by this, and not by their sds
 
-    def select(self, columns: Tensor) -> "Anchored":
+    def select(self, columns: Tensor) -> "Shifted":
         """These columns (k,) alone."""
         values, squares = (part.mT[..., columns, :].mT for part in (self.values, self.squares))
         origin, unit = self.origin[..., columns], self.unit[..., columns]
-        return Anchored(values, squares, origin, unit, self.common)
+        return Shifted(values, squares, origin, unit, self.common)
 
 
-def anchor(block: Tensor, used: Tensor | None = None, *, by_column: bool = False) -> Anchored:
+def shift_columns(block: Tensor, used: Tensor | None = None, *, by_column: bool = False) -> Shifted:
     """Anchor the columns of (..., n, p). Only rows with `used` (..., n) set origin and unit.
 
     `by_column` stores each column of (n, p) in one piece, and allows no derivatives.
@@ -108,21 +108,21 @@ def anchor(block: Tensor, used: Tensor | None = None, *, by_column: bool = False
     values = values.mul_(varies / unit)
     if used is not None:  # an unused row may hold a fill value, and 0 × its square must be 0
         values = values.clamp(-_FARTHEST, _FARTHEST)
-    return Anchored(values, values.square(), origin.squeeze(-2), unit.squeeze(-2))
+    return Shifted(values, values.square(), origin.squeeze(-2), unit.squeeze(-2))
 
 
 @dataclass(frozen=True)
 class Moments:
     """The weighted moments of an anchored block, one set for each row of weights."""
 
-    block: Anchored
+    block: Shifted
     centre: Tensor  # (..., p), the mean of block.values
-    inverse: Tensor  # (..., p), standardizes block.values; 0 for a constant column
+    inv_std: Tensor  # (..., p), standardizes block.values; 0 for a constant column
 
     @property
     def varies(self) -> Tensor:
         """Which columns are not constant, (..., p)."""
-        return self.inverse > 0
+        return self.inv_std > 0
 
     @property
     def mean(self) -> Tensor:
@@ -133,7 +133,7 @@ class Moments:
     def scale(self) -> Tensor:
         """The standard deviation in raw units, (..., p); 1 for a constant column."""
         varies = self.varies
-        return torch.where(varies, self.block.unit / torch.where(varies, self.inverse, 1.0), 1.0)
+        return torch.where(varies, self.block.unit / torch.where(varies, self.inv_std, 1.0), 1.0)
 
     def unscaled(self) -> "Moments":
         """With the `common_divisor` for all columns, in place of their standard deviations."""
@@ -144,12 +144,12 @@ class Moments:
 
     def select(self, columns: Tensor) -> "Moments":
         """These columns (k,) alone."""
-        centre, inverse = self.centre[..., columns], self.inverse[..., columns]
-        return Moments(self.block.select(columns), centre, inverse)
+        centre, inv_std = self.centre[..., columns], self.inv_std[..., columns]
+        return Moments(self.block.select(columns), centre, inv_std)
 
     def standardized(self) -> Tensor:
         """All rows, standardized: (..., n, p). This is one copy for each row of weights."""
-        return (self.block.values - self.centre[..., None, :]) * self.inverse[..., None, :]
+        return (self.block.values - self.centre[..., None, :]) * self.inv_std[..., None, :]
 
 
 def _in_tiles(rows: Tensor, matrix: Tensor, width: int) -> Tensor:
@@ -183,7 +183,7 @@ class Weighting:
         self.divisor = degrees_of_freedom(weights) if ddof else total
         self._shares, self._correction = (weights / total).unsqueeze(-2), total / self.divisor
 
-    def moments(self, block: Anchored) -> Moments:
+    def moments(self, block: Shifted) -> Moments:
         """Those of one block."""
         centre = times(self._shares, block.values).squeeze(-2)
         square = times(self._shares, block.squares).squeeze(-2)
@@ -197,7 +197,7 @@ class Weighting:
         return Moments(block, centre, safe_rsqrt(variance * self._correction, varies))
 
 
-def weighted_moments(block: Anchored, weights: Tensor, *, ddof: int = 1) -> Moments:
+def weighted_moments(block: Shifted, weights: Tensor, *, ddof: int = 1) -> Moments:
     """Moments under weights (..., n), with divisor Σw − `ddof` (0 or 1)."""
     return Weighting(weights, ddof).moments(block)
 
@@ -205,9 +205,9 @@ def weighted_moments(block: Anchored, weights: Tensor, *, ddof: int = 1) -> Mome
 def column_moments(block: Tensor, weights: Tensor | None = None, *, ddof: int = 1) -> Moments:
     """Anchor (..., n, p) and take its moments. Weights may add batch dimensions of their own."""
     if weights is None:
-        return weighted_moments(anchor(block), block.new_ones(block.shape[-2]), ddof=ddof)
+        return weighted_moments(shift_columns(block), block.new_ones(block.shape[-2]), ddof=ddof)
     # Rows that no weighting of this block uses must not influence it.
     used = weights.detach().expand(common_shape(weights.shape, block.shape[:-1]))
     return weighted_moments(
-        anchor(block, used.sum_to_size(block.shape[:-1]) > 0), weights, ddof=ddof
+        shift_columns(block, used.sum_to_size(block.shape[:-1]) > 0), weights, ddof=ddof
     )

@@ -163,7 +163,7 @@ class LatentResult(LinearResult):
 
 
 @dataclass(frozen=True)
-class Spread:
+class TrainingMoments:
     """The standardized moments of all training rows, for a fit that keeps only some of them."""
 
     n_rows: int
@@ -174,7 +174,7 @@ class Spread:
     residual_variance: Tensor  # (p,)
 
 
-def _training_rmse(fit: ComponentFit, data: TrainingData, spread: Spread | None) -> Tensor:
+def _training_rmse(fit: ComponentFit, data: TrainingData, spread: TrainingMoments | None) -> Tensor:
     """(2, q), of the mean and of the model, in the units of Y."""
     C = fit.y_loadings
     if spread is not None:
@@ -183,7 +183,7 @@ def _training_rmse(fit: ComponentFit, data: TrainingData, spread: Spread | None)
         return (variances * (1 - 1 / spread.total)).sqrt() * fit.y_scale
     centred, weights = data.y.values - fit.y_mean, data.cell_weights
     errors = centred - fit.x_scores @ C.T * fit.y_scale
-    if data.has_gaps:  # the intercepts are not the means then
+    if data.has_missing_y:  # the intercepts are not the means then
         centred = centred - (centred * (weights / weights.sum(0))).sum(0)
     return root_mean_square(torch.stack([centred, errors], 1), weights.unsqueeze(1))
 
@@ -201,7 +201,7 @@ def _explained_cells(fit: ComponentFit, data: TrainingData) -> Tensor:
 
 
 def latent_result(
-    fit: ComponentFit, data: TrainingData, width: int | None, spread: Spread | None = None
+    fit: ComponentFit, data: TrainingData, width: int | None, spread: TrainingMoments | None = None
 ) -> LatentResult:
     """The result of an unbatched fit without an empty component, with `width` score columns."""
     X, Y, T, P, C = data.x.values, data.y.values, fit.x_scores, fit.x_loadings, fit.y_loadings
@@ -219,7 +219,7 @@ def latent_result(
     explained_y = C * (2 * y_covariance - C * score_variance)
     ratios = (
         _explained_cells(fit, data)
-        if data.has_gaps
+        if data.has_missing_y
         else safe_divide(explained_y, y_variance[:, None])
     )
     strength = C.square().sum(0) * score_variance

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._inputs.arrays import Data
 from .._inputs.checks import check_rows, read_weights
-from .._inputs.gaps import has_label
 from .._inputs.labels import label_cells
+from .._inputs.missing_y import has_label
 from .._inputs.pairing import check_row_order
 from .._inputs.rows import read_hits, read_observed
 from .._numerics.moments import column_moments, safe_divide

@@ -18,8 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
 
 @pytest.mark.parametrize("whole_path", [False, True])
 @pytest.mark.parametrize("q", [1, 3, 9, 50])
-def test_nothing_is_made_off_the_device_of_the_data(q, whole_path, monkeypatch):
-    monkeypatch.setattr(sweep, "whole_path_wins", lambda *_: whole_path)
+def test_nothing_is_made_off_the_device_of_the_data(q, sparse, monkeypatch):
+    monkeypatch.setattr(sweep, "sparse_is_cheaper", lambda *_: sparse)
     X, Y = factor_data(30, 60, q)
     extras = {"groups": torch.arange(30) // 2, "sample_weight": torch.arange(30) % 3 + 1}
     options = {"criterion": "auto", "max_components": 3, "n_bootstrap": 6, "lambda_grid": 20}

@@ -14,8 +14,8 @@ from tests.ddspls.problems import factor_data, small_latent
 from tests.reference import read_blocks
 from torch_ddspls import functional
 from torch_ddspls._ddspls import functions
-from torch_ddspls._ddspls.kernels import accuracy, budget, chunk, eigen, sweep, whole_path
-from torch_ddspls._ddspls.kernels.survey import Survey
+from torch_ddspls._ddspls.kernels import accuracy, budget, eigen, sparse, state, sweep
+from torch_ddspls._ddspls.kernels.screening import ScreeningIndex
 from torch_ddspls._ddspls.kernels.workspace import Workspace
 from torch_ddspls._numerics import leading, moments
 
@@ -24,7 +24,7 @@ GRID = [0.0, 0.1, 0.25, 0.3, 0.45, 0.6, 0.75, 0.9, 1.5]
 
 @pytest.fixture(params=["dense", "whole path"])
 def strategy(request, monkeypatch):
-    monkeypatch.setattr(sweep, "whole_path_wins", lambda *_: request.param == "whole path")
+    monkeypatch.setattr(sweep, "sparse_is_cheaper", lambda *_: request.param == "whole path")
 
 
 def check(X, Y, grid=GRID, previous=(), count=5, atol=1e-8, **options):
@@ -80,9 +80,9 @@ def test_equals_the_loop_on_real_data(name, strategy):
 @given(
     st.integers(8, 25), st.integers(1, 50), st.integers(1, 14), st.integers(0, 10**6), st.booleans()
 )
-def test_equals_the_loop_for_any_shape(n, p, q, seed, whole_path):
+def test_equals_the_loop_for_any_shape(n, p, q, seed, sparse):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sweep, "whole_path_wins", lambda *_: whole_path)
+        patch.setattr(sweep, "sparse_is_cheaper", lambda *_: sparse)
         check(*factor_data(n, p, q, seed), previous=(0.5,), count=3)
 
 
@@ -170,13 +170,13 @@ def test_eigh_is_called_in_bounded_batches(monkeypatch):
 def test_an_entry_goes_to_the_threshold_below_it(power, dtype):
     grid = torch.linspace(0.2, 0.9, 57, dtype=torch.float64) ** power
     levels, eps = (
-        Survey(torch.zeros(1, 1, 1, dtype=dtype)).at(grid.tolist()),
+        ScreeningIndex(torch.zeros(1, 1, 1, dtype=dtype)).at(grid.tolist()),
         torch.finfo(dtype).eps,
     )
     below = levels.thresholds
     sizes = torch.cat([below[1:] - 16 * eps, below + 16 * eps, below + 0.003, below + 5])
     expected = (sizes[:, None] > below).sum(1) - 1
-    positions, values = whole_path._locate(levels, sizes)
+    positions, values = sparse._locate(levels, sizes)
     assert positions.equal(expected.to(dtype))
     torch.testing.assert_close(values, below[expected], atol=2 * eps, rtol=0)
 
@@ -207,7 +207,7 @@ def test_an_m_that_deflation_nearly_cancels_is_computed_anew(monkeypatch):
     varies = X.std(0) > 1e-3, Y.std(0) > 1e-3
     X, Y = X[:, varies[0]], Y[:, varies[1]]
     check(X, Y, grid=[0.0], previous=(0.0,), atol=1e-7)
-    monkeypatch.setattr(chunk, "_LEFT_AFTER_UPDATE", 0)
+    monkeypatch.setattr(state, "_LEFT_AFTER_UPDATE", 0)
     with pytest.raises(AssertionError):
         check(X, Y, grid=[0.0], previous=(0.0,), atol=1e-7)
 

@@ -5,8 +5,8 @@ import pytest
 import torch
 from torch.nn.functional import normalize, softshrink
 
-from torch_ddspls._ddspls.kernels import accuracy, budget, lanczos, screening
-from torch_ddspls._ddspls.kernels.survey import Survey
+from torch_ddspls._ddspls.kernels import accuracy, budget, dense, lanczos
+from torch_ddspls._ddspls.kernels.screening import ScreeningIndex
 from torch_ddspls._ddspls.kernels.workspace import Workspace
 
 
@@ -18,8 +18,8 @@ def distances(found, expected):
 def largest_error(M, thresholds):
     """Of the rough weights of M (b, q, p)."""
     plan = budget.plan((50, M.shape[2], M.shape[1]), len(M), len(thresholds), 1, 2**30, M)
-    levels = Survey(M).at(thresholds.tolist())
-    found = screening.Screening(levels, accuracy.rough(torch.float32), plan, Workspace(M))
+    levels = ScreeningIndex(M).at(thresholds.tolist())
+    found = dense.DenseSweep(levels, accuracy.rough(torch.float32), plan, Workspace(M))
     S = torch.stack([softshrink(M, value) for value in levels.values], 1)
     return distances(found.all_weights(), torch.linalg.svd(S)[2][..., 0, found.columns]).max()
 
@@ -41,7 +41,7 @@ def lasting_tie():
 @pytest.mark.parametrize("problem", [crossing, lasting_tie])
 def test_a_sweep_resolves_a_near_tie(problem, monkeypatch):
     assert largest_error(*problem()) < 0.01
-    monkeypatch.setattr(screening, "_caution", lambda *_: 1)
+    monkeypatch.setattr(dense, "_caution", lambda *_: 1)
     monkeypatch.setattr(lanczos, "measured", lanczos.assumed)
     assert largest_error(*problem()) > 0.1  # so the problem is a hard one
 

@@ -19,8 +19,8 @@ from torch_ddspls._ddspls.prune.ladder import Ladder
 from torch_ddspls._ddspls.prune.rules import Options
 from torch_ddspls._ddspls.search.rows import RowSample
 from torch_ddspls._inputs.splits.resampling import bootstrap_counts
+from torch_ddspls._runtime.collective import Collective
 from torch_ddspls._runtime.progress import Progress
-from torch_ddspls._runtime.team import Team
 
 FORMS = ("shared", "copied", "covariance", "kernel")
 CASES = {  # n, p, q
@@ -36,7 +36,7 @@ def draw(n, count, seed=0, **options):
 
 
 def ladder_of(source, counts, options, max_memory=2**30):
-    return Ladder(source, counts, options, max_memory, Team(None), Progress(False, ""))
+    return Ladder(source, counts, options, max_memory, Collective(None), Progress(False, ""))
 
 
 def row_source(X, Y, weights=None):

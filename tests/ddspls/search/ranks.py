@@ -10,7 +10,7 @@ from torch import distributed
 from tests.ddspls.problems import small_latent
 from tests.missing.tables import with_holes
 from torch_ddspls import DDSPLS, DDSPLSClassifier
-from torch_ddspls._ddspls.kernels.sweep import Sweeper
+from torch_ddspls._ddspls.kernels.sweep import SweepKernel
 
 X, Y = small_latent()
 SEED = 100  # rank r seeds its global generator with SEED + r
@@ -48,7 +48,7 @@ def main(rank, size, folder):
         timeout=datetime.timedelta(seconds=120),
     )
     world, last, results = distributed.group.WORLD, rank == size - 1, {}
-    seen, statistics = [], Sweeper.statistics
+    seen, statistics = [], SweepKernel.statistics
 
     def spy(self, chunk, *arguments):
         seen.append(len(chunk.state.w))
@@ -57,7 +57,7 @@ def main(rank, size, folder):
     def fail(*_):
         raise MemoryError("out of memory")
 
-    Sweeper.statistics = spy
+    SweepKernel.statistics = spy
     for name, fit in FITS.items():
         torch.manual_seed(SEED + rank)
         results[name] = fit(process_group=world).state_dict()
@@ -75,7 +75,7 @@ def main(rank, size, folder):
     results["options"] = error_of(DDSPLS(n_bootstrap=10 + last), X)
     results["invalid"] = error_of(DDSPLS(), X / 0 if last else X)
     results["budget"] = error_of(DDSPLS(max_memory=10 if last else 2**30), X)
-    Sweeper.statistics = fail if last else statistics
+    SweepKernel.statistics = fail if last else statistics
     results["failure"] = error_of(DDSPLS(), X)
     torch.save(results, f"{folder}/{rank}.pt")
     distributed.barrier()

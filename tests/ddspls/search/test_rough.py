@@ -55,8 +55,8 @@ def compare(X, Y, extras=None, limit=STATED / 10, **options):
 
 @pytest.mark.parametrize("whole_path", [False, True])
 @pytest.mark.parametrize("shape", [(30, 60, 1), (30, 60, 3), (25, 40, 12), (30, 5, 20)], ids=str)
-def test_each_strategy_keeps_the_model(shape, whole_path, monkeypatch):
-    monkeypatch.setattr(sweep, "whole_path_wins", lambda *_: whole_path)
+def test_each_strategy_keeps_the_model(shape, sparse, monkeypatch):
+    monkeypatch.setattr(sweep, "sparse_is_cheaper", lambda *_: sparse)
     assert compare(*factor_data(*shape)) > 1e-10  # so the sweep was rough
 
 

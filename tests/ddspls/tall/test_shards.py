@@ -8,7 +8,7 @@ from tests.ddspls.tall.shards import GROUPS, LABELS, LAMBDAS, SEARCH, WEIGHTS, X
 from tests.processes import run_ranks
 from torch_ddspls import DDSPLS, DDSPLSClassifier
 from torch_ddspls._ddspls.estimation.fitter import BUCKETS
-from torch_ddspls._ddspls.tall.dealing import Dealer
+from torch_ddspls._ddspls.tall.dealing import BucketAssigner
 from torch_ddspls._inputs.labels import read_labels
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
 
 def grouped():
     seed = int(torch.randint(2**62, (), generator=torch.Generator().manual_seed(1)))
-    buckets = Dealer(BUCKETS, seed, None).by_group(read_labels(GROUPS, "groups"))
+    buckets = BucketAssigner(BUCKETS, seed, None).by_group(read_labels(GROUPS, "groups"))
     return DDSPLS(**SEARCH, criterion="prune", solver="gram", random_state=1).fit(
         X, Y, groups=buckets
     )

@@ -48,11 +48,11 @@ class Components:
         sample = self.sample
         if self.recipe.method == "logistic":
             scores = self.scores[:, :count]
-            inverse = safe_rsqrt(sample.dot(scores, scores), self.built[:, :count])
-            scores = scores * inverse
+            inv_std = safe_rsqrt(sample.dot(scores, scores), self.built[:, :count])
+            scores = scores * inv_std
             models = Regressions(sample, scores[:, :-1], self.recipe.logistic)
             theta = models.fit(scores[:, -1:].contiguous())
-            return (theta[:, 1:] * inverse).mT, theta[:, :1]
+            return (theta[:, 1:] * inv_std).mT, theta[:, :1]
         projections = self.projections[:, :count]
         upper = self.triangle[:, :count, :count].mT
         slopes = torch.linalg.solve_triangular(upper, projections, upper=True).mT
@@ -80,13 +80,13 @@ def grow(sample: Sample, recipe: Recipe, count: int, index: Tensor, max_memory: 
     w, residual, method = sample.w, sample.target, recipe.method
     tau, eps = tolerance(w.dtype), torch.finfo(w.dtype).eps
     chosen = index[:, None]
-    usable = torch.zeros_like(sample.inverse, dtype=torch.bool).scatter_(-1, chosen, True)
-    usable &= sample.inverse > 0
+    usable = torch.zeros_like(sample.inv_std, dtype=torch.bool).scatter_(-1, chosen, True)
+    usable &= sample.inv_std > 0
     limit = torch.minimum(usable.sum(-1, keepdim=True), (w > 0).sum(-1, keepdim=True) - 1)
     basis = w.sum(-1, keepdim=True).rsqrt().expand_as(w)  # the intercept comes first
     regressors = w[:, :0]  # the standardized scores so far
     e = initial = sample.dot(residual, residual)
-    d = torch.ones_like(sample.inverse)
+    d = torch.ones_like(sample.inv_std)
     built = initial > 0
     steps = []
     for k in range(count):
@@ -140,7 +140,7 @@ def reported(parts: Components) -> tuple[Tensor, Tensor, Tensor, Tensor]:
             for rows in (parts.loadings, parts.scores)
         )
         return loadings, scores, parts.projections.mT / lengths * sample.y_scale, offset
-    n_predictors = (sample.inverse > 0).sum(-1, keepdim=True).to(slopes.dtype)
+    n_predictors = (sample.inv_std > 0).sum(-1, keepdim=True).to(slopes.dtype)
     unit = sample.y_scale if parts.recipe.method == "lm" else 1.0
     factor = safe_divide(unit, n_predictors)
     return parts.loadings * factor, parts.scores * factor, safe_divide(slopes, factor), offset

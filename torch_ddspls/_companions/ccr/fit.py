@@ -116,8 +116,8 @@ def fit_models(
     )
     x = column_moments(X if X.ndim == 2 else X.expand(*batch, n, p).reshape(-1, n, p), weights)
     sample = Sample.of(x, y, weights, recipe.binary)
-    sample = replace(sample, inverse=sample.inverse * support[:, None])
-    if torch.compiler.is_compiling():  # shapes must be static; `inverse` leaves the others out
+    sample = replace(sample, inv_std=sample.inv_std * support[:, None])
+    if torch.compiler.is_compiling():  # shapes must be static; `inv_std` leaves the others out
         index = torch.arange(p, device=X.device)[None]
     else:
         index = support.any(0).nonzero().T if bool(support.any()) else y.new_zeros(1, 1).long()

@@ -20,11 +20,11 @@ def fill_missing(X: Tensor, weights: Tensor, fallback: Tensor | float = 0.0) -> 
 
 @dataclass(frozen=True)
 class Sample:
-    """Standardized X is `(columns - centre) * inverse`, which is never formed in full."""
+    """Standardized X is `(columns - centre) * inv_std`, which is never formed in full."""
 
     columns: Tensor  # (p, n), or (B, p, n) where the fits do not share their values
     centre: Tensor  # (B, 1, p)
-    inverse: Tensor  # (B, 1, p), 0 for a column that a fit cannot use
+    inv_std: Tensor  # (B, 1, p), 0 for a column that a fit cannot use
     scale: Tensor  # (B, 1, p), the raw standard deviations
     counts: Tensor  # (B, 1, n), the weights as numbers of rows
     w: Tensor  # (B, 1, n), scaled so that Σ w·a·b is a covariance
@@ -38,13 +38,13 @@ class Sample:
         response = column_moments(y[..., None], weights)
         size, p = len(weights), x.centre.shape[-1]
         y_mean, y_scale = response.mean[..., None], response.scale[..., None]
-        centre, inverse, scale = (
-            value.expand(size, p)[:, None] for value in (x.centre, x.inverse, x.scale)
+        centre, inv_std, scale = (
+            value.expand(size, p)[:, None] for value in (x.centre, x.inv_std, x.scale)
         )
         return Sample(
             columns=x.block.values.mT.contiguous(),
             centre=centre,
-            inverse=inverse,
+            inv_std=inv_std,
             scale=scale,
             counts=as_counts(weights)[:, None],
             w=(weights / degrees_of_freedom(weights))[:, None],
@@ -61,11 +61,11 @@ class Sample:
         """Of rows (B, k, n) with each standardized column: (B, k, p)."""
         weighted = rows * self.w
         drift = weighted.sum(-1, keepdim=True)
-        return (times(weighted, self.columns.mT) - drift * self.centre) * self.inverse
+        return (times(weighted, self.columns.mT) - drift * self.centre) * self.inv_std
 
     def combine(self, loadings: Tensor) -> Tensor:
         """The sums (B, k, n) of standardized columns with coefficients (B, k, p)."""
-        scaled = loadings * self.inverse
+        scaled = loadings * self.inv_std
         return times(scaled, self.columns) - (scaled * self.centre).sum(-1, keepdim=True)
 
     def standardized(self, fits: slice, index: Tensor) -> Tensor:
@@ -75,11 +75,11 @@ class Sample:
         if columns.ndim == 3:
             columns = columns[fits].flatten(0, 1)
             rows = index + p * torch.arange(len(index), device=index.device)[:, None]
-        centre, inverse = (
-            v[fits, 0].gather(1, index)[..., None] for v in (self.centre, self.inverse)
+        centre, inv_std = (
+            v[fits, 0].gather(1, index)[..., None] for v in (self.centre, self.inv_std)
         )
         values = columns.index_select(0, rows.flatten()).view(*index.shape, n)
-        return values.sub_(centre).mul_(inverse)
+        return values.sub_(centre).mul_(inv_std)
 
     def narrowed(self, index: Tensor) -> "Sample":
         """Only the columns `index` (m,)."""
@@ -87,6 +87,6 @@ class Sample:
             self,
             columns=self.columns.index_select(-2, index),
             centre=self.centre[..., index],
-            inverse=self.inverse[..., index],
+            inv_std=self.inv_std[..., index],
             scale=self.scale[..., index],
         )

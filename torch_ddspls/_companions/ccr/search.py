@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._numerics.moments import Anchored, anchor, column_moments, weighted_moments
+from ..._numerics.moments import Shifted, column_moments, shift_columns, weighted_moments
 from ..._runtime.progress import Progress
 from .components import grow
 from .fit import CCRFit, fit_models
@@ -47,14 +47,14 @@ class Search:
         return fill_missing(self.X, self.weights) if bool(self.X.isnan().any()) else self.X
 
     @cached_property
-    def anchored(self) -> Anchored:
+    def shifted(self) -> Shifted:
         """What all folds share if no value is missing, with each column contiguous."""
-        return anchor(self.filled.T.contiguous().T)
+        return shift_columns(self.filled.T.contiguous().T)
 
     @cached_property
     def candidates(self) -> Tensor:
         """The columns that vary, (P,). If none does, the first stands in for them."""
-        varies = weighted_moments(self.anchored, self.weights).varies
+        varies = weighted_moments(self.shifted, self.weights).varies
         return varies.nonzero()[:, 0] if bool(varies.any()) else varies.new_zeros(1).long()
 
     def _batches(self, count: int, whole: bool) -> Iterator[tuple[Tensor, Tensor, Sample]]:
@@ -72,7 +72,7 @@ class Search:
             held = folds[rounds] == batch[:, 1:]
             weights = self.weights * ~held
             if shared:
-                x = weighted_moments(self.anchored, weights)
+                x = weighted_moments(self.shifted, weights)
             else:
                 x = column_moments(torch.stack([fill_missing(self.X, w) for w in weights]), weights)
             yield rounds, held, Sample.of(x, self.y, weights, self.recipe.binary)

@@ -11,12 +11,12 @@ from ..._inputs.splits.folds import assign_folds
 from ..._inputs.splits.splitters import split_rows
 from ..._inputs.training import TrainingData, read_training_data
 from ..._numerics.deflation import Deflation
-from ..._numerics.gaps import GapDeflation, observed_moments
+from ..._numerics.masked import MaskedDeflation, observed_moments
 from ..._numerics.moments import column_moments
 from ..._results.named import named
 from ..._runtime.modes import fitting, full_precision
 from .components import Method, Mode, PLSFit, first_components, fit_standardized, unscaled
-from .gaps import GapValidator
+from .missing_y import MaskedValidator
 from .validation import Press, Q2Scores, Validator, check_press
 
 _WORDING = Wording('Correct the value, or use PLS(missing="mean").')
@@ -67,9 +67,9 @@ class Sample:
         self.weights = data.row_weights
         self.used = self.weights > 0
         self.start = Deflation.start(self.x, self.y, self.weights)
-        if data.observed is not None and data.has_gaps:
+        if data.observed is not None and data.has_missing_y:
             y, observed = observed_moments(Y, data.cell_weights.T).block, data.observed.T.to(Y)
-            self.start = GapDeflation.begin(self.x, y, observed, self.weights)
+            self.start = MaskedDeflation.begin(self.x, y, observed, self.weights)
             self.y = self.start.y
 
     def fit(self, count: int, folds: Tensor | None = None) -> PLSFit:
@@ -87,8 +87,8 @@ class Sample:
         """What cross-validates the fit of up to `count` components."""
         fit, rows = self.fit(count, folds), (self.weights, folds.to(self.weights.device))
         parts = self.x, self.y, fit, self.method, press, *rows, max_memory, progress
-        if isinstance(self.start, GapDeflation):
-            return GapValidator(*parts, self.start)
+        if isinstance(self.start, MaskedDeflation):
+            return MaskedValidator(*parts, self.start)
         return Validator(*parts)
 
 

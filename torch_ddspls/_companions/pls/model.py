@@ -28,7 +28,7 @@ from ..._runtime.errors import warn
 from ..._runtime.modes import fitting
 from .components import Method, Mode, PLSFit, first_components, unscaled
 from .functions import Sample
-from .gaps import check_gaps
+from .missing_y import check_missing_y
 from .results import PLSResult, unscaled_result
 from .summary import summarize
 from .validation import Q2_LIMIT, Press, Q2Scores, check_press
@@ -140,8 +140,8 @@ class PLS(LatentModel):
     def _components(self, data: TrainingData) -> tuple[PLSFit, Q2Scores | None, HeldOut | None]:
         """The standardized components to keep, the scores of those tried, and the rows' errors."""
         sample, fixed = Sample(data, Method(self.mode, self.scale)), self._fixed_count()
-        if data.has_gaps:
-            check_gaps(sample.method, self.press)
+        if data.has_missing_y:
+            check_missing_y(sample.method, self.press)
         if fixed is not None and self.folds is None:
             return sample.fit(fixed), None, None
         folds = "loo" if self.folds is None else split_rows(self.folds, data)
@@ -160,7 +160,7 @@ class PLS(LatentModel):
         held_out = HeldOut.of(own, data.cell_weights, data.group_codes)
         if fixed is not None and kept < fixed:  # the full sample may have more room than the folds
             return sample.fit(fixed), scores, held_out
-        if data.has_gaps and kept:  # later components have moved the loadings of the first
+        if data.has_missing_y and kept:  # later components have moved the loadings of the first
             return sample.fit(kept), scores, held_out
         return first_components(fit, kept), scores, held_out
 

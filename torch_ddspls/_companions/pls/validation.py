@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._inputs.options import check_choice, check_number
 from ..._numerics.deflation import score_survives
-from ..._numerics.moments import Anchored, Moments, safe_divide, times, weighted_moments
+from ..._numerics.moments import Moments, Shifted, safe_divide, times, weighted_moments
 from ..._runtime.progress import Progress
 from .components import Method, PLSFit, Stage, directions, first_components
 from .folds import Rows, divide
@@ -104,7 +104,7 @@ class Validator:
     progress: bool | None
 
     def _refit(
-        self, x: Anchored, y: Anchored, rows: Rows, held: Tensor, record: _Record | None
+        self, x: Shifted, y: Shifted, rows: Rows, held: Tensor, record: _Record | None
     ) -> Tensor:
         """PRESS (H, k) of the folds `held` (F, r), each with a whole model of its own."""
         training = rows.weights * ~held
@@ -116,9 +116,9 @@ class Validator:
         scores = state.scores[fold, :, row].T  # (H, held-out rows)
 
         def residuals(whole: Moments, own: Moments, loadings: Tensor) -> Iterator[Tensor]:
-            loadings = loadings * safe_divide(whole.inverse, own.inverse)[:, None]  # (F, H, k)
+            loadings = loadings * safe_divide(whole.inv_std, own.inv_std)[:, None]  # (F, H, k)
             steps = (t[:, None] * c[fold] for t, c in zip(scores, loadings.unbind(1), strict=True))
-            return _residuals((own.block.values[row] - own.centre[fold]) * whole.inverse, steps)
+            return _residuals((own.block.values[row] - own.centre[fold]) * whole.inv_std, steps)
 
         slopes = state.y_loadings if whole_y is None else state.duals @ whole_y.mT
         if record is not None:
@@ -130,10 +130,10 @@ class Validator:
             scored = residuals(self.y, state.y, slopes)
         return _squared_errors(scored, rows.weights[row])[1:]
 
-    def _deflated(self, x: Anchored, y: Anchored, rows: Rows, held: Tensor) -> Tensor:
+    def _deflated(self, x: Shifted, y: Shifted, rows: Rows, held: Tensor) -> Tensor:
         """PRESS (H, q) of the folds `held` (F, r), which refit only the last component."""
-        X = Moments(x, self.x.centre, self.x.inverse).standardized()
-        Y = Moments(y, self.y.centre, self.y.inverse).standardized()
+        X = Moments(x, self.x.centre, self.x.inv_std).standardized()
+        Y = Moments(y, self.y.centre, self.y.inv_std).standardized()
         fit, w = self.fit, (rows.weights / rows.weights.sum() * ~held)[:, None]  # (F, 1, r)
         fold, row = held.nonzero().unbind(1)
         sums = []
@@ -171,7 +171,7 @@ class Validator:
         with Progress(self.progress, "Cross-validating", count, "fold") as bar:
             for rows, numbers in divide(everything, range(count), max(H, 1) * (len(y.unit) + 1)):
                 X, Y = rows.values[:, :p], rows.values[:, p:]
-                blocks = [Anchored(v, v.square(), b.origin, b.unit) for v, b in ((X, x), (Y, y))]
+                blocks = [Shifted(v, v.square(), b.origin, b.unit) for v, b in ((X, x), (Y, y))]
                 n_batches = -(-len(numbers) // self._batch_size(rows))
                 own = torch.arange(numbers.start, numbers.stop, device=X.device)
                 for batch in own.tensor_split(n_batches):
@@ -208,7 +208,7 @@ class Validator:
         """From the standardized sums (H + 1, k) and (H, k) of the columns of `target`."""
         # A column that is explained down to rounding has no ratio worth reporting.
         before = rss[:-1] * (rss[:-1] > (64 * torch.finfo(rss.dtype).eps) ** 2 * rss[0])
-        sd = torch.ones_like(target.inverse) if self.method.scale else target.scale * target.varies
+        sd = torch.ones_like(target.inv_std) if self.method.scale else target.scale * target.varies
         share = safe_divide(sd, sd.max()).square()
         return Q2Scores(
             q2=safe_divide((rss[:-1] - press) @ share, rss[:-1] @ share),

@@ -10,8 +10,8 @@ from ..._inputs.arrays import Data, to_tensor
 from ..._inputs.cells import is_null, without_nulls
 from ..._inputs.checks import IMPUTE_HINT, read_matrix
 from ..._inputs.containers import library, unwrapped
-from ..._inputs.gaps import has_label
 from ..._inputs.labels import label_cells
+from ..._inputs.missing_y import has_label
 from ..._inputs.training import read_training_data
 
 
@@ -58,7 +58,7 @@ def explained(X: Data, y: Data, target: Any, missing: str) -> Iterator[None]:
             if y is None:
                 read_matrix(X, "X", allow_nan=missing != "error", hint=IMPUTE_HINT)
             else:
-                read_training_data(X, y, target=target, missing=missing, takes_gaps=True)
+                read_training_data(X, y, target=target, missing=missing, takes_missing_y=True)
         except (TypeError, ValueError) as cause:
             raise ValueError(f"{refusal}\n{cause}") from refusal
         raise

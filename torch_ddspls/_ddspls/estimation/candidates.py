@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ..._results.components import ComponentFit
+from ..._runtime.collective import Collective
 from ..._runtime.errors import UnderfitWarning, warn
 from ..._runtime.progress import Progress
-from ..._runtime.team import Team
 from ..gaps.pruning import GapLadder
-from ..kernels.chunk import STATISTICS
+from ..kernels.state import STATISTICS
 from ..prune import rules as pruning_rules
 from ..prune.check import dense_errors
 from ..prune.ladder import Ladder
@@ -95,12 +95,12 @@ def at_thresholds(sample: Sample, lambdas: list[float], ridge: float) -> Candida
 
 
 def by_search(
-    sample: Sample, counts: Tensor, settings: Settings, team: Team, bar: Progress
+    sample: Sample, counts: Tensor, settings: Settings, collective: Collective, bar: Progress
 ) -> Candidate:
     """The model that the criterion chooses on the resamples with these in-bag `counts`."""
     unit, rules = sample.unit or 1.0, settings.rules
     grid, ridge = settings.grid.divided(unit), (settings.ridge or 0.0) / unit**2
-    tuner = Tuner(sample, counts, grid, rules, settings.max_memory, team, bar)
+    tuner = Tuner(sample, counts, grid, rules, settings.max_memory, collective, bar)
     search, q2_by_rule = select(tuner, rules)
     fit, review = tuner.finish(search.path, ridge)
     q2 = search.q2 if review.scores is None else review.scores[1].tolist()
@@ -115,16 +115,18 @@ def by_search(
     return replace(found, resample_q2=each + (found.final_q2 - each.mean()))  # what a ridge adds
 
 
-def warn_of_underfit(found: Candidate, counts: Tensor, max_memory: int, team: Team) -> None:
+def warn_of_underfit(
+    found: Candidate, counts: Tensor, max_memory: int, collective: Collective
+) -> None:
     """Warn if a dense ridge regression is far better, out of bag, than a model of "gap"."""
     assert found.search is not None
     assert found.resample_q2 is not None
     n_sweeps, errors = sum(table.size > 0 for table in found.search.tables), None
-    with team.together():
-        if team.rank == 0:
+    with collective.sync_errors():
+        if collective.rank == 0:
             source = found.sample.pruning_source()
             errors = dense_errors(source, counts, found.resample_q2, n_sweeps, max_memory)
-    if (errors := team.lead(errors)) is not None:
+    if (errors := collective.broadcast(errors)) is not None:
         warn(
             f"This model seems to underfit: on a few resamples its out-of-bag error is "
             f"{errors[1]:.2f} of the variance of Y, and that of a dense ridge regression is "
@@ -149,22 +151,22 @@ def _pruning_curve(found: pruning_rules.Pruning, gap: Candidate, size: int) -> P
 
 
 def by_pruning(
-    sample: Sample, counts: Tensor, settings: Settings, team: Team, bar: Progress
+    sample: Sample, counts: Tensor, settings: Settings, collective: Collective, bar: Progress
 ) -> Candidate:
     """The better of the ladder's model and that of "gap", on the same resamples."""
     rules, most, memory = settings.rules, settings.max_features, settings.max_memory
     gap = by_search(
-        sample, counts, replace(settings, rules=replace(rules, criterion="gap")), team, bar
+        sample, counts, replace(settings, rules=replace(rules, criterion="gap")), collective, bar
     )
-    size = team.lead(int((gap.fit.coef != 0).any(0).sum()))
+    size = collective.broadcast(int((gap.fit.coef != 0).any(0).sum()))
     ridge = None if settings.ridge is None else gap.ridge
     options = pruning_rules.Options(
         rules.max_components, rules.n_components, ridge, most, rules.min_effect
     )
-    with team.together():
+    with collective.sync_errors():
         source = sample.pruning_source()
-    ladder = (GapLadder if sample.data.has_gaps else Ladder)(
-        source, counts, options, memory, team, bar
+    ladder = (GapLadder if sample.data.has_missing_y else Ladder)(
+        source, counts, options, memory, collective, bar
     )
     found = ladder.search()
     q2_by_rule = {"gap": gap.final_q2, "prune": found.q2}
@@ -174,7 +176,9 @@ def by_pruning(
     assert gap.search is not None
     search = replace(gap.search, rule="prune", stop_reason=found.reason)
     if found.chosen is None:  # and the model of "gap" has too many columns
-        fit, review = Tuner(sample, counts, settings.grid, rules, memory, team, bar).finish((), 0)
+        fit, review = Tuner(sample, counts, settings.grid, rules, memory, collective, bar).finish(
+            (), 0
+        )
         return replace(gap, fit=fit, path=(), q2=[], search=search, review=review)
     pruned = ladder.finish(found, sample.fit)
     assert pruned.review.scores is not None

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from ..._inputs.training import TrainingData
 from ..._numerics.moments import safe_divide
-from ..._results.latent import Spread
+from ..._results.latent import TrainingMoments
 from ..results import SparseResult
 
 
 def _classes(
-    fit: SparseResult, data: TrainingData, spread: Spread | None
+    fit: SparseResult, data: TrainingData, spread: TrainingMoments | None
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The number of rows; the classes' sizes (K,), mean scores (K, R) and scatter (R, R)."""
     if spread is not None:  # a class's mean score follows from its covariance with the score
@@ -29,7 +29,7 @@ def _classes(
 
 
 def with_logits(
-    fit: SparseResult, data: TrainingData, ridge: float, spread: Spread | None
+    fit: SparseResult, data: TrainingData, ridge: float, spread: TrainingMoments | None
 ) -> SparseResult:
     """The fit whose linear predictor gives the logits of the classes."""
     rows, sizes, means, scatter = _classes(fit, data, spread)

@@ -8,9 +8,9 @@ from torch import Tensor
 from ..._inputs.splits.resampling import make_generator
 from ..._results.held_out import HeldOut
 from ..._results.latent import latent_result
+from ..._runtime.collective import Collective
 from ..._runtime.errors import warn
 from ..._runtime.progress import Progress
-from ..._runtime.team import Team
 from ..prune.rules import resamples_to_use
 from ..results import SparseResult
 from ..search.rules import Rules
@@ -20,23 +20,29 @@ from .samples import Sample
 from .settings import Settings
 
 
-def _draw(sample: Sample, settings: Settings, team: Team) -> Tensor:
+def _draw(sample: Sample, settings: Settings, collective: Collective) -> Tensor:
     """The in-bag counts (B, units), as rank 0 draws them."""
-    with team.together():
-        generator = make_generator(settings.random_state if team.rank == 0 else 0)
+    with collective.sync_errors():
+        generator = make_generator(settings.random_state if collective.rank == 0 else 0)
         counts = sample.draw(settings.n_bootstrap, generator)
     if settings.rules.criterion == "prune":
         counts = counts[: resamples_to_use(len(counts), sample.data.y.values.shape[1])]
-    return team.lead(counts)
+    return collective.broadcast(counts)
 
 
-def _tune(samples: list[Sample], counts: Tensor, settings: Settings, team: Team) -> Candidate:
+def _tune(
+    samples: list[Sample], counts: Tensor, settings: Settings, collective: Collective
+) -> Candidate:
     """The model with the best Q² over the scalings of X; of equal ones, the first."""
     search = by_pruning if settings.rules.criterion == "prune" else by_search
-    with Progress(settings.progress if team.rank == 0 else False, "Tuning", unit="resample") as bar:
-        found = [search(sample, counts, settings, team, bar) for sample in samples]
+    with Progress(
+        settings.progress if collective.rank == 0 else False, "Tuning", unit="resample"
+    ) as bar:
+        found = [search(sample, counts, settings, collective, bar) for sample in samples]
     best = max(candidate.final_q2 for candidate in found)
-    return found[team.lead(next(i for i, c in enumerate(found) if c.final_q2 >= best - 1e-6))]
+    return found[
+        collective.broadcast(next(i for i, c in enumerate(found) if c.final_q2 >= best - 1e-6))
+    ]
 
 
 def _warn_of_shortfall(chosen: Candidate, rules: Rules, has_classes: bool) -> None:
@@ -65,7 +71,9 @@ def _in_raw_units(fit: SparseResult, unit: float) -> SparseResult:
     )
 
 
-def estimate(scaled: Sample, counts: Tensor | None, settings: Settings, team: Team) -> SparseResult:
+def estimate(
+    scaled: Sample, counts: Tensor | None, settings: Settings, collective: Collective
+) -> SparseResult:
     """The ddsPLS model of the data. `counts` (B, n) are the user's own resamples."""
     rules, data = settings.rules, scaled.data
     samples = [scaled if scale else scaled.unscaled() for scale in settings.scales]
@@ -73,11 +81,11 @@ def estimate(scaled: Sample, counts: Tensor | None, settings: Settings, team: Te
         lambdas = settings.lambdas[: rules.n_components]
         chosen = at_thresholds(samples[0], lambdas, settings.ridge or 0.0)
     else:
-        counts = _draw(scaled, settings, team) if counts is None else counts
-        chosen = _tune(samples, counts, settings, team)
+        counts = _draw(scaled, settings, collective) if counts is None else counts
+        chosen = _tune(samples, counts, settings, collective)
         _warn_of_shortfall(chosen, rules, data.classes is not None)
-        if rules.criterion == "gap" and not data.has_gaps:  # its ridge needs whole rows of Y
-            warn_of_underfit(chosen, counts, settings.max_memory, team)
+        if rules.criterion == "gap" and not data.has_missing_y:  # its ridge needs whole rows of Y
+            warn_of_underfit(chosen, counts, settings.max_memory, collective)
 
     sample, spread = chosen.sample, chosen.sample.spread(chosen.fit)
     fit = chosen.fit
@@ -86,7 +94,7 @@ def estimate(scaled: Sample, counts: Tensor | None, settings: Settings, team: Te
     latent = latent_result(fit, data, rules.n_components, spread)
     if chosen.review is not None:
         weights = (sample.error_weights * chosen.review.held_out)[:, None]
-        if data.observed is not None and data.has_gaps:
+        if data.observed is not None and data.has_missing_y:
             weights = weights * data.observed
         held_out = HeldOut.of(chosen.review.row_errors, weights, sample.error_groups)
         latent = replace(latent, held_out=held_out)

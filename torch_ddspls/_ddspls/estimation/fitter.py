@@ -16,10 +16,10 @@ from ..._inputs.labels import read_classes
 from ..._inputs.splits.resampling import MIN_UNITS, make_generator, read_resamples
 from ..._inputs.training import TrainingData
 from ..._results.outliers import training_outliers
+from ..._runtime.collective import Collective
 from ..._runtime.modes import fitting
-from ..._runtime.team import Team
 from ..results import SparseResult
-from ..tall.dealing import Dealer
+from ..tall.dealing import BucketAssigner
 from ..tall.moments import AllMoments, bytes_needed
 from ..tall.stream import Layout, Stream, join_shards
 from .estimate import estimate
@@ -44,7 +44,7 @@ class Fitter:
 
     settings: Settings
     read: Callable[..., TrainingData]
-    team: Team
+    collective: Collective
     sharded: bool
     device: torch.device  # of a rank without rows
 
@@ -70,8 +70,8 @@ class Fitter:
         self, X: Data, Y: Data, weights: Data, groups: Data, resamples: Data
     ) -> SparseResult:
         """The fit of data that are in memory."""
-        team, settings = self.team, self.settings
-        with team.together():
+        collective, settings = self.collective, self.settings
+        with collective.sync_errors():
             if resamples is not None and (self.sharded or settings.solver == "gram"):
                 raise ValueError(
                     "resamples are rows, but the moments resample buckets of rows. Use "
@@ -80,7 +80,7 @@ class Fitter:
         if self.sharded:
             extras = {"sample_weight": weights, "groups": groups}
             return self.on_batches([Batch(X, Y, extras)])
-        with team.together():
+        with collective.sync_errors():
             data, counts = self.read(X, Y, weights, groups), None
             if resamples is not None:
                 if data.groups is not None:
@@ -88,7 +88,7 @@ class Fitter:
                         "Give groups or resamples, not both: groups only steer the draw."
                     )
                 counts = read_resamples(resamples, len(data.x.values), data.weights)
-            if (has_gaps := data.has_gaps) and settings.solver == "gram":
+            if (has_missing_y := data.has_missing_y) and settings.solver == "gram":
                 raise ValueError(
                     'Y has NaN, but the moments of solver="gram" need whole rows of Y. Use '
                     'solver="auto" or "rows".'
@@ -96,8 +96,10 @@ class Fitter:
         x, y = data.x.values, data.y.values
         # At given thresholds, the rows that are at hand cost less than their moments.
         may = settings.solver == "auto" and settings.lambdas is None and counts is None
-        is_tall = may and not has_gaps and self._is_tall(len(x), x.shape[1], y.shape[1], x.dtype)
-        team.agree(
+        is_tall = (
+            may and not has_missing_y and self._is_tall(len(x), x.shape[1], y.shape[1], x.dtype)
+        )
+        collective.assert_same(
             {
                 "X": data.given_x,
                 "Y": y,
@@ -112,11 +114,11 @@ class Fitter:
         )
         with fitting(x.device):
             if not (is_tall or settings.solver == "gram"):
-                return estimate(all_rows(data), counts, settings, team)
+                return estimate(all_rows(data), counts, settings, collective)
             seed = self.seed()
-            with team.together():
+            with collective.sync_errors():
                 sample = AllMoments(self.add(None, data, seed), data)
-            return estimate(sample, None, settings, team)
+            return estimate(sample, None, settings, collective)
 
     def head(self, batches: Iterator[Batch]) -> tuple[Batch, bool]:
         """The first rows of a loader, and whether solver="auto" should stream the rest."""
@@ -132,7 +134,7 @@ class Fitter:
     def on_batches(self, batches: Iterable[Batch]) -> SparseResult:
         """The fit from one pass."""
         stream, seed = None, self.seed()
-        with self.team.together():
+        with self.collective.sync_errors():
             for batch in batches:
                 extras = (batch.extras.get(name) for name in ("sample_weight", "groups"))
                 if len(batch):
@@ -153,7 +155,7 @@ class Fitter:
         if self.sharded and not isinstance(source, Integral):
             source = 0
         seed = int(torch.randint(2**62, (), generator=make_generator(source), device="cpu"))
-        return seed if self.sharded else self.team.lead(seed)
+        return seed if self.sharded else self.collective.broadcast(seed)
 
     def read_batch(
         self, stream: Stream | None, X: Data, Y: Data, weights: Data, groups: Data
@@ -213,28 +215,28 @@ class Fitter:
             self._check_room(layout.width, X.dtype)
         with fitting(X.device):
             if stream is None:
-                dealer = Dealer(self._n_buckets, seed, None if self.sharded else [])
+                dealer = BucketAssigner(self._n_buckets, seed, None if self.sharded else [])
                 stream = Stream(layout, dealer, X)
             stream.add(data, decay)
         return stream
 
     def on_stream(self, stream: Stream | None, wait: bool) -> SparseResult | None:
         """The fit of the rows so far. If they are too few: None to `wait` for more, or an error."""
-        team = self.team
+        collective = self.collective
         with fitting(self.device if stream is None else stream.like.device):
             if self.sharded:
-                stream = join_shards(stream, self.device, team)
+                stream = join_shards(stream, self.device, collective)
             else:
-                with team.together():
+                with collective.sync_errors():
                     facts = {} if stream is None else stream.flush().facts
-                team.agree({"having rows": bool(facts), **facts})
-            with team.together():
+                collective.assert_same({"having rows": bool(facts), **facts})
+            with collective.sync_errors():
                 if (lack := self._lack(stream)) and not wait:
                     raise ValueError(lack)
                 sample = None if lack or stream is None else AllMoments(stream)
             if sample is None or stream is None:
                 return None
-            result = estimate(sample, None, self.settings, team)
+            result = estimate(sample, None, self.settings, collective)
             positions = stream.kept.positions.tolist()
             named = training_outliers(
                 result.score_distance, result.residual_distance, result.used_rows, positions

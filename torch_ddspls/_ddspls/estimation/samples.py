@@ -9,9 +9,9 @@ from torch import Tensor
 from ..._inputs.splits.resampling import bootstrap_counts
 from ..._inputs.training import TrainingData
 from ..._numerics.deflation import Deflation
-from ..._numerics.gaps import GapDeflation, observed_moments
+from ..._numerics.masked import MaskedDeflation, observed_moments
 from ..._results.components import ComponentFit
-from ..._results.latent import Spread
+from ..._results.latent import TrainingMoments
 from ..fit import start_fit
 from ..gaps.pruning import GapRowSource
 from ..gaps.source import GapSource
@@ -38,7 +38,7 @@ class Sample(tuning.Sample, Protocol):
     def pruning_source(self) -> Source:
         """The same data, for the ladder."""
 
-    def spread(self, fit: ComponentFit) -> Spread | None:
+    def spread(self, fit: ComponentFit) -> TrainingMoments | None:
         """What a result cannot take from `data`."""
 
 
@@ -74,7 +74,7 @@ class AllRows(RowSample):
 class GapRows(AllRows):
     """The same, where rows lack some of the responses."""
 
-    start: GapDeflation
+    start: MaskedDeflation
 
     def source(self, counts: Tensor, n_thresholds: int, rules: Rules, max_memory: int) -> GapSource:
         return GapSource(self, counts, n_thresholds, rules, max_memory)
@@ -86,9 +86,9 @@ class GapRows(AllRows):
 def all_rows(data: TrainingData) -> AllRows:
     """The `Sample` of these data."""
     start = start_fit(data.x.values, data.y.values, data.weights)
-    if data.observed is None or not data.has_gaps:
+    if data.observed is None or not data.has_missing_y:
         return AllRows(data, start)
     y, observed = observed_moments(data.y.values, data.cell_weights.T), data.observed.T
     return GapRows(
-        data, GapDeflation.begin(start.x, y.block, observed.to(start.w), data.row_weights)
+        data, MaskedDeflation.begin(start.x, y.block, observed.to(start.w), data.row_weights)
     )

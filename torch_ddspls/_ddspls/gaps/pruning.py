@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._numerics.gaps import GapDeflation
+from ..._numerics.masked import MaskedDeflation
 from ..._numerics.moments import safe_divide
 from ..fit import add_components
 from ..prune.climb import Climbers
@@ -20,7 +20,7 @@ from ..prune.span import Span
 class GapRowSource(Rows):
     """The `Rows` of a `start` that lacks some responses."""
 
-    def __init__(self, start: GapDeflation, weights: Tensor) -> None:
+    def __init__(self, start: MaskedDeflation, weights: Tensor) -> None:
         super().__init__(start, weights)
         self.start = start
 
@@ -78,14 +78,16 @@ class GapSpan(Span):
         return self._apart(self.pairs.slopes(ridge)[:, 0]) @ self.mixing
 
 
-def _components(start: GapDeflation, columns: Tensor, depth: int) -> tuple[GapDeflation, Tensor]:
+def _components(
+    start: MaskedDeflation, columns: Tensor, depth: int
+) -> tuple[MaskedDeflation, Tensor]:
     """Of each resample on its own `columns` (b, k), and their weights (b, depth, k)."""
     x, (union, places) = start.x, columns.unique(return_inverse=True)
-    if 2 * len(union) < x.inverse.shape[1] and len(union) <= 2 * columns.numel():
+    if 2 * len(union) < x.inv_std.shape[1] and len(union) <= 2 * columns.numel():
         x, columns = x.select(union), places
-    inverse = torch.zeros_like(x.inverse).scatter_(1, columns, x.inverse.gather(1, columns))
-    state = add_components(replace(start, x=replace(x, inverse=inverse)), [0.0] * depth)
-    assert isinstance(state, GapDeflation)
+    inv_std = torch.zeros_like(x.inv_std).scatter_(1, columns, x.inv_std.gather(1, columns))
+    state = add_components(replace(start, x=replace(x, inv_std=inv_std)), [0.0] * depth)
+    assert isinstance(state, MaskedDeflation)
     return state, torch.cat(state.x_weights, 1).gather(2, columns[:, None].expand(-1, depth, -1))
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._numerics.deflation import Deflation
-from ..._numerics.gaps import GapDeflation
+from ..._numerics.masked import MaskedDeflation
 from ..._results.components import ComponentFit
 from ..._runtime.progress import Progress
 from ..kernels.budget import Budget, kept_size
@@ -47,7 +47,7 @@ class GapSource(RowSource):
     def sums(self, path: Path, fit: ComponentFit, ridge: float) -> Sums:
         sums, y = Sums.zeros(fit), self._start.y
         for state, counts in self._ensemble.states(path):
-            assert isinstance(state, GapDeflation)
+            assert isinstance(state, MaskedDeflation)
             final, outside = state.regressed(ridge), (counts == 0).to(counts.dtype)
             if path:
                 self._add_models(sums, fit, final, outside, 0.0)

@@ -5,20 +5,20 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._numerics.deflation import Deflation, score_survives
-from ..._numerics.gaps import GapDeflation
-from ..kernels.chunk import Chunk, statistics_of_gains
+from ..._numerics.masked import MaskedDeflation
 from ..kernels.ensemble import Ensemble
-from ..kernels.survey import Levels, Scores
+from ..kernels.screening import ActiveSets, Scores
+from ..kernels.state import SweepState, statistics_of_gains
 from ..kernels.workspace import Workspace
 
 
-class GapChunk(Chunk):
-    """A `Chunk` in which each response has its own rows, and so its own sums of squares."""
+class MaskedSweepState(SweepState):
+    """A `SweepState` in which each response has its own rows, and so its own sums of squares."""
 
-    state: GapDeflation
+    state: MaskedDeflation
 
-    def followed_by(self, state: Deflation) -> "GapChunk":
-        return GapChunk(state, self._out_of_bag, self._y)
+    def followed_by(self, state: Deflation) -> "MaskedSweepState":
+        return MaskedSweepState(state, self._out_of_bag, self._y)
 
     def _deflated(self, raw: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The scores of `raw` (b, L, n), their variances (b, L), and which are above rounding."""
@@ -29,11 +29,11 @@ class GapChunk(Chunk):
         removed = (overlap[..., 1:].square() * state.variances[:, None]).sum(2)
         return t, variance, score_survives(variance, removed, lengths)
 
-    def statistics(self, levels: Levels, scores: Scores, work: Workspace) -> Tensor:
-        state, own, survey = self.state, self.state.responses, self.survey
+    def statistics(self, active: ActiveSets, scores: Scores, work: Workspace) -> Tensor:
+        state, own, screening = self.state, self.state.responses, self.screening
         t, variance, built = self._deflated(scores.raw.contiguous(), scores.lengths)
-        built &= levels.excess.bool()
-        kept = built[:, None] & (survey.row_top[..., None] > levels.cuts)  # (b, q, L)
+        built &= active.excess.bool()
+        kept = built[:, None] & (screening.row_top[..., None] > active.cuts)  # (b, q, L)
         errors, sides = state.errors(self._y), torch.cat([state.w, self._out_of_bag[:, None]], 1)
         centred = state.regressed(count=0).errors(self._y)
         total, remaining = (sides @ e.square().sum(1)[..., None] for e in (centred, errors))
@@ -63,9 +63,9 @@ class GapChunk(Chunk):
 class GapEnsemble(Ensemble):
     """An `Ensemble` of those."""
 
-    _full: GapDeflation
+    _full: MaskedDeflation
 
-    def _start(self, counts: Tensor) -> GapChunk:
+    def _start(self, counts: Tensor) -> MaskedSweepState:
         counts = counts.to(self._weights)
         state = self._full.under(counts * self._weights)
-        return GapChunk(state, (counts == 0) * self._weights, self._full.y)
+        return MaskedSweepState(state, (counts == 0) * self._weights, self._full.y)

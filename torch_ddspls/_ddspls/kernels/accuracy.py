@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
-FEW = 4  # thresholds, for which the number of calls matters more than the arithmetic
+FEW_THRESHOLDS = 4  # thresholds, for which the number of calls matters more than the arithmetic
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import torch
 from ..._numerics.moments import CACHED_X
 
 #: Above this many responses, it pays to sort the rows and columns of each resample on their own.
-MANY_RESPONSES = 6
+SORT_RESPONSES_ABOVE = 6
 
 # Entries of S for each resample in a block, if one threshold does not exceed it. With many
 # responses, a block takes more operator calls.
@@ -94,7 +94,7 @@ def plan(
     if on_cpu and is_large and n > 32 * q:  # products with X outweigh what a long block wastes
         wanted = min(wanted, _LONG_BLOCK)
     elif on_cpu:
-        wanted = min(wanted, _TALL_BLOCK) if q > MANY_RESPONSES else _BLOCK
+        wanted = min(wanted, _TALL_BLOCK) if q > SORT_RESPONSES_ABOVE else _BLOCK
     if kept + resample(thresholds, wanted) > available:
         wanted = _BLOCK
     work = resample(thresholds, wanted)
@@ -111,7 +111,7 @@ def plan(
         count = min(count, max(_LONG_FEWEST if is_large else _CPU_FEWEST, cached))
     count = math.ceil(n_resamples / math.ceil(n_resamples / count))  # even chunks
     entries = block(thresholds, wanted)
-    slack = wanted // (2 if q > MANY_RESPONSES else 8) if on_cpu else entries // 2
+    slack = wanted // (2 if q > SORT_RESPONSES_ABOVE else 8) if on_cpu else entries // 2
     spare = available - count * work
     sparse = spare // (1 if keeps_all else 3) * on_cpu
     cache, room = spare - sparse + keeps_all * n_resamples * kept, sparse * like.element_size()

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ..._numerics.deflation import Deflation
 from ..._runtime.progress import Progress
-from .accuracy import FEW
+from .accuracy import FEW_THRESHOLDS
 from .budget import Budget, kept_size
-from .chunk import STATISTICS, Chunk, Weights
-from .sweep import Sweeper
+from .state import STATISTICS, SweepState, Weights
+from .sweep import SweepKernel
 
 Path = tuple[float, ...]  # the thresholds of the components so far
 
@@ -34,21 +34,21 @@ class Ensemble:
         (n, p), q = full.x.block.values.shape, len(full.residual)
         self._shape = (n, p, q)
         self._keep_weights = keep_weights  # saves `states` from building the chunks again
-        self._sweeper = Sweeper(full.x.block.values, budget)
-        self._kept: dict[int, tuple[Path, Chunk, int]] = {}
+        self._sweeper = SweepKernel(full.x.block.values, budget)
+        self._kept: dict[int, tuple[Path, SweepState, int]] = {}
         self._known: dict[tuple[int, Path], Weights] = {}
         self._remembered = 0  # the elements of those
 
-    def _start(self, counts: Tensor) -> Chunk:
+    def _start(self, counts: Tensor) -> SweepState:
         counts = counts.to(self._weights)
         state = Deflation.of(self._full.x.block, self._full.y.block, counts * self._weights)
-        return Chunk(state, (counts == 0) * self._weights, self._full.y)
+        return SweepState(state, (counts == 0) * self._weights, self._full.y)
 
     def _room(self) -> int:
         held = sum(kept[2] for kept in self._kept.values())
         return self._budget.cache - held - self._remembered
 
-    def _advance(self, chunk: Chunk, key: tuple[int, Path], keep_weights: bool) -> Chunk:
+    def _advance(self, chunk: SweepState, key: tuple[int, Path], keep_weights: bool) -> SweepState:
         """The chunk after the last threshold of a path, which a later search may take again."""
         threshold = key[1][-1]
         weights = self._known.get(key) or self._sweeper.weights(chunk, threshold)
@@ -59,7 +59,7 @@ class Ensemble:
             self._known[key], self._remembered = weights, self._remembered + size
         return self._sweeper.advance(chunk, threshold, weights, keep_weights)
 
-    def _chunks(self, path: Path, keep_weights: bool) -> Iterator[tuple[Chunk, Tensor]]:
+    def _chunks(self, path: Path, keep_weights: bool) -> Iterator[tuple[SweepState, Tensor]]:
         """Each chunk after the components of `path`, with its counts."""
         for index, counts in enumerate(self._counts):
             done, chunk, _ = self._kept.pop(index, ((), None, 0))
@@ -95,7 +95,7 @@ class Ensemble:
         n, p, q = self._shape
         rough = (
             roughly
-            and len(thresholds) > FEW
+            and len(thresholds) > FEW_THRESHOLDS
             and len(thresholds) * p * (3 * q - 2 + n / 50) >= ROUGH_FROM
             # The second sweep must find the chunks still there.
             and self._count * kept_size(self._shape, len(path), self._keep_weights)

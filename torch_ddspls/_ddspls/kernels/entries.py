@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .survey import Indices
+from .screening import Indices
 
 
 def stable_order(keys: Indices, bound: int) -> Indices:

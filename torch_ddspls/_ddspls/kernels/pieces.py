@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .survey import Indices
+from .screening import Indices
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ _PERMUTATIONS, _AT_ONCE, _TILE = 1000, 20, 1024
 def _kernel(block: Moments, rows: Tensor) -> Tensor:
     """The inner products (m, m) of standardized rows."""
     kernel = block.centre.new_zeros(len(rows), len(rows))
-    parts = (part.split(_TILE, -1) for part in (block.block.values, block.centre, block.inverse))
-    for values, centre, inverse in zip(*parts, strict=True):
-        tile = (values[rows] - centre) * inverse
+    parts = (part.split(_TILE, -1) for part in (block.block.values, block.centre, block.inv_std))
+    for values, centre, inv_std in zip(*parts, strict=True):
+        tile = (values[rows] - centre) * inv_std
         kernel.addmm_(tile, tile.T)
     return kernel
 

@@ -22,7 +22,7 @@ def _moments(products: Tensor, counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 class Buckets:
     """The weighted cross-products (K, m, m) of the rows [1, X, Y] of each of K buckets.
 
-    `x_inverse` (p,) multiplies the columns of X in every resample, in place of 1 / sd. `kept` are
+    `x_inv_std` (p,) multiplies the columns of X in every resample, in place of 1 / sd. `kept` are
     some of the rows (r, m) with their buckets (r,), whose out-of-bag errors are wanted.
     """
 
@@ -31,25 +31,25 @@ class Buckets:
         products: Tensor,
         n_rows: int,
         n_responses: int,
-        x_inverse: Tensor | None = None,
+        x_inv_std: Tensor | None = None,
         kept: tuple[Tensor, Tensor] | None = None,
     ) -> None:
         self.n_rows, self.kept = n_rows, kept
-        self.products, self.n_responses, self._x_inverse = products, n_responses, x_inverse
+        self.products, self.n_responses, self._x_inv_std = products, n_responses, x_inv_std
         self.x = slice(1, products.shape[1] - n_responses)
         self.y = slice(self.x.stop, None)
         self.whole = products.new_ones(1, len(products))
         variances = _moments(products, self.whole)[2]
-        self.inverse = self.standardizers(variances)[0]
-        self.varies = self.inverse[self.x] > 0
-        self.variances = (variances[0] * self.inverse.square())[self.x]
+        self.inv_std = self.standardizers(variances)[0]
+        self.varies = self.inv_std[self.x] > 0
+        self.variances = (variances[0] * self.inv_std.square())[self.x]
 
     def standardizers(self, variances: Tensor) -> Tensor:
         """What multiplies each of [1, X, Y], (b, m); 0 for a constant."""
-        inverse = safe_rsqrt(variances, variances > 0)
-        if self._x_inverse is not None:
-            inverse[:, self.x] = inverse[:, self.x].sign() * self._x_inverse
-        return inverse
+        inv_std = safe_rsqrt(variances, variances > 0)
+        if self._x_inv_std is not None:
+            inv_std[:, self.x] = inv_std[:, self.x].sign() * self._x_inv_std
+        return inv_std
 
     def bags(self, counts: Tensor, spare: int) -> "BucketBags":
         return BucketBags(self, counts.to(self.products), spare)
@@ -66,9 +66,9 @@ class BucketBags:
     def __init__(self, source: Buckets, counts: Tensor, spare: int) -> None:
         self._source, self._counts, self._spare = source, counts, spare
         self._divisor, self._centre, variances = _moments(source.products, counts)
-        self._inverse = source.standardizers(variances)
-        self.y_ratio = safe_divide(self._inverse, source.inverse)[:, source.y]
-        self._inverse[:, source.y] = source.inverse[source.y]
+        self._inv_std = source.standardizers(variances)
+        self.y_ratio = safe_divide(self._inv_std, source.inv_std)[:, source.y]
+        self._inv_std[:, source.y] = source.inv_std[source.y]
 
     @property
     def left_out(self) -> Tensor:
@@ -81,14 +81,14 @@ class BucketBags:
         if self._source.kept is None:
             return None
         y, index = self._source.y, (columns + 1)[:, None].expand_as(coef)
-        slopes = coef.new_zeros(*coef.shape[:2], self._inverse.shape[1]).scatter_(2, index, -coef)
+        slopes = coef.new_zeros(*coef.shape[:2], self._inv_std.shape[1]).scatter_(2, index, -coef)
         slopes[:, :, y].diagonal(0, 1, 2).fill_(1)
-        slopes *= self._inverse[:, None]
+        slopes *= self._inv_std[:, None]
         slopes[:, :, :1] -= slopes @ self._centre[..., None]  # the first column is 1
         return (slopes @ self._source.kept[0].T).square_().mul_(self.left_out[:, None])
 
     def x_ratio(self, columns: Tensor) -> Tensor:
-        return safe_divide(self._inverse.gather(1, columns + 1), self._source.inverse[columns + 1])
+        return safe_divide(self._inv_std.gather(1, columns + 1), self._source.inv_std[columns + 1])
 
     def on(self, columns: Tensor, depth: int) -> Form:
         return _Covariance(self, columns)
@@ -99,7 +99,7 @@ class BucketBags:
         K, m, _ = products.shape
         responses = torch.arange(self._source.y.start, m, device=columns.device).expand(b, -1)
         own = torch.cat([torch.zeros_like(columns[:, :1]), columns + 1, responses], 1)
-        centre, inverse = (t.gather(1, own)[:, None, 1:] for t in (self._centre, self._inverse))
+        centre, inv_std = (t.gather(1, own)[:, None, 1:] for t in (self._centre, self._inv_std))
         used, places = own.unique(return_inverse=True)
         if 4 * len(used) <= m and K * len(used) ** 2 <= self._spare:  # sum only what is needed
             products, own = products[:, used[:, None], used], places
@@ -114,7 +114,7 @@ class BucketBags:
             h = G[:, :1, 1:] - centre * G[:, :1, :1] / 2
             pair = torch.cat([h, centre], 1)
             centred = torch.baddbmm(G[:, 1:, 1:], pair.mT, pair.flip(1), alpha=-1)
-            return centred.mul_(inverse).mul_(inverse.mT)
+            return centred.mul_(inv_std).mul_(inv_std.mT)
 
         inside = sums(self._counts / self._divisor)
         return inside, sums((self._counts == 0).to(inside.dtype))

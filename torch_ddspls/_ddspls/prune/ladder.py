@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..._report.values import counted
 from ..._results.components import ComponentFit
+from ..._runtime.collective import Collective
 from ..._runtime.progress import Progress
-from ..._runtime.team import Team
 from ..search.review import Review, Sums, review
 from . import rules
 from .climb import Chunk, Climbers
@@ -46,17 +46,17 @@ class Ladder:
         counts: Tensor,
         options: Options,
         max_memory: int,
-        team: Team,
+        collective: Collective,
         progress: Progress,
     ) -> None:
         self._source, self._options, self._max_memory = source, options, max_memory
-        self._team, self._progress, self._counts = team, progress, counts
-        self._varies = team.lead(source.varies.cpu()).to(source.varies.device)
+        self._collective, self._progress, self._counts = collective, progress, counts
+        self._varies = collective.broadcast(source.varies.cpu()).to(source.varies.device)
         n_columns = int(self._varies.sum())
         self._sizes = rules.rung_sizes(n_columns, options)
-        variance = team.lead(float(source.variances.sum())) / max(1, n_columns)
+        variance = collective.broadcast(float(source.variances.sum())) / max(1, n_columns)
         self._ridges = rules.ridge_grid(variance, options)
-        self._resamples = self._climbers(team.share(counts))
+        self._resamples = self._climbers(collective.local_share(counts))
         self._says: list[Tensor] = []  # of the responses, in the ranking on each rung
 
     def _climbers(self, counts: Tensor) -> Climbers:
@@ -67,9 +67,9 @@ class Ladder:
 
     def _of_all(self, own: Callable[..., Tensor], *arguments: object) -> Array:
         """Statistics (b, ...) of this rank's resamples as those (B, ...) of all."""
-        with self._team.together():
+        with self._collective.sync_errors():
             values = own(*arguments).cpu().numpy()
-        return np.concatenate(self._team.gather(values), dtype=np.float64)
+        return np.concatenate(self._collective.gather(values), dtype=np.float64)
 
     def _gains(self, index: int, rung: Rung) -> tuple[Array, Array]:
         """What a rung's model takes from each out-of-bag error, and that error: (B, q) each."""
@@ -91,15 +91,15 @@ class Ladder:
                     say = rules.ranking_weights(*self._gains(index, rung), options).tolist()
                 self._says.append(like.new_tensor(say))
                 ridge = rules.ranking_ridge(rung.resample_ridge, options)
-                with self._team.together():
+                with self._collective.sync_errors():
                     self._resamples.descend(index, rung.n_components, ridge, self._says[index])
             self._progress.advance()
         return rungs
 
     def _p_value(self) -> float:
-        with self._team.together():
+        with self._collective.sync_errors():
             value = self._source.p_value(self._counts)
-        return self._team.lead(value)
+        return self._collective.broadcast(value)
 
     def search(self) -> Pruning:
         """Take every resample down the ladder, and choose."""
@@ -131,19 +131,19 @@ class Ladder:
 
     def finish(self, pruning: Pruning, fitter: Fitter) -> Pruned:
         """Take all rows down to the chosen rung, fit them, and let the resamples review the fit."""
-        team, index, like = self._team, pruning.chosen, self._source.whole
+        collective, index, like = self._collective, pruning.chosen, self._source.whole
         assert index is not None
         rung, kept = pruning.rungs[index], like.new_tensor(pruning.responses)
-        with team.together():
+        with collective.sync_errors():
             self._resamples.release()
-            columns = self._whole_columns(pruning.rungs[:index]) if team.rank == 0 else None
-        columns = team.lead(columns)
+            columns = self._whole_columns(pruning.rungs[:index]) if collective.rank == 0 else None
+        columns = collective.broadcast(columns)
         assert columns is not None
         columns = columns.to(like.device)
-        with team.together():
+        with collective.sync_errors():
             fit = fitter((0.0,) * rung.n_components, rung.ridge, columns)
-        built = team.lead(int(fit.built.sum()))
-        with team.together():
+        built = collective.broadcast(int(fit.built.sum()))
+        with collective.sync_errors():
             if built < rung.n_components:
                 fit = fitter((0.0,) * built, rung.ridge, columns)
             fit = replace(fit, y_loadings=fit.y_loadings * kept[:, None])
@@ -153,7 +153,7 @@ class Ladder:
             )
             self._resamples.each(index, max(1, built), add)
         return Pruned(
-            columns, rung.ridge, fit, review(sums.over(team), len(self._counts), fit, True)
+            columns, rung.ridge, fit, review(sums.over(collective), len(self._counts), fit, True)
         )
 
 

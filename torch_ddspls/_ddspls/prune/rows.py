@@ -26,7 +26,7 @@ class Rows:
         if start.x.block.common is not None:
             w = start.w[0]
             spread = w @ start.x.block.squares - w.sum() * start.x.centre.square()
-            self.variances = spread * start.x.inverse.square()
+            self.variances = spread * start.x.inv_std.square()
 
     def bags(self, counts: Tensor, spare: int) -> "RowBags":
         return RowBags(self, counts.to(self.weights), spare)
@@ -64,17 +64,17 @@ class RowBags:
         weights = counts * source.weights
         weighting = Weighting(weights)
         self.x, y = weighting.moments(source.x.block), weighting.moments(source.y.block)
-        self.y_ratio = safe_divide(y.inverse, source.y.inverse)
+        self.y_ratio = safe_divide(y.inv_std, source.y.inv_std)
         self.inside = (weights / weighting.divisor).unsqueeze(1)  # (b, 1, n)
         self.left_out = counts == 0
         self.outside = (self.left_out * source.weights)[:, None]
-        self.y = (y.block.values.mT - y.centre[..., None]) * source.y.inverse[:, None]  # (b, q, n)
+        self.y = (y.block.values.mT - y.centre[..., None]) * source.y.inv_std[:, None]  # (b, q, n)
         self.weighted_y = self.y * self.inside
         squares = self.y * self.y
         self.totals = [(squares * w).sum(2) for w in (self.inside, self.outside)]
 
     def x_ratio(self, columns: Tensor) -> Tensor:
-        return safe_divide(self.x.inverse.gather(1, columns), self._source.x.inverse[columns])
+        return safe_divide(self.x.inv_std.gather(1, columns), self._source.x.inv_std[columns])
 
     def on(self, columns: Tensor, depth: int) -> Form:
         name, _ = self._source.form(columns.shape[1], depth, self.spare)
@@ -96,13 +96,13 @@ class _OnRows(Form):
         self._bags, self._columns = bags, columns
         self._values = bags.x.block.values.mT  # (p, n)
         self._centre = bags.x.centre.gather(1, columns)[:, None]  # (b, 1, k)
-        self._inverse = bags.x.inverse.gather(1, columns)[:, None]
+        self._inv_std = bags.x.inv_std.gather(1, columns)[:, None]
 
     def _copy(self, part: slice = slice(None)) -> Tensor:
         """Some of each resample's columns, centred and scaled: (b, k, n)."""
         columns = self._columns[:, part]
         copy = self._values.index_select(0, columns.flatten()).view(*columns.shape, -1)
-        return copy.sub_(self._centre[..., part].mT).mul_(self._inverse[..., part].mT)
+        return copy.sub_(self._centre[..., part].mT).mul_(self._inv_std[..., part].mT)
 
     @abstractmethod
     def _scores(self, coordinates: Tensor) -> Tensor:
@@ -138,10 +138,10 @@ class Shared(_OnRows):
         if not self._has_all:
             product = product.gather(2, self._columns[:, None].expand(-1, product.shape[1], -1))
         product.addcmul_(weighted.sum(2, keepdim=True), self._centre, value=-1)
-        return product.mul_(self._inverse)
+        return product.mul_(self._inv_std)
 
     def _scores(self, coordinates: Tensor) -> Tensor:
-        scaled = (coordinates * self._inverse).contiguous()
+        scaled = (coordinates * self._inv_std).contiguous()
         mean = scaled @ self._centre.mT
         if not self._has_all:
             full = scaled.new_zeros(*scaled.shape[:2], len(self._values))

@@ -23,13 +23,13 @@ class NoiseFloor:
 
     def __init__(self, start: Deflation, weights: Tensor) -> None:
         x, total = start.x, weights.sum()
-        counts = [part.sign().sum() for part in (x.inverse, start.y.inverse, weights)]
+        counts = [part.sign().sum() for part in (x.inv_std, start.y.inv_std, weights)]
         p, q, rows, size, share = torch.stack([*counts, total, start.w.sum()]).tolist()
         # Small weights do not make the rows fewer.
         self.factor: float = math.sqrt(math.log(max(p, q, 1)) / max(size, rows)) / max(p * q, 1)
         # mean(x·y) is M·(n − 1)/n, so θ = mean(x²·y²) − M²·(2(n − 1)/n − 1).
         self._beta, self._shares = 1 - 2 / share, weights / total
-        self._x = x.block.values, x.centre, x.inverse
+        self._x = x.block.values, x.centre, x.inv_std
 
     def total(self, state: Deflation, y: Tensor, tile: int) -> Tensor:
         """Σ √θ, for the deflated responses y (q, n). X is deflated `tile` columns at a time."""
@@ -37,8 +37,8 @@ class NoiseFloor:
         theta, y_squares = M * M, (y * y).mul_(self._shares)
         whole = (*self._x, theta, state.x_loadings if is_deflated else theta)
         parts = [t.split(tile, -1) if tile < M.shape[1] else (t,) for t in whole]
-        for values, centre, inverse, out, loadings in zip(*parts, strict=True):
-            X = (values - centre).mul_(inverse)
+        for values, centre, inv_std, out, loadings in zip(*parts, strict=True):
+            X = (values - centre).mul_(inv_std)
             if is_deflated:
                 X.addmm_(state.scores.T, loadings, alpha=-1)
             out.addmm_(y_squares, X.mul_(X), beta=self._beta)

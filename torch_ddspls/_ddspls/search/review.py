@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._numerics.leading import largest_entry_sign
 from ..._numerics.moments import safe_divide
 from ..._results.components import ComponentFit
-from ..._runtime.team import Team
+from ..._runtime.collective import Collective
 from ..results import Stability
 
 _APART = 1e-5  # a cosine between weights
@@ -60,12 +60,12 @@ class Sums:
         scores = torch.cat([explained, own], 1)
         self.scores.add_(torch.stack([scores, scores.square()]).sum(1))
 
-    def over(self, team: Team) -> "Sums":
+    def over(self, collective: Collective) -> "Sums":
         """The sums of all ranks."""
-        if team.size == 1:
+        if collective.size == 1:
             return self
         own = [getattr(self, field.name).cpu() for field in fields(self)]
-        parts = zip(*team.gather(own), strict=True)
+        parts = zip(*collective.gather(own), strict=True)
         return Sums(*(torch.stack(part).sum(0).to(self.coef.device) for part in parts))
 
 

@@ -126,10 +126,10 @@ class RowSource:
         sizes = [largest_size(u.squeeze(1), 0) for u in weights]
         (used,) = torch.cat([torch.stack(sizes), fit.x_weights.T.abs()]).amax(0).nonzero().T
         columns: Tensor | slice = slice(None)
-        inverse, index = state.x.inverse, used.expand(len(outside), -1)
-        if 2 * len(used) < inverse.shape[1]:
+        inv_std, index = state.x.inv_std, used.expand(len(outside), -1)
+        if 2 * len(used) < inv_std.shape[1]:
             weights = tuple(u.gather(2, index.unsqueeze(1)) for u in weights)
-            columns, inverse = used, inverse.gather(1, index)
+            columns, inv_std = used, inv_std.gather(1, index)
         U, C = torch.cat(weights, 1), state.y_loadings_in(whole.y)  # (b, R, k) and (b, R, q)
         if ridge:  # the fit with fewer components is not a part of that with more
             W, variances, centred = state.mixing @ U, state.variances, state.centred_y(whole.y)
@@ -141,6 +141,6 @@ class RowSource:
                 errors.append(sides @ left.square().sum(1)[..., None])
             sums.add_errors(torch.cat(errors, 2))
         coef = (C.mT @ state.mixing) @ U
-        coef *= safe_divide(inverse, whole.x.inverse[columns]).unsqueeze(1)
+        coef *= safe_divide(inv_std, whole.x.inv_std[columns]).unsqueeze(1)
         sums.add_models(fit, columns, U, C, coef)
         return C

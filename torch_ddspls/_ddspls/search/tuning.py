@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ..._numerics.deflation import component_noise
 from ..._results.components import ComponentFit
+from ..._runtime.collective import Collective
 from ..._runtime.progress import Progress
-from ..._runtime.team import Team
-from ..kernels.chunk import STATISTICS
 from ..kernels.ensemble import Path
+from ..kernels.state import STATISTICS
 from .review import Review, Sums, review
 from .rules import Array, Mask, Rules, Trial
 
@@ -78,20 +78,22 @@ class Tuner:
         grid: Grid,
         rules: Rules,
         max_memory: int,
-        team: Team,
+        collective: Collective,
         progress: Progress,
     ) -> None:
         self._sample, self._count, self._grid = sample, len(counts), grid
-        with team.together():
-            self._source = sample.source(team.share(counts), len(grid), rules, max_memory)
-        self._team, self._progress = team, progress
+        with collective.sync_errors():
+            self._source = sample.source(
+                collective.local_share(counts), len(grid), rules, max_memory
+            )
+        self._collective, self._progress = collective, progress
         self._trials: dict[tuple[Path, str], Trial] = {}
         self._values = None if isinstance(grid.values, int) else np.array(grid.values)
 
     def builds(self, path: Path) -> bool:
-        with self._team.together():
+        with self._collective.sync_errors():
             built = self._sample.builds(path)
-        return self._team.lead(built)
+        return self._collective.broadcast(built)
 
     def trial(self, path: Path, kind: str) -> Trial:
         if (path, kind) not in self._trials:  # the searches of "auto" begin alike
@@ -100,9 +102,9 @@ class Tuner:
 
     def _evaluate(self, path: Path, kind: str) -> Trial:
         given = 0.0 if kind == "dense" else self._grid.floor
-        with self._team.together():
+        with self._collective.sync_errors():
             limits = self._source.limits(path, given is None)
-        largest, floor = self._team.lead(limits)
+        largest, floor = self._collective.broadcast(limits)
         floor = given or floor
         if self._values is None:
             self._values = np.linspace(0, largest, len(self._grid))
@@ -129,11 +131,13 @@ class Tuner:
         """The statistics (6, B, L) of all ranks, and their errors (B, L)."""
         found = np.zeros((len(STATISTICS) + 1, self._count, len(lambdas)))
         if len(lambdas):
-            self._progress.restart(f"Component {len(path) + 1}", -(-self._count // self._team.size))
-            with self._team.together():
+            self._progress.restart(
+                f"Component {len(path) + 1}", -(-self._count // self._collective.size)
+            )
+            with self._collective.sync_errors():
                 own = sweep(path, lambdas.tolist(), self._progress).cpu().numpy()
             start = 0
-            for part in self._team.gather(own):  # only some ranks may have errors
+            for part in self._collective.gather(own):  # only some ranks may have errors
                 found[: len(part), start : start + part.shape[1]] = part
                 start += part.shape[1]
         return found[:-1], found[-1]
@@ -156,7 +160,7 @@ class Tuner:
 
     def finish(self, path: Path, ridge: float) -> tuple[ComponentFit, Review]:
         """The model of all rows at the chosen thresholds, and what the resamples say of it."""
-        with self._team.together():
+        with self._collective.sync_errors():
             fit = self._sample.fit(path, ridge)
             sums = self._source.sums(path, fit, ridge)
-        return fit, review(sums.over(self._team), self._count, fit, ridge > 0)
+        return fit, review(sums.over(self._collective), self._count, fit, ridge > 0)

@@ -28,7 +28,7 @@ def _plain(label: Any) -> int | float | str:
 
 
 @dataclass
-class Dealer:
+class BucketAssigner:
     """Deals the rows of one stream into `count` buckets."""
 
     count: int

@@ -11,7 +11,7 @@ from ..._inputs.training import TrainingData
 from ..._numerics.gram import GRAM_NOISE, GramDeflation
 from ..._numerics.moments import common_divisor, safe_divide
 from ..._results.components import ComponentFit
-from ..._results.latent import Spread
+from ..._results.latent import TrainingMoments
 from ..fit import add_components, add_ridge
 from ..kernels.ensemble import Path
 from ..prune.buckets import Buckets
@@ -32,7 +32,7 @@ class AllMoments:
     def __init__(self, stream: Stream, data: TrainingData | None = None) -> None:
         held, kept, like = stream.flush().buckets, stream.kept, stream.like
         self.data, self.like = data or stream.sampled(), like
-        self.error_weights = kept.faded_weights
+        self.error_weights = kept.decayed_weights
         self.error_groups = kept.buckets if stream.layout.has_groups else None  # of whole groups
         self.unit: float | None = None
         self._p = stream.layout.n_features
@@ -49,9 +49,9 @@ class AllMoments:
         self._products, self._held_bytes = products, held.scatter.nbytes + products.nbytes
         self._begin(None)
 
-    def _begin(self, x_inverse: Tensor | None) -> None:
+    def _begin(self, x_inv_std: Tensor | None) -> None:
         n, q = max(2, round(self._total)), len(self._mean) - self._p
-        self._buckets = Buckets(self._products, min(n, self._n_rows), q, x_inverse, self._kept)
+        self._buckets = Buckets(self._products, min(n, self._n_rows), q, x_inv_std, self._kept)
         self._start = Chunk.start(self._buckets, self._buckets.whole).state
         self._last: tuple[Path, GramDeflation] = ((), self._start)
 
@@ -121,7 +121,7 @@ class AllMoments:
                 )
             )
         state = add_ridge(state, ridge)
-        X = self._kept[0][:, self._buckets.x] * self._buckets.inverse[self._buckets.x]
+        X = self._kept[0][:, self._buckets.x] * self._buckets.inv_std[self._buckets.x]
         return ComponentFit(
             x_mean=self._mean[:p],
             x_scale=self._scale[:p],
@@ -136,12 +136,12 @@ class AllMoments:
             built=state.built[0],
         )
 
-    def spread(self, fit: ComponentFit) -> Spread:
+    def spread(self, fit: ComponentFit) -> TrainingMoments:
         gram, W, p = self._start.gram[0], fit.x_rotations, self._p
         variances = ((gram @ W) * W).sum(0)
         left = gram.diagonal() - fit.x_loadings.square() @ variances
         rounding = GRAM_NOISE * torch.finfo(left.dtype).eps * gram.diagonal()
-        return Spread(
+        return TrainingMoments(
             n_rows=self._n_rows,
             total=self._total,
             score_variance=variances,

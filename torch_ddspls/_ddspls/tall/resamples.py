@@ -15,8 +15,8 @@ from ..._results.components import ComponentFit
 from ..._runtime.progress import Progress
 from ..fit import add_components
 from ..kernels import eigen
-from ..kernels.chunk import STATISTICS, statistics_of_gains
 from ..kernels.ensemble import Path
+from ..kernels.state import STATISTICS, statistics_of_gains
 from ..kernels.workspace import Workspace
 from ..prune.buckets import BucketBags, Buckets
 from ..search.review import Sums

@@ -12,10 +12,10 @@ from torch import Tensor
 from ..._inputs.blocks.layout import Block
 from ..._inputs.checks import Matrix
 from ..._inputs.training import TrainingData
-from ..._numerics.buckets import Buckets
+from ..._numerics.buckets import BucketMoments
+from ..._runtime.collective import Collective
 from ..._runtime.modes import fitting
-from ..._runtime.team import Team
-from .dealing import Dealer
+from .dealing import BucketAssigner
 
 SAMPLE_ROWS = 2000  # for plots, outlier limits and intervals
 #: Small batches wait until they hold this many numbers, since each update passes over all moments.
@@ -100,7 +100,7 @@ class Rows:
         return self.take(self.priorities.argsort(stable=True)[:SAMPLE_ROWS].sort().values)
 
     @property
-    def faded_weights(self) -> Tensor:
+    def decayed_weights(self) -> Tensor:
         """The weights (r,) with which a sample stands for all rows, as decay has left those.
 
         A row's decay is divided by its chance to be in the sample, which already favours later
@@ -125,12 +125,12 @@ class Rows:
 class Stream:
     """Gathers checked batches in memory that does not grow with them. It works within `fitting`."""
 
-    def __init__(self, layout: Layout, dealer: Dealer, like: Tensor) -> None:
+    def __init__(self, layout: Layout, dealer: BucketAssigner, like: Tensor) -> None:
         self.layout, self.dealer = layout, dealer
-        self.buckets = Buckets.empty(dealer.count, layout.width, like.device)
+        self.buckets = BucketMoments.empty(dealer.count, layout.width, like.device)
         none, real = (torch.zeros(0, dtype=t, device="cpu") for t in (torch.int64, torch.float64))
         self.kept = Rows(like.new_zeros(0, layout.width), like.new_zeros(0), none, none, real, real)
-        self._clock = self._faded = 0.0  # the log of all decay, and of that applied to `buckets`
+        self._clock = self._decayed = 0.0  # the log of all decay, and of that applied to `buckets`
         self._pending: list[Rows] = []
         self._n_pending = 0
 
@@ -152,15 +152,15 @@ class Stream:
             self.buckets = self.buckets.spread_to(places, layout.width)
             self.kept, self.layout = self.kept.spread_to(places, layout.width), layout
 
-    def fade(self, decay: float) -> None:
+    def decay(self, decay: float) -> None:
         """Multiply the weights so far by `decay`."""
         self._clock += math.log(decay)
 
     def add(self, data: TrainingData, decay: float = 1.0) -> None:
-        """`fade`, and add a batch."""
+        """`decay`, and add a batch."""
         self.widen(self.layout.with_classes(data.classes))
         own, width = Layout.of(data), self.layout.width
-        self.fade(decay)
+        self.decay(decay)
         positions, buckets = self.dealer.deal(len(data.x.values), data.groups)
         # Under decay, a later row is the likelier to be in the sample, as it weighs more.
         priorities = self.dealer.priorities(positions) + self._clock
@@ -178,18 +178,18 @@ class Stream:
 
     def flush(self) -> "Stream":
         """Bring the buckets and the sample up to date."""
-        self.buckets.fade(math.exp(self._clock - self._faded))
-        self._faded = self._clock
+        self.buckets.decay(math.exp(self._clock - self._decayed))
+        self._decayed = self._clock
         if not self._pending:
             return self
         rows = self._pending[0] if len(self._pending) == 1 else Rows.join(self._pending)
         self._pending, self._n_pending = [], 0
-        faded = (self._clock - rows.clocks).exp().to(self.like.dtype).to(self.like.device)
-        (used,) = (rows.weights * faded > torch.finfo(faded.dtype).tiny).nonzero().T
-        if len(used) < len(faded):
-            rows, faded = rows.take(used), faded[used]
+        decayed = (self._clock - rows.clocks).exp().to(self.like.dtype).to(self.like.device)
+        (used,) = (rows.weights * decayed > torch.finfo(decayed.dtype).tiny).nonzero().T
+        if len(used) < len(decayed):
+            rows, decayed = rows.take(used), decayed[used]
         if len(used):
-            self.buckets.add(rows.values, rows.weights * faded, faded, rows.buckets)
+            self.buckets.add(rows.values, rows.weights * decayed, decayed, rows.buckets)
             self.kept = Rows.join([self.kept, rows.sample()]).sample()
         return self
 
@@ -199,7 +199,7 @@ class Stream:
         X, Y = kept.values.split([layout.n_features, layout.n_targets], 1)
         x = Matrix(X, layout.feature_names, False)
         y = Matrix(Y, layout.target_names, layout.y_was_1d)
-        return TrainingData(x, y, kept.faded_weights, None, layout.classes, blocks=layout.blocks)
+        return TrainingData(x, y, kept.decayed_weights, None, layout.classes, blocks=layout.blocks)
 
     def state(self) -> dict[str, Any]:
         """A copy of everything, as tensors and plain values. The keys are part of the format."""
@@ -224,26 +224,30 @@ class Stream:
         """Undo `state`, on a device and in a precision; None keeps what was saved."""
         rows = {name: tensor.cpu() for name, tensor in state["rows"].items()}
         like = state["rows"]["weights"].to(device, dtype)
-        stream = Stream(Layout(**state["layout"]), Dealer(**copy.deepcopy(state["dealer"])), like)
+        stream = Stream(
+            Layout(**state["layout"]), BucketAssigner(**copy.deepcopy(state["dealer"])), like
+        )
         for name, tensor in vars(stream.buckets).items():
             if state["buckets"][name].shape != tensor.shape:
                 raise ValueError(f"{name} must have shape {tuple(tensor.shape)}.")
             tensor.copy_(state["buckets"][name])
         stream.kept = Rows.join([stream.kept, Rows(**rows).to(like.device, like.dtype)])
-        stream._clock = stream._faded = state["clock"]
+        stream._clock = stream._decayed = state["clock"]
         return stream
 
 
-def join_shards(own: Stream | None, device: torch.device, team: Team) -> Stream | None:
+def join_shards(own: Stream | None, device: torch.device, collective: Collective) -> Stream | None:
     """The stream of all ranks' rows, from each one's own; None if no rank has a row."""
-    with team.together():
+    with collective.sync_errors():
         shard = None
         if own is not None:
             kept = own.flush().kept.to(torch.device("cpu"), own.like.dtype)
             now = own._clock  # each rank has its own
             kept = replace(kept, priorities=kept.priorities - now, clocks=kept.clocks - now)
             shard = own.layout, own.dealer, kept
-    shards = {rank: found for rank, found in enumerate(team.gather(shard)) if found is not None}
+    shards = {
+        rank: found for rank, found in enumerate(collective.gather(shard)) if found is not None
+    }
     if not shards:
         return None
     first, (layout, dealer, kept) = next(iter(shards.items()))
@@ -257,7 +261,7 @@ def join_shards(own: Stream | None, device: torch.device, team: Team) -> Stream 
                     f"The shards of ranks {first} and {rank} differ in {name}: {value} against "
                     f"{facts[name]}. Every rank must hold the same columns."
                 )
-    with team.together():
+    with collective.sync_errors():
         n_rows = sum(each.n_rows for _, each, _ in shards.values())
         device = device if own is None else own.like.device
         joined = Stream(layout, replace(dealer, n_rows=n_rows), kept.weights.to(device))
@@ -271,5 +275,5 @@ def join_shards(own: Stream | None, device: torch.device, team: Team) -> Stream 
             start += each.n_rows
         joined.kept = Rows.join(parts).sample().to(device, kept.values.dtype)
     if len(joined.kept.values):
-        joined.buckets.join(joined.kept.values[0].to(joined.buckets.mean), team.sum_)
+        joined.buckets.join(joined.kept.values[0].to(joined.buckets.mean), collective.all_reduce_)
     return joined

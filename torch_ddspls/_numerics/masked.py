@@ -14,8 +14,8 @@ from torch.nn.functional import pad
 from .deflation import Deflation
 from .low_rank import root, solve
 from .moments import (
-    Anchored,
     Moments,
+    Shifted,
     as_counts,
     column_moments,
     degrees_of_freedom,
@@ -28,17 +28,17 @@ def observed_moments(Y: Tensor, weights: Tensor) -> Moments:
     """Of Y (n, q), whose cells have `weights` (q, n). Each response needs a positive one."""
     apart = column_moments(Y.T[..., None], weights)  # as q blocks of one column
     block, values = apart.block, apart.block.values[..., 0].T
-    joined = Anchored(values, values.square(), block.origin[:, 0], block.unit[:, 0])
-    return Moments(joined, apart.centre[:, 0], apart.inverse[:, 0])
+    joined = Shifted(values, values.square(), block.origin[:, 0], block.unit[:, 0])
+    return Moments(joined, apart.centre[:, 0], apart.inv_std[:, 0])
 
 
-def _reweighted(block: Anchored, weights: Tensor) -> Moments:
+def _reweighted(block: Shifted, weights: Tensor) -> Moments:
     """Under weights (..., q, n). A response without any is constant."""
     has_rows = weights.sum(-1) > 0
     columns = (part.T[..., None] for part in (block.values, block.squares))
-    apart = Anchored(next(columns), next(columns), block.origin[:, None], block.unit[:, None])
+    apart = Shifted(next(columns), next(columns), block.origin[:, None], block.unit[:, None])
     found = weighted_moments(apart, weights + ~has_rows[..., None])
-    return Moments(block, found.centre[..., 0] * has_rows, found.inverse[..., 0] * has_rows)
+    return Moments(block, found.centre[..., 0] * has_rows, found.inv_std[..., 0] * has_rows)
 
 
 @dataclass(frozen=True)
@@ -53,11 +53,11 @@ class Responses:
     shrinkage: Tensor  # (..., q, 1), a ridge on the loadings of scores of variance 1
 
     @staticmethod
-    def of(block: Anchored, observed: Tensor, weights: Tensor) -> "Responses":
+    def of(block: Shifted, observed: Tensor, weights: Tensor) -> "Responses":
         counts = as_counts(weights)[..., None, :]
         own = counts * observed
         rows, moments = own.sum(-1, keepdim=True), _reweighted(block, own)
-        values = (block.values.T - moments.centre[..., None]) * moments.inverse[..., None]
+        values = (block.values.T - moments.centre[..., None]) * moments.inv_std[..., None]
         # Chance correlations grow as 1/√rows. This makes them alike, so one threshold serves all.
         emphasis = safe_divide(rows, rows.amax(-2, keepdim=True)).sqrt()
         # With as many components as a response has rows, least squares alone would explode.
@@ -69,7 +69,7 @@ class Responses:
 
 
 @dataclass(frozen=True, kw_only=True)
-class GapDeflation(Deflation):
+class MaskedDeflation(Deflation):
     """`y` is centred on the intercepts, and `residual` holds whatever gives M."""
 
     responses: Responses
@@ -79,11 +79,11 @@ class GapDeflation(Deflation):
     kept: Tensor  # (..., q, 1 + R), 0 where a component leaves a response out
 
     @staticmethod
-    def begin(x: Moments, y: Anchored, observed: Tensor, weights: Tensor) -> "GapDeflation":
+    def begin(x: Moments, y: Shifted, observed: Tensor, weights: Tensor) -> "MaskedDeflation":
         """The state before any component, for the `observed` cells (q, n) and weights (..., n)."""
         responses = Responses.of(y, observed, weights)
         total = responses.w.sum(-1, keepdim=True)
-        state = GapDeflation(
+        state = MaskedDeflation(
             **vars(Deflation.start(x, responses.moments, weights)),
             responses=responses,
             gram=total[..., None],
@@ -92,10 +92,10 @@ class GapDeflation(Deflation):
         )
         return state.regressed()
 
-    def under(self, weights: Tensor) -> "GapDeflation":
+    def under(self, weights: Tensor) -> "MaskedDeflation":
         """The same data before any component, under other weights (..., n)."""
         x = weighted_moments(self.x.block, weights)
-        return GapDeflation.begin(x, self.y.block, self.responses.observed, weights)
+        return MaskedDeflation.begin(x, self.y.block, self.responses.observed, weights)
 
     @property
     def basis(self) -> Tensor:
@@ -114,7 +114,7 @@ class GapDeflation(Deflation):
             gram = gram + (ridge * (W @ W.mT))[..., None, :, :]
         return root(gram, prior)
 
-    def regressed(self, ridge: Tensor | float = 0.0, count: int | None = None) -> "GapDeflation":
+    def regressed(self, ridge: Tensor | float = 0.0, count: int | None = None) -> "MaskedDeflation":
         """With each response regressed on the first `count` scores, or on all."""
         factor, own, basis = self.factor(ridge, count), self.responses, self.basis
         solution = solve(factor, (self.cross * self.kept)[..., : factor.shape[-1]])
@@ -122,7 +122,7 @@ class GapDeflation(Deflation):
         errors = (own.values - solution @ basis) * own.emphasis * safe_divide(own.w, self.w)
         # Against what is orthogonal to the scores, X has the covariances of the deflated X.
         errors = errors - (errors @ self.duals.mT) @ self.scores
-        centre = own.moments.centre + safe_divide(solution[..., 0], own.moments.inverse)
+        centre = own.moments.centre + safe_divide(solution[..., 0], own.moments.inv_std)
         y = replace(own.moments, centre=centre)
         return replace(self, y=y, y_loadings=solution[..., 1:].mT, residual=errors)
 
@@ -133,9 +133,9 @@ class GapDeflation(Deflation):
 
     def extend(
         self, u: Tensor, excess: Tensor, keep_weights: bool = True, columns: Tensor | None = None
-    ) -> "GapDeflation":
+    ) -> "MaskedDeflation":
         state = super().extend(u, excess, keep_weights, columns)
-        assert isinstance(state, GapDeflation)
+        assert isinstance(state, MaskedDeflation)
         weighted = self.responses.w * state.scores[..., -1:, :]  # (..., q, n)
         edge = weighted @ state.basis.mT  # (..., q, 2 + R)
         gram = pad(self.gram, (0, 1, 0, 1))

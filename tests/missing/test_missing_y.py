@@ -18,7 +18,7 @@ from . import literal
 from .tables import factor_table, normal, seeded, with_holes
 
 
-def with_gaps(Y, share=0.3, seed=9):
+def with_nan(Y, share=0.3, seed=9):
     """Every row keeps a response."""
     holed, rows = with_holes(Y, share, seed), torch.arange(len(Y))
     holed[rows, rows % Y.shape[1]] = Y[rows, rows % Y.shape[1]]
@@ -28,7 +28,7 @@ def with_gaps(Y, share=0.3, seed=9):
 pytestmark = pytest.mark.filterwarnings("ignore::torch_ddspls.UnderfitWarning")
 
 X, WHOLE = factor_table(50, 12, noise=0.7)
-Y = with_gaps(WHOLE, 0.45)
+Y = with_nan(WHOLE, 0.45)
 BAGS = functional.draw_resamples(50, 4, random_state=0)
 MODEL = {"missing": "model"}
 TUNED = MODEL | {"random_state": 0, "n_bootstrap": 10, "lambda_grid": 12}
@@ -51,7 +51,7 @@ def test_a_fit_equals_the_literal_one(lambdas, ridge, device, dtype):
 @pytest.mark.parametrize("q", [3, 9])
 @pytest.mark.parametrize("criterion", ["gap", "q2"])
 def test_the_curves_equal_a_literal_loop(criterion, q):
-    y = with_gaps(WHOLE @ normal(3, q) + normal(50, q, seed=3))
+    y = with_nan(WHOLE @ normal(3, q) + normal(50, q, seed=3))
     options = {"criterion": criterion, "lambda_floor": 0, "lambda_grid": 7, "n_components": 3}
     model = DDSPLS(**options, **MODEL).fit(X, y, resamples=BAGS)
     assert len(model.tuning_.curves) == 3
@@ -112,7 +112,7 @@ def test_pruning_equals_a_literal_loop(memory):
 
 
 def test_a_response_that_pruning_leaves_out_has_its_mean():
-    y = with_gaps(torch.cat([WHOLE, normal(50, 1, seed=7)], 1))
+    y = with_nan(torch.cat([WHOLE, normal(50, 1, seed=7)], 1))
     model = DDSPLS(criterion="prune", max_features=5, **TUNED).fit(X, y)
     assert model.tuning_.rule == "prune" and model.y_support_.tolist() == [True] * 3 + [False]
     assert_close(model(X)[:, 3], y[:, 3].nanmean().expand(50))
@@ -198,7 +198,7 @@ def test_little_memory_gives_the_same_model():
 def test_q2_does_not_leak_on_noise():
     options, ours, leaky = {"criterion": "q2", "n_components": 1, "lambda_floor": 0}, [], []
     for seed in range(8):
-        x, y = normal(40, 30, seed=seed), with_gaps(normal(40, 3, seed=50 + seed), 0.7, seed)
+        x, y = normal(40, 30, seed=seed), with_nan(normal(40, 3, seed=50 + seed), 0.7, seed)
         ours.append(float(DDSPLS(**options, **TUNED).fit(x, y).q2_[0]))
         # The control fills Y once, from a fit of all rows, and only then resamples.
         filled = torch.where(y.isnan(), PLS(2, **MODEL).fit(x, y)(x), y)
@@ -217,7 +217,7 @@ def test_the_latent_model_loses_little():
     new, losses = make_latent(500, 200, random_state=100), []
     for seed in range(3):
         x, y = make_latent(100, 200, random_state=seed)
-        whole, holed = (DDSPLS(random_state=0, **MODEL).fit(x, v) for v in (y, with_gaps(y, 0.45)))
+        whole, holed = (DDSPLS(random_state=0, **MODEL).fit(x, v) for v in (y, with_nan(y, 0.45)))
         losses.append(whole.score(*new) - holed.score(*new))
     assert np.mean(losses) < 0.02
 
@@ -275,7 +275,7 @@ def test_the_adapter_and_frames():
 
 def test_tall_data_take_the_rows():
     x, y = factor_table(5200, 8)
-    y = with_gaps(y)
+    y = with_nan(y)
     model = DDSPLS(n_components=1, **TUNED).fit(x, y)
     assert_same_state(model, DDSPLS(n_components=1, solver="rows", **TUNED).fit(x, y))
     batches = zip(x.split(2000), y.split(2000), strict=True)

@@ -11,9 +11,9 @@ from torch.nn.functional import pad, softshrink
 from ..._numerics.deflation import entry_noise
 from ..._numerics.leading import largest_size
 from . import eigen, pieces
-from .accuracy import FEW, Accuracy
-from .budget import MANY_RESPONSES, Budget
-from .survey import Indices, Levels
+from .accuracy import FEW_THRESHOLDS, Accuracy
+from .budget import SORT_RESPONSES_ABOVE, Budget
+from .screening import ActiveSets, Indices
 from .workspace import Workspace
 
 _SMALL = 768  # entries of S, below which a call for each threshold costs more than three passes
@@ -37,33 +37,33 @@ def _shrink(M: Tensor, limits: Tensor, out: Tensor) -> Tensor:
     return torch.sub(M, torch.clamp_min(M, -limits, out=out).clamp_max_(limits), out=out)
 
 
-class Corners:
+class ActiveSubmatrices:
     """The part of a surveyed chunk that passes the lowest of some `levels`."""
 
     def __init__(
-        self, levels: Levels, accuracy: Accuracy, budget: Budget, workspace: Workspace
+        self, levels: ActiveSets, accuracy: Accuracy, budget: Budget, workspace: Workspace
     ) -> None:
         self._levels, self._budget, self._workspace = levels, budget, workspace
         self._is_rough, count = accuracy.is_rough, len(levels.values)
-        self.M, (b, q, p) = levels.survey.M, levels.survey.M.shape
+        self.M, (b, q, p) = levels.screening.M, levels.screening.M.shape
         #: The columns of X that M has, or None for all; and (b, 1, k) each resample's own order.
         self.columns: Tensor | None = None
         self.places: Tensor | None = None
         sizes = np.array([[[q] * count], [levels.widths], [levels.widths]])
-        if count <= FEW and not accuracy.is_rough and 2 * levels.widths[0] > p:
+        if count <= FEW_THRESHOLDS and not accuracy.is_rough and 2 * levels.widths[0] > p:
             sizes[1:] = p
         else:
-            self.columns = levels.survey.passing(levels.lowest_cut, in_order=count > 1)
+            self.columns = levels.screening.passing(levels.lowest_cut, in_order=count > 1)
             self._take_columns(workspace.cast("S", accuracy.dtype, self.M), self.columns, "M")
         self.width = int(sizes[2, 0, 0])
-        if q > MANY_RESPONSES and levels.widths[0]:
+        if q > SORT_RESPONSES_ABOVE and levels.widths[0]:
             sizes = sizes.repeat(b, 1)
-            if count > FEW:
+            if count > FEW_THRESHOLDS:
                 sizes[1] = self._sort_columns()
-            if count > FEW or 4 * levels.heights[0] < 3 * q:
+            if count > FEW_THRESHOLDS or 4 * levels.heights[0] < 3 * q:
                 sizes[0] = self._sort_rows()
         self._sizes = sizes  # (3, b or 1, L): rows, own columns and shared columns
-        slack = budget.slack if count > FEW else budget.block
+        slack = budget.slack if count > FEW_THRESHOLDS else budget.block
         self.blocks = pieces.blocks(sizes.max(1), budget.block, slack)
 
     def _take_columns(self, M: Tensor, index: Tensor, name: str) -> None:
@@ -83,10 +83,10 @@ class Corners:
 
     def _sort_rows(self) -> Indices:
         """The same for the rows, whose order does not affect u. Rows of zeros fill them up."""
-        (b, q, k), survey = self.M.shape, self._levels.survey
+        (b, q, k), screening = self.M.shape, self._levels.screening
         heights = np.array([eigen.padded(height) for height in range(q + 1)])
-        heights = heights[survey.own_heights(self._levels.values)]
-        order = pad(survey.row_order, (0, int(heights.max()) - q))
+        heights = heights[screening.own_heights(self._levels.values)]
+        order = pad(screening.row_order, (0, int(heights.max()) - q))
         rows = (torch.arange(0, b * q, q, device=order.device).unsqueeze(1) + order).view(-1)
         out = self._workspace.take("own", self.M.dtype, rows.shape[0], k)
         self.M = torch.index_select(self.M.flatten(0, 1), 0, rows, out=out).view(b, -1, k)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._numerics.gaps import GapDeflation
+from ..._numerics.masked import MaskedDeflation
 from ..._runtime.progress import Progress
 from .components import Method, Stage
 from .validation import CPU_BATCH_BYTES, Press, Q2Scores, Validator
 
 
-def check_gaps(method: Method, press: Press) -> None:
+def check_missing_y(method: Method, press: Press) -> None:
     """Refuse the options that need whole rows of Y."""
     if method.canonical or press == "deflated":
         option, value = ("mode", "regression") if method.canonical else ("press", "refit")
@@ -23,18 +23,18 @@ def check_gaps(method: Method, press: Press) -> None:
 
 
 @dataclass(frozen=True)
-class GapValidator(Validator):
+class MaskedValidator(Validator):
     """A `Validator` for the data of `start`. Each count of components has its own regression."""
 
-    start: GapDeflation
+    start: MaskedDeflation
 
-    def _residuals(self, state: GapDeflation, count: int) -> Iterator[Tensor]:
+    def _residuals(self, state: MaskedDeflation, count: int) -> Iterator[Tensor]:
         """The standardized errors (..., q, n) with 0 to `count` components."""
         stage = Stage.of(state)
         yield state.errors(self.y)
         for _ in range(count):
             stage = stage.add(self.method, keep_weights=False)
-            assert isinstance(stage.state, GapDeflation)
+            assert isinstance(stage.state, MaskedDeflation)
             yield stage.state.errors(self.y)
 
     def _held_out(self, count: int) -> Tensor:

@@ -14,7 +14,7 @@ from .buffers import Code, decode, encode, encode_all
 from .checkpoint import companions, resizable
 from .state import HEADER, PRECISIONS, read_entries, read_header, write_header
 
-H = TypeVar("H", bound="Holder")
+H = TypeVar("H", bound="FittedModule")
 R = TypeVar("R", bound=ScoreResult)
 
 
@@ -26,7 +26,7 @@ def _names_a_device(fn: Callable[[Tensor], Tensor]) -> bool:
         return isinstance(error, NotImplementedError)
 
 
-class Holder(nn.Module):
+class FittedModule(nn.Module):
     """The result's tensors are buffers, and its other values attributes that JSON can carry.
 
     A `state_dict` describes its own shapes, so it loads strictly into a module with any fit, or

@@ -16,34 +16,34 @@ from . import eigen
 from .accuracy import Accuracy
 from .entries import Entries, stable_order
 from .products import sparse_product
-from .survey import Indices, Levels, Scores
+from .screening import ActiveSets, Indices, Scores
 from .workspace import Workspace
 
 _NO_GAP = 1e-30
 _NEARLY_ALL = 0.8  # of the knots; with more in use, it does not pay to leave out the others
 
 
-def most_knots(levels: Levels, n_entries: int) -> int:
+def most_knots(levels: ActiveSets, n_entries: int) -> int:
     """A bound on the knots in use in one resample."""
     return min(levels.heights[0] * (len(levels.values) + 1), 2 * n_entries)
 
 
-def can_count(levels: Levels) -> bool:
+def can_count(levels: ActiveSets) -> bool:
     """Whether its cells can be numbered in float32, and the entries of M twice in int32."""
-    b, q, p = levels.survey.M.shape
+    b, q, p = levels.screening.M.shape
     return b * q * q * (len(levels.values) + 1) <= 2**24 and b * q * p < 2**30
 
 
-def memory_needed(levels: Levels, entries: Entries, n: int, dtype: torch.dtype) -> int:
-    """A bound on the bytes that `WholePath` takes."""
-    (b, q, p), count = levels.survey.M.shape, len(levels.values) + 1
+def memory_needed(levels: ActiveSets, entries: Entries, n: int, dtype: torch.dtype) -> int:
+    """A bound on the bytes that `SparseSweep` takes."""
+    (b, q, p), count = levels.screening.M.shape, len(levels.values) + 1
     knots = min(q * count, int(most_knots(levels, entries.count) / _NEARLY_ALL) + 1)
     cells = b * (count * (7 * eigen.padded(q) ** 2 + 12 * q) + 2 * knots * (n + count))
     lists = 100 * entries.count + 100 * entries.n_pairs + 6 * b * (q + 1) * p
     return dtype.itemsize * (cells + 8 * count**2) + lists
 
 
-def _locate(levels: Levels, sizes: Tensor) -> tuple[Tensor, Tensor]:
+def _locate(levels: ActiveSets, sizes: Tensor) -> tuple[Tensor, Tensor]:
     """The position, as a float, and the value of the highest threshold below each of `sizes`.
 
     A size within rounding of a threshold may go to either side: its entry of S is 0 there.
@@ -93,11 +93,11 @@ def _bags_in_use(counts: Indices) -> tuple[Indices, Indices]:
     return order.take(chosen), sizes.take(chosen + np.arange(0, sizes.size, len(order))[:, None])
 
 
-class WholePath:
+class SparseSweep:
     """The entries of a surveyed chunk that pass the lowest threshold."""
 
     def __init__(
-        self, levels: Levels, entries: Entries, accuracy: Accuracy, workspace: Workspace
+        self, levels: ActiveSets, entries: Entries, accuracy: Accuracy, workspace: Workspace
     ) -> None:
         self._levels, self._entries = levels, entries
         self._accuracy, self._workspace = accuracy, workspace
@@ -122,7 +122,7 @@ class WholePath:
 
     def _add_pairs(self, sums: Tensor) -> None:
         """Add the coefficients of the products of two entries, which hold below the smaller."""
-        (b, q, _), take = self._levels.survey.M.shape, self._workspace.take
+        (b, q, _), take = self._levels.screening.M.shape, self._workspace.take
         places, lengths = self._entries.stacked(self._positions, self._slots)
         table = take("M", sums.dtype, 3, len(lengths), lengths[0] + 1)
         table[:2].view(2, -1).scatter_(1, torch.from_numpy(places).expand(2, -1), self._both)
@@ -147,7 +147,7 @@ class WholePath:
 
     def _products(self) -> Tensor:
         """The products (q, b, q, L) of the rows r and r + d of S, at [d, :, r]."""
-        (b, q, _), (_, knots, count) = self._levels.survey.M.shape, self._powers.shape
+        (b, q, _), (_, knots, count) = self._levels.screening.M.shape, self._powers.shape
         offsets, dtype = self._offsets, self._offsets.dtype
         sums = self._workspace.take("S", dtype, 3, q * b * q * knots).zero_()
         terms = self._workspace.take("spread", dtype, 3, len(offsets))
@@ -173,15 +173,15 @@ class WholePath:
         vectors, errors = eigen.settle(eigen.gram_vectors, grams, self._accuracy, self._workspace)
         return vectors[:, :q].view(b, count, q).mT.reshape(-1, count), errors.view(b, count)
 
-    def _sums(self, columns: Tensor, inverse: Tensor) -> tuple[Tensor, Indices]:
+    def _sums(self, columns: Tensor, inv_std: Tensor) -> tuple[Tensor, Indices]:
         """The sums (b, c, n) of standardized columns at the knots in use, and those (b, c)."""
-        (b, q, _), cells = self._levels.survey.M.shape, self._cells.numpy()
+        (b, q, _), cells = self._levels.screening.M.shape, self._cells.numpy()
         counts = np.bincount(cells, minlength=b * q * self._powers.shape[1])
         order, (knots, sizes) = (
             stable_order(cells, len(counts)),
             _bags_in_use(counts.reshape(b, q, -1)),
         )
-        scale = inverse.reshape(-1).index_select(0, torch.from_numpy(self._slots))
+        scale = inv_std.reshape(-1).index_select(0, torch.from_numpy(self._slots))
         shares = self._workspace.take("spread", columns.dtype, 2, len(order))
         even, odd = shares.unbind()
         odd.copy_(scale).copysign_(self._values).sub_(torch.mul(odd, self._shares, out=even))
@@ -200,9 +200,9 @@ class WholePath:
         sums = sparse_product(torch.from_numpy(offsets), indices, values, columns)
         return sums.view(*knots.shape, -1), knots
 
-    def scores(self, columns: Tensor, inverse: Tensor) -> Scores:
+    def scores(self, columns: Tensor, inv_std: Tensor) -> Scores:
         """From the columns (p, n) of X and their 1/sd (b, p)."""
-        products, (sums, knots) = self._products(), self._sums(columns, inverse)
+        products, (sums, knots) = self._products(), self._sums(columns, inv_std)
         (q, b, _, count), take = products.shape, self._workspace.take
         vectors, errors = self._vectors(products) if q > 1 else (None, None)
         lengths, (rows, places) = products[0].sum(1), np.divmod(knots, count + 1)

@@ -9,7 +9,9 @@ from .arrays import Data, listing
 from .checks import Matrix, check_empty_columns
 from .labels import label_cells, read_classes
 
-GAPS_HINT = 'Remove the row or correct the value, or pass missing="model" to fit the other cells.'
+MISSING_Y_HINT = (
+    'Remove the row or correct the value, or pass missing="model" to fit the other cells.'
+)
 
 
 def has_label(y: Data) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._numerics.deflation import Deflation, score_survives
 from ..._numerics.moments import Moments, safe_divide
-from .survey import Levels, Scores, Survey
+from .screening import ActiveSets, Scores, ScreeningIndex
 from .workspace import Workspace
 
 #: The first axis of a sweep's result. `q2_gain` is what the component adds to Q².
@@ -50,7 +50,7 @@ class _Targets:
         w, errors = state.w, state.centred_y(y)
         sides, units = (
             torch.cat([w, out_of_bag.unsqueeze(1)], 1),
-            safe_divide(y.inverse, state.y.inverse),
+            safe_divide(y.inv_std, state.y.inv_std),
         )
         # The constant is deflated from a score just as the earlier scores are.
         mean, total = w / w.sum(2, keepdim=True), _squared(errors, sides)
@@ -75,7 +75,7 @@ def _squared(errors: Tensor, sides: Tensor) -> Tensor:
     return torch.bmm(sides, (errors * errors).sum(1, keepdim=True).mT)
 
 
-class Chunk:
+class SweepState:
     """A `state` with its out-of-bag weights (b, n), and the moments `y` of all rows."""
 
     def __init__(self, state: Deflation, out_of_bag: Tensor, y: Moments) -> None:
@@ -84,27 +84,27 @@ class Chunk:
         self._targets: _Targets | None = None  # may lag behind the state
         self.weights: dict[float, Weights] = {}  # of the thresholds last tried exactly
 
-    def followed_by(self, state: Deflation) -> "Chunk":
+    def followed_by(self, state: Deflation) -> "SweepState":
         """The chunk after one more component. It takes over M and more, so this one is spent."""
-        chunk = Chunk(state, self._out_of_bag, self._y)
+        chunk = SweepState(state, self._out_of_bag, self._y)
         chunk._targets = self._targets
         if state.residual.shape[1] > 1:
             weighted = state.scores[:, -1:] * state.w
-            chunk._before = self.survey.M, torch.bmm(self.state.residual, weighted.mT)
+            chunk._before = self.screening.M, torch.bmm(self.state.residual, weighted.mT)
         return chunk
 
     @cached_property
-    def survey(self) -> Survey:
+    def screening(self) -> ScreeningIndex:
         if self._before is not None:
             # M loses Y't·p', which takes one product with X in place of q.
             (M, cross), self._before = self._before, None
-            survey = Survey(
+            screening = ScreeningIndex(
                 M.addcmul_(cross, self.state.with_x(self.state.duals[:, -1:]), value=-1)
             )
-            if survey.weakest > _LEFT_AFTER_UPDATE:
-                return survey
-            del M, survey
-        return Survey(self.state.covariance)
+            if screening.weakest > _LEFT_AFTER_UPDATE:
+                return screening
+            del M, screening
+        return ScreeningIndex(self.state.covariance)
 
     def _current_targets(self) -> _Targets:
         state = self.state
@@ -131,7 +131,7 @@ class Chunk:
             cross = torch.bmm(weighted.flatten(1, 2), errors.mT).view(b, 2, count, q).mT
         return cross, torch.bmm(sides, t.mul_(t).mT), overlap
 
-    def statistics(self, levels: Levels, scores: Scores, work: Workspace) -> Tensor:
+    def statistics(self, levels: ActiveSets, scores: Scores, work: Workspace) -> Tensor:
         """The `STATISTICS` (6, b, L). Of rough scores, a seventh row has the relative error."""
         targets, dtype = self._current_targets(), scores.raw.dtype
         cross, squares, overlap = self._moments(targets, scores.raw, work)
@@ -142,18 +142,18 @@ class Chunk:
         built = passes & score_survives(variance, removed, scores.lengths)
         c = cross_in / torch.where(built, variance, torch.inf).unsqueeze(1)
         if c.shape[1] > 1:
-            c *= (self.survey.row_top.unsqueeze(2) - levels.cuts).clamp_min_(0).sign_().to(dtype)
+            c *= (self.screening.row_top.unsqueeze(2) - levels.cuts).clamp_min_(0).sign_().to(dtype)
         # ‖e‖² − ‖e − t·c‖² = c·(2·e't − c·t't), and in the bag c·t't is e't.
         cross_out.add_(cross_out).addcmul_(c, square_out, value=-1)
         gain = cross.mul_(c.unsqueeze(1)).sum(2)  # (b, 2, L)
         rows = [built]
-        if scores.doubt is not None:
+        if scores.error_bound is not None:
             # An error grows by what cancels in t, and rounding also by what cancels in M − λ.
             lost = (variance / removed.add_(overlap[:, 0]).add_(scores.lengths)).rsqrt_()
             excess, eps = levels.excess.to(dtype), torch.finfo(dtype).eps
             # A u that comes from a single entry does not depend on its size.
             several = torch.hardshrink(scores.lengths.sqrt().sub_(excess), 2 * eps).sign_().abs_()
             error = several.mul_(excess + levels.thresholds.to(dtype)).div_(excess).add_(lost)
-            error = lost.clamp_min_(1).mul_(scores.doubt).add_(error, alpha=_ROUNDING * eps)
+            error = lost.clamp_min_(1).mul_(scores.error_bound).add_(error, alpha=_ROUNDING * eps)
             rows.append(torch.where(built, error, passes.to(dtype)))
         return statistics_of_gains(gain, targets.total, targets.remaining, *rows)

@@ -17,7 +17,7 @@ def digest(tensor: Tensor) -> str:
     return f"{tuple(tensor.shape)} {tensor.dtype} with checksum {checksum}"
 
 
-class Team:
+class Collective:
     """The ranks of a process group. None is this process alone, with nothing collective."""
 
     def __init__(self, group: Any) -> None:
@@ -33,7 +33,7 @@ class Team:
             )
         self.rank, self.size = group.rank(), group.size()
 
-    def share(self, rows: Tensor) -> Tensor:
+    def local_share(self, rows: Tensor) -> Tensor:
         """This rank's consecutive share of the rows."""
         return rows.tensor_split(self.size)[self.rank]
 
@@ -46,18 +46,18 @@ class Team:
             torch.distributed.all_gather_object(values, value, self._group)
         return values
 
-    def lead(self, value: T) -> T:
+    def broadcast(self, value: T) -> T:
         """Rank 0's value, for decisions that rounding must not split."""
         return self.gather(value)[0]
 
-    def sum_(self, tensor: Tensor) -> Tensor:
+    def all_reduce_(self, tensor: Tensor) -> Tensor:
         """Add a tensor over the ranks, in place. All end with the same values."""
         if self.size > 1:
             torch.distributed.all_reduce(tensor, group=self._group)
         return tensor
 
     @contextmanager
-    def together(self) -> Iterator[None]:
+    def sync_errors(self) -> Iterator[None]:
         """A block with nothing collective in it. If it raises on one rank, it does on all."""
         try:
             yield
@@ -68,7 +68,7 @@ class Team:
             if message:
                 raise ValueError(f"The fit failed on rank {rank}. {message}")
 
-    def agree(self, facts: Mapping[str, object]) -> None:
+    def assert_same(self, facts: Mapping[str, object]) -> None:
         """Require the same `facts` on all ranks. Tensors are compared by their `digest`."""
         if self.size == 1:
             return

@@ -1,0 +1,167 @@
+"""The dense sweep strategy: threshold M for each λ, on the part of it that survives.
+
+Sorted by their largest entry, the rows and columns of M that pass a threshold are a prefix. While
+a batch of thresholded matrices S is in cache, it gives the left singular vectors v, then u = S'v,
+and the scores from one dense product with the columns of X that any resample uses. The few
+matrices whose v has not converged are done again at the end.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from . import eigen
+from .accuracy import Accuracy
+from .budget import SORT_RESPONSES_ABOVE, Budget
+from .products import row_mixer
+from .screening import ActiveSets, Scores
+from .submatrices import ActiveSubmatrices, Batch, Pairs
+from .workspace import Workspace
+
+_COLD = 0.25  # how much of a start from a neighbour is generic
+_CAUTION = 200  # the factor on an error near a vector that turns by a right angle
+_REACH = 2  # the thresholds on either side that count as near
+_SHARP = 0.3  # the turn, as 1 − cosine, beside which only a proven error counts
+
+
+def _caution(vectors: Tensor, errors: Tensor) -> Tensor:
+    """By how much (b, L) Lanczos steps may understate the errors of `vectors` (b, L, rows).
+
+    They can miss an eigenvalue that nearly ties with the one they find. Where two such cross, the
+    vector turns from one threshold to the next, and a large error may hide such a turn. The end
+    counts as one too: the last entries to pass shrink at one rate, so they tie without crossing.
+    """
+    turn = (vectors[:, 1:] * vectors[:, :-1]).sum(2).abs_().neg_().add_(1.0)
+    turn = torch.maximum(pad(turn, (1, 0)), pad(turn, (0, 1), value=1.0))
+    feared = torch.maximum(turn, errors.square().clamp_max_(_SHARP)).unsqueeze(1)
+    near = torch.max_pool1d(feared, 2 * _REACH + 1, 1, _REACH).squeeze(1)
+    return near.mul_(_CAUTION).clamp_min_(1).masked_fill_(turn > _SHARP, 1e9)
+
+
+def _of_resamples(values: Tensor, pairs: Pairs, width: int) -> Tensor:
+    """The first columns of `values` (b, 1, k), as (b, 1, width) or (N, 1, width)."""
+    own = values if width == values.shape[2] else values.narrow(2, 0, width)
+    return own if isinstance(pairs[0], slice) else own.index_select(0, pairs[0].view(-1))
+
+
+class DenseSweep:
+    """The weights and scores of a surveyed chunk at some `levels`."""
+
+    def __init__(
+        self, levels: ActiveSets, accuracy: Accuracy, budget: Budget, workspace: Workspace
+    ) -> None:
+        self._accuracy, self._workspace, self._tile = accuracy, workspace, budget.tile
+        self._corners, self._q = (
+            ActiveSubmatrices(levels, accuracy, budget, workspace),
+            levels.screening.M.shape[1],
+        )
+        self._errors = self._corners.M.new_zeros(levels.excess.shape)  # (b, L), of v
+        #: The columns of X that the weights refer to, or None for all.
+        self.columns = self._corners.columns
+
+    def _product(self, batch: Batch, v: Tensor) -> Tensor:
+        """u = S'v (b, k, width), on the first of `columns`."""
+        u = row_mixer(batch.S, self._workspace)(v).view(*batch.shape, -1)
+        if (places := self._corners.places) is None:
+            return u
+        width = batch.piece.shared  # a column beyond it has weight 0 here
+        places = _of_resamples(places, batch.pairs, u.shape[2]).clamp_max(width)
+        spread = self._workspace.take("spread", u.dtype, *batch.shape, width + 1).zero_()
+        return spread.scatter_(2, places.expand_as(u), u).narrow(2, 0, width)
+
+    def _with_few_rows(self) -> Iterator[tuple[Pairs, Tensor]]:
+        """`weights` in two passes. To find all v at once saves more calls than that costs."""
+        accuracy, workspace, q = self._accuracy, self._workspace, self._q
+        grams = self._errors.new_zeros(*self._errors.shape, q, q)
+        for batch in self._corners.in_blocks():
+            grams[batch.pairs] = torch.bmm(batch.S, batch.S.mT).view(*batch.shape, q, q)
+        v, errors = eigen.settle(eigen.gram_vectors, grams.flatten(0, 1), accuracy, workspace)
+        v, self._errors = v.reshape(grams.shape[:3]), errors.view_as(self._errors)
+        for batch in self._corners.in_blocks():
+            yield batch.pairs, self._product(batch, v[batch.pairs].flatten(0, 1))
+
+    def _start(self, vectors: Tensor, batch: Batch, effort: int) -> Tensor:
+        """For Lanczos steps (N, rows): near the last try, or near the next lower threshold."""
+        rows, levels = batch.piece.rows, batch.pairs[1]
+        # S is often block diagonal, so every row needs a generic part. It differs with each
+        # threshold and effort, so that a block which one start is blind to shows as a turn.
+        numbers = self._workspace.generic(rows + vectors.shape[1] + effort, vectors.dtype)
+        start, own = numbers[effort:].unfold(0, rows, 1)[levels], vectors[..., :rows]
+        if effort:
+            near, share = own[batch.pairs], self._accuracy.tolerance**0.25
+        elif self._accuracy.is_rough and isinstance(levels, slice) and levels.start:
+            near, share = own[:, levels.start - 1 : levels.start], _COLD
+        else:
+            return start.expand(*batch.shape, -1).flatten(0, 1)
+        return torch.add(near.nan_to_num(), start, alpha=share / rows**0.5).flatten(0, 1)
+
+    def _with_many_rows(self) -> Iterator[tuple[Pairs, Tensor]]:
+        """`weights` in one pass, and then again where v has not converged."""
+        accuracy, corners, errors = self._accuracy, self._corners, self._errors
+        rows, batches = corners.M.shape[1], corners.in_blocks()
+        vectors = None
+        if rows > eigen.LARGEST_GRAM:
+            vectors, bounded = errors.new_zeros(*errors.shape, rows), torch.ones_like(errors).bool()
+        for effort in accuracy.efforts:
+            if effort:
+                doubts = errors
+                if accuracy.is_rough and vectors is not None:  # a second try may reveal a turn
+                    doubts = torch.where(bounded, errors, errors * _caution(vectors, errors))
+                if (converged := doubts.cpu().numpy() <= accuracy.tolerance).all():
+                    return
+                batches = corners.singly(np.flatnonzero(~converged))
+            for batch in batches:
+                uses_gram, start = eigen.uses_gram(batch.S, accuracy, effort), None
+                if vectors is not None and not uses_gram:
+                    start = self._start(vectors, batch, effort)
+                v, error = eigen.left_vectors(batch.S, accuracy, effort, self._workspace, start)
+                errors[batch.pairs] = error.view(batch.shape)
+                if vectors is not None:
+                    bounded[batch.pairs] = uses_gram
+                    vectors[..., : batch.piece.rows][batch.pairs] = v.view(*batch.shape, -1)
+                yield batch.pairs, self._product(batch, v)
+
+    def weights(self) -> Iterator[tuple[Pairs, Tensor]]:
+        """Some pairs, with their u on the first of `columns`. A later u is a better one."""
+        if self._q == 1:
+            return ((b.pairs, b.S.view(*b.shape, -1)) for b in self._corners.in_blocks())
+        has_few = self._q <= SORT_RESPONSES_ABOVE and len(self._corners.blocks) > 1
+        return self._with_few_rows() if has_few else self._with_many_rows()
+
+    def all_weights(self) -> Tensor:
+        """u (b, L, k) on the `columns`."""
+        found = self._errors.new_zeros(*self._errors.shape, self._corners.width)
+        for pairs, u in self.weights():
+            found.narrow(2, 0, u.shape[2])[pairs] = u
+        return found
+
+    def scores(self, columns: Tensor, inv_std: Tensor, known: Tensor | None = None) -> Scores:
+        """From the columns (p, n) of X and their 1/sd (b, p), and `all_weights` if `known`."""
+        take, order, tile, n = self._workspace.take, self.columns, self._tile, columns.shape[1]
+        raw = take("t", columns.dtype, *self._errors.shape, n)
+        raw[:, blocks[-1].span.stop if (blocks := self._corners.blocks) else 0 :].zero_()
+        lengths = torch.zeros_like(self._errors)
+
+        def copy(index: Tensor) -> Tensor:
+            return torch.index_select(columns, 0, index, out=take("X", raw.dtype, len(index), n))
+
+        if order is not None:
+            inv_std = inv_std.gather(1, order.expand(len(inv_std), -1))
+            if len(order) <= tile:
+                columns, order = copy(order), None
+        inv_std, every = inv_std.to(columns.dtype).unsqueeze(1), (slice(None), slice(None))
+        for pairs, u in self.weights() if known is None else [(every, known.clone())]:
+            (*shape, width), lengths[pairs] = u.shape, torch.linalg.vector_norm(u, dim=2)
+            u = u.mul_(_of_resamples(inv_std, pairs, width)).flatten(0, 1)
+            out = take("part", raw.dtype, u.shape[0], n)
+            if order is None:
+                torch.mm(u, columns[:width], out=out)
+            else:
+                for left in range(0, width, tile):
+                    span = slice(left, min(width, left + tile))
+                    out.addmm_(u[:, span], copy(order[span]), beta=min(left, 1))
+            raw[pairs] = out.view(*shape, n)
+        return Scores(raw, lengths.mul_(lengths), self._errors if self._accuracy.is_rough else None)
