@@ -24,8 +24,8 @@ from .._results.named import named
 from .._runtime.modes import fitting, full_precision, values_are_readable
 from .fit import add_components, add_ridge, start_fit
 from .kernels.budget import plan
-from .kernels.ensemble import Ensemble
-from .search import floor
+from .resampling.rows import floor
+from .resampling.rows.sweep import Ensemble
 
 _WORDING = Wording('Remove or fill the value; only the modules have the "missing" option.')
 

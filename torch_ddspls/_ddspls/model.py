@@ -30,7 +30,7 @@ from .estimation.fitter import Fitter
 from .estimation.settings import Criterion, Settings, Solver, read_decay, read_settings
 from .report.summary import summarize
 from .results import PruningCurve, SparseResult, Stability, Tuning
-from .tall.stream import Stream
+from .streams.stream import Stream
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

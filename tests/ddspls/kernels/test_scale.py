@@ -16,7 +16,7 @@ from torch_ddspls._ddspls.kernels import budget, sweep
 pytestmark = pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
 
 
-@pytest.mark.parametrize("whole_path", [False, True])
+@pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("q", [1, 3, 9, 50])
 def test_nothing_is_made_off_the_device_of_the_data(q, sparse, monkeypatch):
     monkeypatch.setattr(sweep, "sparse_is_cheaper", lambda *_: sparse)

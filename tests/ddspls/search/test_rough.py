@@ -10,10 +10,11 @@ from torch.testing import assert_close
 from tests.ddspls.problems import assert_same_model, factor_data
 from tests.reference import path, read_blocks
 from torch_ddspls import DDSPLS
-from torch_ddspls._ddspls.kernels import ensemble, sweep
-from torch_ddspls._ddspls.search import rules
-from torch_ddspls._ddspls.search.rows import RowSource
-from torch_ddspls._ddspls.search.tuning import Tuner
+from torch_ddspls._ddspls.kernels import sweep
+from torch_ddspls._ddspls.resampling.rows import sweep as ensemble
+from torch_ddspls._ddspls.resampling.rows.data import RowSource
+from torch_ddspls._ddspls.search import thresholds as rules
+from torch_ddspls._ddspls.search.threshold_trials import Tuner
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
 
@@ -53,7 +54,7 @@ def compare(X, Y, extras=None, limit=STATED / 10, **options):
     return largest
 
 
-@pytest.mark.parametrize("whole_path", [False, True])
+@pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("shape", [(30, 60, 1), (30, 60, 3), (25, 40, 12), (30, 5, 20)], ids=str)
 def test_each_strategy_keeps_the_model(shape, sparse, monkeypatch):
     monkeypatch.setattr(sweep, "sparse_is_cheaper", lambda *_: sparse)

@@ -10,15 +10,15 @@ from ..._results.components import ComponentFit
 from ..._runtime.collective import Collective
 from ..._runtime.errors import UnderfitWarning, warn
 from ..._runtime.progress import Progress
-from ..gaps.pruning import GapLadder
 from ..kernels.state import STATISTICS
-from ..prune import rules as pruning_rules
-from ..prune.check import dense_errors
-from ..prune.ladder import Ladder
+from ..resampling.accumulator import ResampleSummary
+from ..resampling.missing_y.operators import GapLadder
 from ..results import ROWS, Choice, PruningCurve
-from ..search.review import Review
-from ..search.rules import Array, Search, select
-from ..search.tuning import Tuner
+from ..search import elimination_rules as pruning_rules
+from ..search.elimination import EliminationPath
+from ..search.threshold_trials import Tuner
+from ..search.thresholds import Array, Search, select
+from ..search.underfit import dense_errors
 from .samples import Sample
 from .settings import Settings
 
@@ -34,7 +34,7 @@ class Candidate:
     q2: list[float] = field(default_factory=list)  # after each component
     search: Search | None = None
     q2_by_rule: dict[str, float] = field(default_factory=dict)
-    review: Review | None = None
+    review: ResampleSummary | None = None
     pruning: PruningCurve | None = None
     resample_q2: Array | None = None  # (B,), of the model of "gap"
 
@@ -135,14 +135,16 @@ def warn_of_underfit(
         )
 
 
-def _pruning_curve(found: pruning_rules.Pruning, gap: Candidate, size: int) -> PruningCurve:
-    like, rungs = gap.sample.like, found.rungs
+def _pruning_curve(
+    found: pruning_rules.EliminationResult, gap: Candidate, size: int
+) -> PruningCurve:
+    like, steps = gap.sample.like, found.steps
     return PruningCurve(
-        sizes=like.new_tensor([rung.size for rung in rungs], dtype=torch.int64),
-        q2=like.new_tensor([rung.q2 for rung in rungs]),
-        q2_sd=like.new_tensor([rung.q2_sd for rung in rungs]),
-        n_components=like.new_tensor([rung.n_components for rung in rungs], dtype=torch.int64),
-        ridges=like.new_tensor([rung.ridge for rung in rungs]),
+        sizes=like.new_tensor([step.size for step in steps], dtype=torch.int64),
+        q2=like.new_tensor([step.q2 for step in steps]),
+        q2_sd=like.new_tensor([step.q2_sd for step in steps]),
+        n_components=like.new_tensor([step.n_components for step in steps], dtype=torch.int64),
+        ridges=like.new_tensor([step.ridge for step in steps]),
         chosen=found.chosen,
         gap_size=size,
         gap_n_components=len(gap.path),
@@ -160,15 +162,15 @@ def by_pruning(
     )
     size = collective.broadcast(int((gap.fit.coef != 0).any(0).sum()))
     ridge = None if settings.ridge is None else gap.ridge
-    options = pruning_rules.Options(
+    options = pruning_rules.EliminationOptions(
         rules.max_components, rules.n_components, ridge, most, rules.min_effect
     )
     with collective.sync_errors():
         source = sample.pruning_source()
-    ladder = (GapLadder if sample.data.has_missing_y else Ladder)(
+    elimination = (GapLadder if sample.data.has_missing_y else EliminationPath)(
         source, counts, options, memory, collective, bar
     )
-    found = ladder.search()
+    found = elimination.search()
     q2_by_rule = {"gap": gap.final_q2, "prune": found.q2}
     gap = replace(gap, q2_by_rule=q2_by_rule, pruning=_pruning_curve(found, gap, size))
     if pruning_rules.prefers_published(found, gap.final_q2, size, most):
@@ -180,7 +182,7 @@ def by_pruning(
             (), 0
         )
         return replace(gap, fit=fit, path=(), q2=[], search=search, review=review)
-    pruned = ladder.finish(found, sample.fit)
+    pruned = elimination.finish(found, sample.fit)
     assert pruned.review.scores is not None
     path, q2 = (0.0,) * len(pruned.fit.built), pruned.review.scores[1].tolist()
     return Candidate(

@@ -11,9 +11,9 @@ from ..._results.latent import latent_result
 from ..._runtime.collective import Collective
 from ..._runtime.errors import warn
 from ..._runtime.progress import Progress
-from ..prune.rules import resamples_to_use
 from ..results import SparseResult
-from ..search.rules import Rules
+from ..search.elimination_rules import resamples_to_use
+from ..search.thresholds import Rules
 from .candidates import Candidate, at_thresholds, by_pruning, by_search, warn_of_underfit
 from .discriminant import with_logits
 from .samples import Sample

@@ -18,10 +18,10 @@ from ..._inputs.training import TrainingData
 from ..._results.outliers import training_outliers
 from ..._runtime.collective import Collective
 from ..._runtime.modes import fitting
+from ..resampling.gram.data import AllMoments, bytes_needed
 from ..results import SparseResult
-from ..tall.dealing import BucketAssigner
-from ..tall.moments import AllMoments, bytes_needed
-from ..tall.stream import Layout, Stream, join_shards
+from ..streams.assignment import BucketAssigner
+from ..streams.stream import Layout, Stream, join_shards
 from .estimate import estimate
 from .samples import all_rows
 from .settings import Settings
@@ -173,7 +173,7 @@ class Fitter:
         kind["wording"] = replace(wording, y_hint=_WHOLE_ROWS)
         if stream is None:
             return self.read(X, Y, weights, groups, **kind)
-        if (stream.dealer.first_groups is None) != self.sharded:
+        if (stream.assigner.first_groups is None) != self.sharded:
             raise ValueError("sharded must be the same for every batch.")
         layout, like = stream.layout, stream.like
         X = like_first(X, layout.blocks, layout.feature_names)
@@ -215,8 +215,8 @@ class Fitter:
             self._check_room(layout.width, X.dtype)
         with fitting(X.device):
             if stream is None:
-                dealer = BucketAssigner(self._n_buckets, seed, None if self.sharded else [])
-                stream = Stream(layout, dealer, X)
+                assigner = BucketAssigner(self._n_buckets, seed, None if self.sharded else [])
+                stream = Stream(layout, assigner, X)
             stream.add(data, decay)
         return stream
 
@@ -251,7 +251,7 @@ class Fitter:
             return f"y needs at least 2 classes; got 1 class: {listing(classes)}."
         if self.settings.lambdas is not None:
             return None
-        if stream.dealer.count == 1:
+        if stream.assigner.count == 1:
             raise ValueError(
                 "These moments were gathered at given lambdas, in one bucket, so they cannot be "
                 "resampled. Set lambdas again, or gather the batches with a new model."

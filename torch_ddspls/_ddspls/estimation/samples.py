@@ -13,13 +13,13 @@ from ..._numerics.masked import MaskedDeflation, observed_moments
 from ..._results.components import ComponentFit
 from ..._results.latent import TrainingMoments
 from ..fit import start_fit
-from ..gaps.pruning import GapRowSource
-from ..gaps.source import GapSource
-from ..prune.rows import Rows
-from ..prune.source import Source
-from ..search import tuning
-from ..search.rows import RowSample
-from ..search.rules import Rules
+from ..resampling.interface import Source
+from ..resampling.missing_y.data import GapSource
+from ..resampling.missing_y.operators import GapRowSource
+from ..resampling.rows.data import RowSample
+from ..resampling.rows.operators import Rows
+from ..search import threshold_trials as tuning
+from ..search.thresholds import Rules
 
 
 class Sample(tuning.Sample, Protocol):

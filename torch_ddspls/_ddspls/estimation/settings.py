@@ -15,8 +15,8 @@ from ..._inputs.options import (
     check_number,
     read_thresholds,
 )
-from ..search.rules import Rules
-from ..search.tuning import Grid
+from ..search.threshold_trials import Grid
+from ..search.thresholds import Rules
 
 Criterion = Literal["gap", "q2", "auto", "prune"]
 Solver = Literal["auto", "rows", "gram"]

@@ -1,1 +1,1 @@
-"""What the published search chooses, and why."""
+"""What each search tries and chooses. None knows how the data are held, or that ranks exist."""

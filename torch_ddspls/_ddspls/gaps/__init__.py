@@ -1,1 +1,0 @@
-"""The search on rows that lack some responses. It differs only in how scores meet Y."""

@@ -1,1 +1,0 @@
-"""The search of `criterion="prune"`: ridge PLS on ever fewer columns. See docs/pruning.md."""

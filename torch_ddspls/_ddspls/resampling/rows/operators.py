@@ -1,0 +1,217 @@
+"""Resamples of rows, in whichever of three forms is cheapest."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ...._numerics.deflation import Deflation
+from ...._numerics.moments import Weighting, safe_divide
+from ..interface import CovarianceOperator, SplitMoments
+from .association import p_value
+
+_CPU_TILE = 2**18  # entries of X that are copied at once, to stay in cache
+
+
+class Rows:
+    """The rows that `start` was made from, with their weights (n,)."""
+
+    def __init__(self, start: Deflation, weights: Tensor) -> None:
+        self.x, self.y, self.weights = start.x, start.y, weights
+        self.varies, self.n_responses = start.x.varies, len(start.y.centre)
+        self.whole, self.n_rows = torch.ones_like(weights)[None], int((weights > 0).sum())
+        # Standardized columns have variance 1.
+        self.variances = self.varies.to(weights.dtype)
+        if start.x.block.common is not None:
+            w = start.w[0]
+            spread = w @ start.x.block.squares - w.sum() * start.x.centre.square()
+            self.variances = spread * start.x.inv_std.square()
+
+    def batch(self, counts: Tensor, spare: int) -> "RowBatch":
+        return RowBatch(self, counts.to(self.weights), spare)
+
+    def p_value(self, counts: Tensor) -> float:
+        return p_value(self.x, self.y, self.weights, counts)
+
+    def form(self, size: int, depth: int, spare: int) -> tuple[str, int]:
+        """The cheapest form that fits, by rough nanoseconds on a CPU, and the elements it holds."""
+        (n, p), k = self.x.block.values.shape, size
+        q = min(self.n_responses, n)
+        if not depth:
+            return ("kernel", 4 * n * n) if k > n else ("covariance", k * (2 * n + k))
+        vectors = k * depth * (depth + 4 * q + q * q / 8) / 2
+        gram = k * n * (2 + min(k, n) / 16)
+        forms = [
+            (p * n * depth / 4 + vectors, "shared", (depth + q) * p * (k < p)),
+            (k * n * (2 + depth) + vectors, "copied", k * n),
+        ]
+        if k <= n:
+            forms.append((gram + vectors, "covariance", k * (2 * n + k)))
+        elif self.weights.dtype == torch.float64:  # a kernel leaves half the digits to weights
+            forms.append((gram, "kernel", 4 * n * n))
+        return min(form for form in forms if form[1] == "shared" or form[2] <= spare)[1:]
+
+    def footprint(self, size: int, depth: int, spare: int) -> tuple[int, int]:
+        (n, p), q = self.x.block.values.shape, self.n_responses
+        name, elements = self.form(size, depth, spare)
+        return elements + 5 * p + (6 * q + 4 * depth + 8) * n, 2 * n if name == "kernel" else size
+
+
+class RowBatch:
+    def __init__(self, source: Rows, counts: Tensor, spare: int) -> None:
+        self._source, self.spare = source, spare
+        weights = counts * source.weights
+        weighting = Weighting(weights)
+        self.x, y = weighting.moments(source.x.block), weighting.moments(source.y.block)
+        self.y_ratio = safe_divide(y.inv_std, source.y.inv_std)
+        self.inside = (weights / weighting.divisor).unsqueeze(1)  # (b, 1, n)
+        self.left_out = counts == 0
+        self.outside = (self.left_out * source.weights)[:, None]
+        self.y = (y.block.values.mT - y.centre[..., None]) * source.y.inv_std[:, None]  # (b, q, n)
+        self.weighted_y = self.y * self.inside
+        squares = self.y * self.y
+        self.totals = [(squares * w).sum(2) for w in (self.inside, self.outside)]
+
+    def x_ratio(self, columns: Tensor) -> Tensor:
+        return safe_divide(self.x.inv_std.gather(1, columns), self._source.x.inv_std[columns])
+
+    def on(self, columns: Tensor, depth: int) -> CovarianceOperator:
+        name, _ = self._source.form(columns.shape[1], depth, self.spare)
+        if name == "kernel":
+            return _Kernel(self, columns)
+        if name == "shared":
+            return Shared(self, columns)
+        return _Copied(self, columns, name == "covariance")
+
+    def side(self, scores: Tensor, inside: bool) -> SplitMoments:
+        weighted = scores * (self.inside if inside else self.outside)
+        return SplitMoments(weighted @ scores.mT, weighted @ self.y.mT, self.totals[not inside])
+
+
+class _OnRows(CovarianceOperator):
+    """A form that can give the scores of all rows."""
+
+    def __init__(self, batch: RowBatch, columns: Tensor) -> None:
+        self._batch, self._columns = batch, columns
+        self._values = batch.x.block.values.mT  # (p, n)
+        self._centre = batch.x.centre.gather(1, columns)[:, None]  # (b, 1, k)
+        self._inv_std = batch.x.inv_std.gather(1, columns)[:, None]
+
+    def _copy(self, part: slice = slice(None)) -> Tensor:
+        """Some of each resample's columns, centred and scaled: (b, k, n)."""
+        columns = self._columns[:, part]
+        copy = self._values.index_select(0, columns.flatten()).view(*columns.shape, -1)
+        return copy.sub_(self._centre[..., part].mT).mul_(self._inv_std[..., part].mT)
+
+    @abstractmethod
+    def _scores(self, coordinates: Tensor) -> Tensor:
+        """The centred scores (b, r, n) of weights (b, r, d)."""
+
+    def sides(self, coordinates: Tensor) -> tuple[SplitMoments, SplitMoments]:
+        scores = self._scores(coordinates)
+        return self._batch.side(scores, True), self._batch.side(scores, False)
+
+    def held_out_q2(self, coordinates: Tensor) -> Tensor:
+        batch = self._batch
+        errors = self._scores(coordinates.flatten(1, 2)).view(*coordinates.shape[:3], -1)
+        left = (errors.sub_(batch.y[:, None]).square_().sum(2) * batch.outside).sum(2)
+        total = batch.totals[1].sum(1, keepdim=True)
+        return safe_divide(total - left, total)
+
+    def held_out_errors(self, coordinates: Tensor) -> Tensor:
+        errors = (self._batch.y - self._scores(coordinates)).square_()
+        return torch.where(self._batch.left_out[:, None], errors, 0.0)
+
+
+class Shared(_OnRows):
+    """Products with all of X, which the resamples share. Nothing is copied."""
+
+    def __init__(self, batch: RowBatch, columns: Tensor) -> None:
+        super().__init__(batch, columns)
+        self._has_all = columns.shape[1] == len(self._values)
+        self.cross = self._back(batch.weighted_y)
+
+    def _back(self, weighted: Tensor) -> Tensor:
+        """Weighted rows (b, r, n) times the standardized columns."""
+        product = weighted.contiguous() @ self._values.mT
+        if not self._has_all:
+            product = product.gather(2, self._columns[:, None].expand(-1, product.shape[1], -1))
+        product.addcmul_(weighted.sum(2, keepdim=True), self._centre, value=-1)
+        return product.mul_(self._inv_std)
+
+    def _scores(self, coordinates: Tensor) -> Tensor:
+        scaled = (coordinates * self._inv_std).contiguous()
+        mean = scaled @ self._centre.mT
+        if not self._has_all:
+            full = scaled.new_zeros(*scaled.shape[:2], len(self._values))
+            scaled = full.scatter_(2, self._columns[:, None].expand_as(scaled), scaled)
+        return (scaled @ self._values).sub_(mean)
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        return self._back(self._scores(vectors).mul_(self._batch.inside))
+
+
+class _Copied(_OnRows):
+    """Each resample's own copy of its columns and, if asked, their k × k covariances."""
+
+    def __init__(self, batch: RowBatch, columns: Tensor, with_covariance: bool) -> None:
+        super().__init__(batch, columns)
+        self._x = self._copy()
+        self._covariance = (self._x * batch.inside) @ self._x.mT if with_covariance else None
+        self.cross = batch.weighted_y @ self._x.mT
+
+    def _scores(self, coordinates: Tensor) -> Tensor:
+        return torch.bmm(coordinates, self._x)
+
+    def system(self) -> Tensor:
+        return super().system() if self._covariance is None else self._covariance
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        if self._covariance is None:
+            return torch.bmm(self._scores(vectors).mul_(self._batch.inside), self._x.mT)
+        return torch.bmm(vectors, self._covariance)
+
+
+class _Kernel(_OnRows):
+    """Weight vectors as combinations of the m in-bag rows, each times the root of its weight."""
+
+    def __init__(self, batch: RowBatch, columns: Tensor) -> None:
+        super().__init__(batch, columns)
+        b, _, n = batch.inside.shape
+        roots, rows = batch.inside.sqrt().sort(dim=2, descending=True, stable=True)
+        m = int((roots > 0).sum(2).max())  # a smaller bag is filled up with rows of weight 0
+        self._roots, self._rows = roots[..., :m], rows[..., :m]  # (b, 1, m)
+        kernel = roots.new_zeros(b, n, n)
+        for tile in self._tiles():
+            kernel.baddbmm_(tile.mT, tile)
+        self._to_all = kernel.gather(1, self._rows.mT.expand(b, m, n)).mul_(self._roots.mT)
+        self._kernel = self._in_bag(self._to_all)
+        self.cross = self._in_bag(batch.y)
+
+    def _in_bag(self, values: Tensor) -> Tensor:
+        return values.gather(2, self._rows.expand(-1, values.shape[1], -1)).mul_(self._roots)
+
+    def _tiles(self) -> Iterator[Tensor]:
+        b, _, n = self._batch.inside.shape
+        width = max(1, self._batch.spare // (2 * b * n))
+        if self._values.is_cpu:
+            width = min(width, max(128, _CPU_TILE // (b * n)))
+        return (self._copy(slice(j, j + width)) for j in range(0, self._columns.shape[1], width))
+
+    def system(self) -> Tensor:
+        return self._kernel
+
+    def lift(self, coordinates: Tensor) -> Tensor:
+        return torch.cat([coordinates, torch.bmm(coordinates, self._kernel)], 2)
+
+    def expand(self, coordinates: Tensor) -> Tensor:
+        rows = coordinates.new_zeros(*coordinates.shape[:2], self._values.shape[1])
+        rows.scatter_(2, self._rows.expand_as(coordinates), coordinates * self._roots)
+        return torch.cat([torch.bmm(rows, tile.mT) for tile in self._tiles()], 2)
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        return self.lift(vectors[..., self._kernel.shape[1] :])  # X'X·X'a = X'·(XX'a)
+
+    def _scores(self, coordinates: Tensor) -> Tensor:
+        return torch.bmm(coordinates, self._to_all)

@@ -1,1 +1,0 @@
-"""ddsPLS from moments: for tall data, streams and shards."""
