@@ -18,10 +18,11 @@ def digest(tensor: Tensor) -> str:
 
 
 class Collective:
-    """The ranks of a process group. None is this process alone, with nothing collective."""
+    """Communication between the ranks of a process group. None is this process alone."""
 
     def __init__(self, group: Any) -> None:
         self._group, self.rank, self.size = group, 0, 1
+        self._has_failed = False  # whether all ranks already know of a failure
         if group is None:
             return
         if not (
@@ -37,36 +38,53 @@ class Collective:
         """This rank's consecutive share of the rows."""
         return rows.tensor_split(self.size)[self.rank]
 
+    def _exchange(self, value: object, error: str) -> list[tuple[Any, str]]:
+        """Every rank's value and error message. All communication begins here, so it pairs up."""
+        pairs: list[Any] = [None] * self.size
+        self._has_failed = True  # it stays so if the exchange itself raises
+        with torch.inference_mode(False):
+            torch.distributed.all_gather_object(pairs, (value, error), self._group)
+        self._has_failed = any(message for _, message in pairs)
+        return pairs
+
     def gather(self, value: T) -> list[T]:
-        """Every rank's value."""
+        """Every rank's value. Raises if another rank has failed inside `sync_errors`."""
         if self.size == 1:
             return [value]
-        values: list[Any] = [None] * self.size
-        with torch.inference_mode(False):
-            torch.distributed.all_gather_object(values, value, self._group)
-        return values
+        pairs = self._exchange(value, "")
+        for rank, (_, message) in enumerate(pairs):
+            if message:
+                raise ValueError(f"The fit failed on rank {rank}. {message}")
+        return [value for value, _ in pairs]
 
     def broadcast(self, value: T) -> T:
-        """Rank 0's value, for decisions that rounding must not split."""
+        """Rank 0's value, for decisions on which rounding must not make the ranks differ."""
         return self.gather(value)[0]
+
+    def barrier(self) -> None:
+        """Wait for all ranks. Raises if one of them has failed inside `sync_errors`."""
+        self.gather(None)
 
     def all_reduce_(self, tensor: Tensor) -> Tensor:
         """Add a tensor over the ranks, in place. All end with the same values."""
         if self.size > 1:
+            self.barrier()
             torch.distributed.all_reduce(tensor, group=self._group)
         return tensor
 
     @contextmanager
     def sync_errors(self) -> Iterator[None]:
-        """A block with nothing collective in it. If it raises on one rank, it does on all."""
+        """A block that raises on all ranks if it raises on one. One goes round a whole fit.
+
+        A rank that fails sends its error in place of whatever the others next wait for.
+        """
         try:
             yield
         except Exception as error:
-            self.gather(f"{type(error).__name__}: {error}")
+            if self.size > 1 and not self._has_failed:
+                self._exchange(None, f"{type(error).__name__}: {error}")
             raise
-        for rank, message in enumerate(self.gather("")):
-            if message:
-                raise ValueError(f"The fit failed on rank {rank}. {message}")
+        self.barrier()
 
     def assert_same(self, facts: Mapping[str, object]) -> None:
         """Require the same `facts` on all ranks. Tensors are compared by their `digest`."""
