@@ -14,9 +14,7 @@ from torch.nn.functional import softshrink
 from .._numerics.deflation import Deflation, entry_noise
 from .._numerics.gram import GramDeflation
 from .._numerics.leading import leading_pair
-from .._numerics.masked import MaskedDeflation
 from .._numerics.moments import is_inference, shift_columns
-from .._numerics.ridge import ridge_loadings
 
 State = TypeVar("State", Deflation, GramDeflation)  # of rows, or of their covariances alone
 
@@ -57,8 +55,4 @@ def add_ridge(state: State, ridge: Tensor | float) -> State:
     """Our extension, after the last component: penalize the coefficients by refitting c."""
     if not state.x_weights or (not isinstance(ridge, Tensor) and ridge == 0):
         return state
-    if isinstance(state, MaskedDeflation):
-        return cast(State, state.regressed(ridge))
-    variances = state.variances
-    covariance = state.y_loadings * variances[..., None]
-    return replace(state, y_loadings=ridge_loadings(covariance, variances, state.rotations, ridge))
+    return cast(State, state.regressed(ridge))

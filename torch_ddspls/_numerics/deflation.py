@@ -22,6 +22,7 @@ from .moments import (
     safe_divide,
     times,
 )
+from .ridge import RidgeRefit
 
 
 def entry_noise(dtype: torch.dtype) -> float:
@@ -48,7 +49,7 @@ def _dot(first: Tensor, second: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Deflation:
+class Deflation(RidgeRefit):
     """Standardized X and Y after R components, under each row of weights."""
 
     x: Moments
@@ -132,6 +133,10 @@ class Deflation:
     def y_loadings_in(self, whole: Moments) -> Tensor:
         """The Y loadings (..., R, q) in the standard deviations of `whole`."""
         return self.y_loadings * safe_divide(whole.inv_std, self.y.inv_std)[..., None, :]
+
+    def errors(self, whole: Moments) -> Tensor:
+        """The model's errors (..., q, n) on all rows, in the standard deviations of `whole`."""
+        return self.centred_y(whole) - self.y_loadings_in(whole).mT @ self.scores
 
     def extend(
         self, u: Tensor, excess: Tensor, keep_weights: bool = True, columns: Tensor | None = None

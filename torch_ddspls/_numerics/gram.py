@@ -7,13 +7,14 @@ from torch import Tensor
 
 from .deflation import component_noise, score_survives
 from .moments import safe_divide
+from .ridge import RidgeRefit
 
 #: A variance from covariances is a difference of sums, which rows would give as a sum of squares.
 GRAM_NOISE = 32
 
 
 @dataclass(frozen=True)
-class GramDeflation:
+class GramDeflation(RidgeRefit):
     """Standardized X and Y after R components. Vectors are rows, as in `Deflation`."""
 
     gram: Tensor  # (..., p, p), the covariances within X, which is not deflated

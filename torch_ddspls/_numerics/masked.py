@@ -127,9 +127,8 @@ class MaskedDeflation(Deflation):
         return replace(self, y=y, y_loadings=solution[..., 1:].mT, residual=errors)
 
     def errors(self, whole: Moments) -> Tensor:
-        """Of the model, (..., q, n), in the standard deviations of `whole`; 0 where missing."""
-        fitted = self.y_loadings_in(whole).mT @ self.scores
-        return (self.centred_y(whole) - fitted) * self.responses.observed
+        """The model's errors (..., q, n) in the standard deviations of `whole`; 0 where missing."""
+        return super().errors(whole) * self.responses.observed
 
     def extend(
         self, u: Tensor, excess: Tensor, keep_weights: bool = True, columns: Tensor | None = None

@@ -1,7 +1,11 @@
 """Ridge regression within the span of orthogonal scores."""
 
+from dataclasses import replace
+from typing import Any
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .moments import safe_rsqrt
 
@@ -22,3 +26,18 @@ def ridge_loadings(
     right = right.expand(*system.shape[:-1], -1)  # so that it is not taken for a batch of vectors
     solution: Tensor = torch.linalg.solve_ex(system, right)[0]
     return solution * unit
+
+
+class RidgeRefit:
+    """Gives a deflation whose scores are orthogonal the method `regressed`."""
+
+    def regressed(self: Any, ridge: Tensor | float, count: int | None = None) -> Any:
+        """A copy whose Y loadings are the ridge regression on the first `count` scores, or on all.
+
+        Its own Y loadings must be those of least squares. Those of later scores become 0.
+        """
+        C, variances = self.y_loadings[..., :count, :], self.variances[..., :count]
+        if C.shape[-2] and (isinstance(ridge, Tensor) or ridge):
+            W = self.rotations[..., :count, :]
+            C = ridge_loadings(C * variances[..., None], variances, W, ridge)
+        return replace(self, y_loadings=pad(C, (0, 0, 0, self.y_loadings.shape[-2] - C.shape[-2])))
