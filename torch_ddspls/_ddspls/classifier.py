@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._inputs.arrays import Data
+from .._inputs.batches.loader import Batch
 from .._inputs.labels import label_array, pick_labels
 from .._report.tables.weights import Weights
 from .._results.linear import LinearResult
@@ -71,8 +72,8 @@ class DDSPLSClassifier(SparseModel):
             >>> DDSPLSClassifier([0.4]).fit(X, Y.argmax(1))(X).shape
             torch.Size([100, 3])
         """
-        given = X, y, sample_weight, groups, resamples
-        self._fit(*given, process_group=process_group, sharded=sharded)
+        rows = {"sample_weight": sample_weight, "groups": groups, "resamples": resamples}
+        self._fit(X, y, **rows, process_group=process_group, sharded=sharded)
         return self
 
     def partial_fit(
@@ -100,8 +101,15 @@ class DDSPLSClassifier(SparseModel):
             >>> model(X).shape
             torch.Size([100, 4])
         """
-        batch = X, y, sample_weight, groups
-        self._partial_fit(batch, classes, refit, decay, process_group, sharded)
+        batch = Batch(X, y, {"sample_weight": sample_weight, "groups": groups})
+        self._partial_fit(
+            batch,
+            classes=classes,
+            refit=refit,
+            decay=decay,
+            process_group=process_group,
+            sharded=sharded,
+        )
         return self
 
     def predict_proba(self, X: Data) -> Tensor:

@@ -5,7 +5,7 @@ Everything is differentiable, and leading dimensions are separate fits.
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TypeVar, cast
+from typing import Generic, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from .._numerics.leading import leading_pair
 from .._numerics.moments import is_inference, shift_columns
 
 State = TypeVar("State", Deflation, GramDeflation)  # of rows, or of their covariances alone
+Path = tuple[float, ...]  # the thresholds of the components so far
 
 
 def start_fit(X: Tensor, Y: Tensor, weights: Tensor | None) -> Deflation:
@@ -56,3 +57,18 @@ def add_ridge(state: State, ridge: Tensor | float) -> State:
     if not state.x_weights or (not isinstance(ridge, Tensor) and ridge == 0):
         return state
     return cast(State, state.regressed(ridge))
+
+
+class PathCache(Generic[State]):
+    """The deflation after any thresholds. It goes on from the last one asked for, if it can."""
+
+    def __init__(self, start: State) -> None:
+        self.start: State = start
+        self._last: tuple[Path, State] = ((), start)
+
+    def after(self, path: Path) -> State:
+        done, state = self._last
+        if path[: len(done)] != done:
+            done, state = (), self.start
+        self._last = (path, add_components(state, path[len(done) :]))
+        return self._last[1]

@@ -18,14 +18,15 @@ from .._inputs.options import (
 from .._inputs.splits.resampling import MIN_UNITS, draw_indices, make_generator, read_resamples
 from .._inputs.training import read_training_data
 from .._numerics.deflation import Deflation
-from .._numerics.moments import Moments, column_moments, common_shape, safe_divide, weighted_moments
+from .._numerics.moments import Moments, column_moments, common_shape, weighted_moments
 from .._results.components import ComponentFit, component_fit
 from .._results.named import named
 from .._runtime.modes import fitting, full_precision, values_are_readable
-from .fit import add_components, add_ridge, start_fit
-from .kernels.budget import plan
-from .resampling.rows import floor
-from .resampling.rows.sweep import Ensemble
+from .fit import add_components, add_ridge
+from .q2 import explained_share
+from .resampling.interface import SweepOptions
+from .resampling.rows.data import RowData
+from .resampling.scheduler import Resamples
 
 _WORDING = Wording('Remove or fill the value; only the modules have the "missing" option.')
 
@@ -177,10 +178,9 @@ def oob_loss(
         x, y = (weighted_moments(whole.block, inside) for whole in (whole_x, whole_y))
         penalty = None if penalty is None else penalty.unsqueeze(-2)
         state = _fit(x, y, inside, thresholds.unsqueeze(-2), penalty)
-        centred, fitted = state.centred_y(whole_y), state.y_loadings_in(whole_y).mT @ state.scores
-        total = (centred.square().sum(-2) * outside).sum(-1)
-        remaining = ((centred - fitted).square().sum(-2) * outside).sum(-1)
-        return 1 - safe_divide(total - remaining, total).mean(-1)
+        errors = state.centred_y(whole_y), state.errors(whole_y)
+        total, remaining = ((each.square().sum(-2) * outside).sum(-1) for each in errors)
+        return 1 - explained_share(total - remaining, total).mean(-1)
 
 
 def bootstrap_scores(
@@ -212,18 +212,22 @@ def bootstrap_scores(
         torch.Size([20, 3])
     """
     data = read_training_data(X, Y, sample_weight)
-    X, Y = data.x.values, data.y.values
+    X = data.x.values
     grid, order = read_thresholds(lambda_grid, "lambda_grid").detach().to(X).sort()
     if not len(grid):
         raise ValueError("lambda_grid is empty: give at least one threshold.")
     path = tuple(read_thresholds(previous_lambdas, "previous_lambdas").tolist())
     counts = read_resamples(resamples, len(X), data.weights)
-    max_memory = check_integer("max_memory", max_memory)
-    shape = (len(X), X.shape[1], Y.shape[1])
-    budget = plan(shape, len(counts), len(grid), len(path) + 1, max_memory, X)
+    scheduler = Resamples(counts, check_integer("max_memory", max_memory))
+    options, thresholds = SweepOptions(len(grid), len(path) + 1, False), grid.tolist()
     with fitting(X.device):
-        ensemble = Ensemble(start_fit(X, Y, data.weights), data.row_weights, counts, budget, False)
-        statistics = ensemble.sweep(path, grid.tolist())
+        fits = RowData(data).threshold_fits(scheduler, options)
+        parts = scheduler.map(
+            fits.plan(path),
+            lambda batch, _: fits.statistics(batch, path, thresholds, False),
+            is_last=True,
+        )
+    statistics = torch.cat(parts, 1)
     r2, r2_component, q2, q2_component, _, built = statistics[..., order.argsort()]
     return BootstrapScores(r2, r2_component, q2, q2_component, built > 0)
 
@@ -247,10 +251,9 @@ def noise_floor(
     data = read_training_data(X, Y, sample_weight)
     with fitting(data.x.values.device):
         path = read_thresholds(previous_lambdas, "previous_lambdas").tolist()
-        state = add_components(start_fit(data.x.values, data.y.values, data.weights), path)
-        own, p = floor.NoiseFloor(state, data.row_weights), data.x.values.shape[1]
-        result = own.total(state, floor.deflated_y(state), p) * own.factor
-    return result.clone()
+        state = (rows := RowData(data)).states.after(tuple(path))
+        total = rows.floor.total(state, rows.deflated_y(state), len(rows.varies))
+    return total * rows.floor.factor
 
 
 def draw_resamples(

@@ -1,9 +1,9 @@
-"""What `DDSPLS` and `DDSPLSClassifier` share: the options, and the fit that they steer."""
+"""What `DDSPLS` and `DDSPLSClassifier` share: the options, and the public methods."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
-from itertools import chain
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 import torch
@@ -13,21 +13,15 @@ from .._base.files import encode_option
 from .._base.latent import LatentModel
 from .._base.linear import Output
 from .._base.versions import FORMAT_VERSION, check_version
-from .._inputs.arrays import Data, listing
-from .._inputs.batches.gathering import gather_batches
-from .._inputs.batches.loader import with_entries
-from .._inputs.containers import count_rows
-from .._inputs.options import (
-    DEFAULT_MEMORY,
-    check_flag,
-)
+from .._inputs.arrays import Data
+from .._inputs.batches.loader import Batch
+from .._inputs.options import DEFAULT_MEMORY, check_flag
 from .._report.tables.summary import Summary
 from .._report.tables.weights import Weights
 from .._runtime.collective import Collective
-from .._runtime.errors import warn
 from .compact import compact
 from .estimation.fitter import Fitter
-from .estimation.settings import Criterion, Settings, Solver, read_decay, read_settings
+from .estimation.settings import Criterion, Solver, read_decay, read_settings
 from .report.summary import summarize
 from .results import PruningCurve, SparseResult, Stability, Tuning
 from .streams.stream import Stream
@@ -100,12 +94,9 @@ class SparseModel(LatentModel):
         self.max_memory = max_memory
         self._check_options()
 
-    def _settings(self) -> Settings:
-        return read_settings(self._options())
-
     def _check_options(self) -> None:
         super()._check_options()
-        self._settings()
+        read_settings(self._options())
 
     @property
     def tuning_(self) -> Tuning | None:
@@ -197,8 +188,9 @@ class SparseModel(LatentModel):
         selected = "" if self.x_support_.is_meta else f", {int(self.x_support_.sum())} selected"
         return super()._describe() + selected
 
-    def _fitter(self, process_group: Any, sharded: bool, *, local: bool = False) -> Fitter:
-        """Check the options, and that all ranks have the same. A `local` fitter needs no others."""
+    @contextmanager
+    def _fitter(self, process_group: Any, sharded: bool, local: bool = False) -> Iterator[Fitter]:
+        """A block in which to fit, with the same options on all ranks. A `local` one needs none."""
         collective = Collective(None if local else process_group)
         with collective.sync_errors():
             self._check_options()
@@ -206,13 +198,17 @@ class SparseModel(LatentModel):
                 raise ValueError(
                     "sharded=True needs the process_group whose ranks hold the shards."
                 )
-            options = {k: v for k, v in self._options().items() if k not in _LOCAL_OPTIONS}
-            if isinstance(self.random_state, torch.Generator):
-                options["random_state"] = "a generator"  # only that of rank 0 is used
-            facts = {k: encode_option(v) for k, v in options.items()} if collective.size > 1 else {}
-        collective.assert_same({"the model": self._saved_name, "sharded": sharded, **facts})
-        read, device = partial(self._read, target=self._target), torch.device(self.device or "cpu")
-        return Fitter(self._settings(), read, collective, sharded, device)
+            if collective.size > 1:
+                options = {k: v for k, v in self._options().items() if k not in _LOCAL_OPTIONS}
+                if isinstance(self.random_state, torch.Generator):
+                    options["random_state"] = "a generator"  # only that of rank 0 is used
+                facts = {name: encode_option(value) for name, value in options.items()}
+                collective.assert_same({"the model": self._saved_name, "sharded": sharded, **facts})
+            read, device = (
+                partial(self._read, target=self._target),
+                torch.device(self.device or "cpu"),
+            )
+            yield Fitter(read_settings(self._options()), read, collective, sharded, device)
 
     def _forget(self) -> None:
         super()._forget()
@@ -222,10 +218,11 @@ class SparseModel(LatentModel):
         self._commit(self._oriented(result, collective))
         self._stream = None
 
-    def _fit(self, *given: Data, process_group: Any, sharded: bool) -> None:
-        """Fit X, Y, the weights, the groups and the resamples."""
-        fitter = self._fitter(process_group, sharded)
-        self._replace_fit(fitter.on_data(*given), fitter.collective)
+    def _fit(self, X: Data, Y: Data, *, process_group: Any, sharded: bool, **rows: Data) -> None:
+        """`fit`, whose arguments about rows are `sample_weight`, `groups` and `resamples`."""
+        with self._fitter(process_group, sharded) as fitter:
+            result = fitter.fit(X, Y, **rows)
+        self._replace_fit(result, fitter.collective)
 
     def fit_loader(
         self: S,
@@ -253,63 +250,40 @@ class SparseModel(LatentModel):
             >>> model.summary().facts["n_samples"], len(model.x_scores_)
             (10000, 2000)
         """
-        rest = dict(fit_options)
-        group, sharded = rest.pop("process_group", None), rest.pop("sharded", False)
-        entries = rest.pop("sample_weight", None), rest.pop("groups", None)
-        fitter, streams = self._fitter(group, sharded), sharded or self.solver == "gram"
-        with fitter.collective.sync_errors():
+        group = fit_options.get("process_group")
+        is_ours = type(self).fit.__module__.startswith("torch_ddspls.")  # else it must see the data
+        with self._fitter(group, fit_options.get("sharded", False)) as fitter:
             batches = self._batches(loader, encoder, fit_options)
-            rest = {name: value for name, value in rest.items() if value is not None}
-            if streams and rest:
-                raise ValueError(f"A fit from the moments does not take {listing(list(rest))}.")
-            # A subclass's own `fit` must see the data, and only all rows at once can be filled.
-            is_plain = type(self).fit.__module__.startswith("torch_ddspls.") and not rest
-            if self.solver == "auto" and is_plain and self.missing == "error" and group is None:
-                head, streams = fitter.head(batches)
-                batches = chain([head], batches)
-            rows = None if streams else gather_batches(batches)
-        if rows is None:
-            self._replace_fit(fitter.on_batches(with_entries(batches, *entries)), fitter.collective)
+            found = fitter.fit_loader(batches, fit_options, may_stream=is_ours and group is None)
+        if isinstance(found, Batch):
+            self.fit(found.features, found.targets, **fit_options | found.extras)
         else:
-            self.fit(rows.features, rows.targets, **fit_options | rows.extras)
+            self._replace_fit(found, fitter.collective)
         return self
 
     def _partial_fit(
         self,
-        batch: tuple[Data, Data, Data, Data],
-        classes: Data,
+        batch: Batch,
+        *,
         refit: bool,
         decay: float | None,
         process_group: Any,
         sharded: bool,
+        classes: Data = None,
     ) -> None:
-        """Add X, Y, the weights and the groups of a batch, and `refit`."""
-        fitter = self._fitter(process_group, sharded, local=sharded and not refit)
-        with fitter.collective.sync_errors():
+        """`partial_fit`, for a batch that carries its `sample_weight` and `groups`."""
+        with self._fitter(process_group, sharded, local=sharded and not refit) as fitter:
             check_flag("refit", refit)
-            factor = read_decay(self.decay if decay is None else decay)
+            decay = read_decay(self.decay if decay is None else decay)
             stream = self._stream and self._stream.placed(self.device, self.dtype)
             if stream is None and classes is None and self._fitted:
                 classes = self._held(SparseResult).classes
-            is_empty = sharded and not count_rows(batch[0])
-            data = None if is_empty else fitter.read_batch(stream, *batch)
-            known = None if data is None else fitter.known_classes(stream, data, classes)
-            if stream is None and data is not None and self._fitted:
-                warn(
-                    "This fit came without moments, so partial_fit starts anew from this batch. "
-                    "To go on from earlier batches, call load_moments first."
-                )
-        seed = fitter.seed() if stream is None else 0
-        with fitter.collective.sync_errors():
-            if data is not None:
-                self._stream = stream = fitter.add(stream, data, seed, factor, known)
-            elif stream is not None:
-                stream.decay(factor)
-        if refit and (result := fitter.on_stream(stream, wait=True)) is not None:
+            self._stream = fitter.add_batch(stream, batch, classes, decay, self._fitted)
+            result = fitter.fit_stream(self._stream, wait=True) if refit else None
+        if result is not None:
             is_same = self._fitted and self.n_features_in_ == result.n_features_in_
-            self._commit(
-                self._oriented(result, fitter.collective, fitter.collective.broadcast(is_same))
-            )
+            collective = fitter.collective
+            self._commit(self._oriented(result, collective, collective.broadcast(is_same)))
 
     def moments(self) -> dict[str, Any]:
         """A checkpoint of what `partial_fit` has gathered, which `save` and `state_dict` omit.

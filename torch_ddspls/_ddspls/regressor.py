@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from .._inputs.arrays import Data
+from .._inputs.batches.loader import Batch
 from .._results.held_out import interval
 from .._results.latent import LatentResult
 from .._results.scoring import score_values
@@ -119,8 +120,8 @@ class DDSPLS(SparseModel):
             >>> DDSPLS(random_state=0).fit(X, Y, groups=subjects).coef_.shape
             torch.Size([3, 120])
         """
-        given = X, Y, sample_weight, groups, resamples
-        self._fit(*given, process_group=process_group, sharded=sharded)
+        rows = {"sample_weight": sample_weight, "groups": groups, "resamples": resamples}
+        self._fit(X, Y, **rows, process_group=process_group, sharded=sharded)
         return self
 
     def partial_fit(
@@ -153,8 +154,10 @@ class DDSPLS(SparseModel):
             >>> model.coef_.allclose(DDSPLS([0.5]).fit(X, Y).coef_)
             True
         """
-        batch = X, Y, sample_weight, groups
-        self._partial_fit(batch, None, refit, decay, process_group, sharded)
+        batch = Batch(X, Y, {"sample_weight": sample_weight, "groups": groups})
+        self._partial_fit(
+            batch, refit=refit, decay=decay, process_group=process_group, sharded=sharded
+        )
         return self
 
     def predict(self, X: Data, n_components: int | None = None) -> Tensor:

@@ -184,7 +184,7 @@ class SparseResult(Choice, LatentResult):
         return ridge_loadings(covariance[:count], variance[:count], W[:count], self.ridge_).T
 
     def flipped(self, signs: Tensor) -> "SparseResult":
-        spread = self.stability
-        if spread is not None:
-            spread = replace(spread, x_weights_mean=spread.x_weights_mean * signs)
-        return replace(super().flipped(signs), stability=spread)
+        stability = self.stability
+        if stability is not None:
+            stability = replace(stability, x_weights_mean=stability.x_weights_mean * signs)
+        return replace(super().flipped(signs), stability=stability)

@@ -174,13 +174,15 @@ class TrainingMoments:
     residual_variance: Tensor  # (p,)
 
 
-def _training_rmse(fit: ComponentFit, data: TrainingData, spread: TrainingMoments | None) -> Tensor:
+def _training_rmse(
+    fit: ComponentFit, data: TrainingData, moments: TrainingMoments | None
+) -> Tensor:
     """(2, q), of the mean and of the model, in the units of Y."""
     C = fit.y_loadings
-    if spread is not None:
-        explained = (C * (2 * spread.y_covariance - C * spread.score_variance)).sum(1)
-        variances = torch.stack([spread.y_variance, spread.y_variance - explained]).clamp_min(0)
-        return (variances * (1 - 1 / spread.total)).sqrt() * fit.y_scale
+    if moments is not None:
+        explained = (C * (2 * moments.y_covariance - C * moments.score_variance)).sum(1)
+        variances = torch.stack([moments.y_variance, moments.y_variance - explained]).clamp_min(0)
+        return (variances * (1 - 1 / moments.total)).sqrt() * fit.y_scale
     centred, weights = data.y.values - fit.y_mean, data.cell_weights
     errors = centred - fit.x_scores @ C.T * fit.y_scale
     if data.has_missing_y:  # the intercepts are not the means then
@@ -201,19 +203,19 @@ def _explained_cells(fit: ComponentFit, data: TrainingData) -> Tensor:
 
 
 def latent_result(
-    fit: ComponentFit, data: TrainingData, width: int | None, spread: TrainingMoments | None = None
+    fit: ComponentFit, data: TrainingData, width: int | None, moments: TrainingMoments | None = None
 ) -> LatentResult:
     """The result of an unbatched fit without an empty component, with `width` score columns."""
     X, Y, T, P, C = data.x.values, data.y.values, fit.x_scores, fit.x_loadings, fit.y_loadings
     w, coef = data.row_weights / degrees_of_freedom(data.row_weights), fit.coef
 
-    if spread is None:
+    if moments is None:
         standardized = ((Y - fit.y_mean) / fit.y_scale).clamp_(-_FARTHEST, _FARTHEST)
         score_variance, y_variance = w @ T.square(), w @ standardized.square()
         y_covariance = (standardized.T * w) @ T
     else:
-        score_variance, y_variance = spread.score_variance, spread.y_variance
-        y_covariance = spread.y_covariance
+        score_variance, y_variance = moments.score_variance, moments.y_variance
+        y_covariance = moments.y_covariance
     # Scores are orthogonal, so a component explains variance(t)·loading² of each column. A ridge
     # moves a loading from that of least squares, which costs variance(t)·difference².
     explained_y = C * (2 * y_covariance - C * score_variance)
@@ -235,7 +237,7 @@ def latent_result(
         tile = slice(start, start + step)
         mean, scale = fit.x_mean[tile], fit.x_scale[tile]
         squares = _finite_squares((X[:, tile] - mean).div_(scale).addmm_(T, P[tile].T, alpha=-1))
-        variance = w @ squares if spread is None else spread.residual_variance[tile]
+        variance = w @ squares if moments is None else moments.residual_variance[tile]
         rounding = eps * explained_x[tile] + (4 * eps * mean / scale).square()
         residuals[tile] = variance * (variance > rounding)
         total += safe_divide(among[:, tile], residuals[tile]) @ squares.T
@@ -274,7 +276,7 @@ def latent_result(
         y_explained_variance_ratio_=ratios,
         y_observed=Y,
         y_known=data.observed,
-        y_rmse=_training_rmse(fit, data, spread),
+        y_rmse=_training_rmse(fit, data, moments),
         fill=data.fill,
         score_variance=score_variance,
         residual_variance=residuals,
@@ -284,5 +286,5 @@ def latent_result(
         used_rows=used,
         named_outliers=training_outliers(score_distance, distances[0], used, data.index),
         row_order=order_digest(data.index),
-        n_rows=None if spread is None or spread.n_rows == len(X) else spread.n_rows,
+        n_rows=None if moments is None or moments.n_rows == len(X) else moments.n_rows,
     )

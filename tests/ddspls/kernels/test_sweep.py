@@ -13,10 +13,10 @@ from tests import literal
 from tests.ddspls.problems import factor_data, small_latent
 from tests.reference import read_blocks
 from torch_ddspls import functional
-from torch_ddspls._ddspls import functions
 from torch_ddspls._ddspls.kernels import accuracy, budget, eigen, sparse, state, sweep
 from torch_ddspls._ddspls.kernels.screening import ScreeningIndex
 from torch_ddspls._ddspls.kernels.workspace import Workspace
+from torch_ddspls._ddspls.resampling.rows import sweep as row_sweep
 from torch_ddspls._numerics import leading, moments
 
 GRID = [0.0, 0.1, 0.25, 0.3, 0.45, 0.6, 0.75, 0.9, 1.5]
@@ -59,7 +59,7 @@ def test_equals_the_loop_in_chunks(q, sizes, strategy, monkeypatch):
         planned = budget.plan(*arguments)
         return replace(planned, resamples=resamples, thresholds=thresholds, tile=tile, cache=0)
 
-    monkeypatch.setattr(functions, "plan", plan)
+    monkeypatch.setattr(row_sweep, "plan", plan)
     check(*factor_data(20, 50, q), previous=(0.4,), count=7)
 
 

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from tests.ddspls.problems import assert_same_model, factor_data
 from torch_ddspls import DDSPLS, DDSPLSClassifier, functional
-from torch_ddspls._ddspls.estimation import fitter
+from torch_ddspls._ddspls.estimation.gathering import BUCKETS
 from torch_ddspls._ddspls.streams.assignment import BucketAssigner
 from torch_ddspls.datasets import make_latent
 
@@ -24,7 +24,7 @@ SEARCH = {
 
 def buckets_of(n, seed=0):
     dealt = int(torch.randint(2**62, (), generator=torch.Generator().manual_seed(seed)))
-    return BucketAssigner(fitter.BUCKETS, dealt).assign(n, None)[1]
+    return BucketAssigner(BUCKETS, dealt).assign(n, None)[1]
 
 
 def assert_same_state(first, second, atol=1e-7):

@@ -1,4 +1,4 @@
-"""The ladder written the slow, obvious way: one resample, penalty and component at a time."""
+"""Backward elimination written the slow, obvious way: one resample, penalty and component at a time."""
 
 from copy import copy
 from types import SimpleNamespace
@@ -44,7 +44,7 @@ class Bag:
 
 
 def elimination(X, Y, weights, counts, options):
-    """The rungs, and on each the resamples and the whole sample's columns. Weights are integers."""
+    """The steps, and at each the resamples and the whole sample's columns. Weights are integers."""
     X, Y, weights, rows = np.asarray(X), np.asarray(Y), np.asarray(weights), np.arange(len(X))
     weights = weights.astype(int)
     Y = Y / literal.standardize(Y[rows.repeat(weights)])[2]

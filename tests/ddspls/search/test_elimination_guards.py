@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.ddspls.problems import assert_same_model, factor_data
-from tests.ddspls.search.test_elimination import draw, elimination_of, row_source
+from tests.ddspls.search.test_elimination import draw, elimination_of, row_data
 from torch_ddspls import DDSPLS
 from torch_ddspls._ddspls.search.elimination_rules import EliminationOptions
 from torch_ddspls.datasets import make_latent
@@ -26,13 +26,13 @@ def pruned(**options):
 def test_noise_gives_no_model_unless_the_guard_is_off():
     def empty(min_effect):
         options = EliminationOptions(max_components=3, min_effect=min_effect)
-        ladders = (
+        paths = (
             elimination_of(
-                row_source(*normal(30, 20, 1 + seed % 3, seed)), draw(30, 20, seed), options
+                row_data(*normal(30, 20, 1 + seed % 3, seed)), draw(30, 20, seed), options
             )
             for seed in range(30)
         )
-        return sum(elimination.search().chosen is None for elimination in ladders)
+        return sum(elimination.search().chosen is None for elimination in paths)
 
     assert empty(0.4) >= 27
     assert empty(0) < 22
@@ -41,12 +41,12 @@ def test_noise_gives_no_model_unless_the_guard_is_off():
 def test_the_permutation_test_keeps_its_level_and_has_power():
     counts, weights = draw(16, 20), 1.0 + torch.arange(16).double() % 3
     samples = [normal(16, 8, 2, seed) for seed in range(200)]
-    null = [row_source(X, Y, weights).p_value(counts) for X, Y in samples]
+    null = [row_data(X, Y, weights).p_value(counts) for X, Y in samples]
     assert 0.4 < np.mean(null) < 0.6
     assert np.mean(np.array(null) <= 0.05) <= 0.1
     X, Y = factor_data(16, 8, 2, factors=1, noise=0.3)
-    assert row_source(X, Y).p_value(counts) < 0.01
-    assert row_source(X, Y).p_value(draw(16, 20, groups=torch.arange(16) // 2)) == 1
+    assert row_data(X, Y).p_value(counts) < 0.01
+    assert row_data(X, Y).p_value(draw(16, 20, groups=torch.arange(16) // 2)) == 1
 
 
 def test_repeated_subjects_do_not_pass_for_a_signal():

@@ -11,10 +11,10 @@ from tests.ddspls.problems import assert_same_model, factor_data
 from tests.reference import path, read_blocks
 from torch_ddspls import DDSPLS
 from torch_ddspls._ddspls.kernels import sweep
-from torch_ddspls._ddspls.resampling.rows import sweep as ensemble
-from torch_ddspls._ddspls.resampling.rows.data import RowSource
+from torch_ddspls._ddspls.resampling.rows import sweep as row_sweep
+from torch_ddspls._ddspls.resampling.rows.sweep import RowThresholdFits
 from torch_ddspls._ddspls.search import thresholds as rules
-from torch_ddspls._ddspls.search.threshold_trials import Tuner
+from torch_ddspls._ddspls.search.threshold_trials import ThresholdTrials
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
 
@@ -33,7 +33,7 @@ def compare(X, Y, extras=None, limit=STATED / 10, **options):
     models = []
     for least in (0, math.inf):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(ensemble, "ROUGH_FROM", least)
+            patch.setattr(row_sweep, "ROUGH_FROM", least)
             models.append(DDSPLS(**options).fit(X, Y, **extras or {}))
     rough, exact = models
     assert_same_model(rough, exact)
@@ -104,8 +104,12 @@ def test_late_components_of_weak_data_keep_the_curves():
 
 @pytest.mark.parametrize("is_honest", [True, False])
 def test_the_choice_survives_a_poor_estimate(is_honest, monkeypatch):
-    def estimate(self, path, thresholds, progress):
-        found = self.sweep(path, thresholds, progress)
+    statistics = RowThresholdFits.statistics
+
+    def estimate(self, batch, path, thresholds, rough):
+        found = statistics(self, batch, path, thresholds, False)
+        if not rough:
+            return found
         noise = 0.01 * torch.arange(len(thresholds)).add(1).sin()
         found[2:5] += noise
         return torch.cat([found, torch.full_like(found[:1], 0.5 if is_honest else 1e-7)])
@@ -113,7 +117,7 @@ def test_the_choice_survives_a_poor_estimate(is_honest, monkeypatch):
     X, Y = factor_data(40, 30, 3)
     model = DDSPLS(n_components=2, criterion="q2", random_state=0)
     expected = DDSPLS(n_components=2, criterion="q2", random_state=0).fit(X, Y)
-    monkeypatch.setattr(RowSource, "estimate", estimate)
+    monkeypatch.setattr(RowThresholdFits, "statistics", estimate)
     assert_same_model(model.fit(X, Y), expected)
 
 
@@ -132,7 +136,7 @@ def test_the_choice_survives_a_poor_estimate(is_honest, monkeypatch):
 )
 def test_margins_cover_the_errors(shape, noise, count, seed, monkeypatch):
     # With many responses, some resamples of these data have two singular values that nearly tie.
-    evaluate, shares = Tuner._evaluate, []
+    evaluate, shares = ThresholdTrials._evaluate, []
 
     def checked(self, path, kind):
         trial = evaluate(self, path, kind)
@@ -142,8 +146,8 @@ def test_margins_cover_the_errors(shape, noise, count, seed, monkeypatch):
         shares.extend((errors / (trial.margins[[0, 0, 1]] + 1e-12))[:, kept].ravel())
         return trial
 
-    monkeypatch.setattr(ensemble, "ROUGH_FROM", 0)
-    monkeypatch.setattr(Tuner, "_evaluate", checked)
+    monkeypatch.setattr(row_sweep, "ROUGH_FROM", 0)
+    monkeypatch.setattr(ThresholdTrials, "_evaluate", checked)
     model = DDSPLS(criterion="q2", max_components=4, n_bootstrap=count, random_state=seed)
     model.fit(*factor_data(*shape, seed, noise=noise))
     assert 0.01 < max(shares) < 1

@@ -8,11 +8,10 @@ import torch
 
 from tests import reference
 from tests.ddspls.problems import factor_data
-from tests.ddspls.search.test_elimination import draw, row_source
+from tests.ddspls.search.test_elimination import draw, gram_data, row_data
 from tests.ddspls.search.test_elimination_guards import normal
 from torch_ddspls import DDSPLS, UnderfitWarning
-from torch_ddspls._ddspls.resampling.gram.operators import Buckets
-from torch_ddspls._ddspls.search import underfit as check
+from torch_ddspls._ddspls.search import underfit
 from torch_ddspls.datasets import make_latent
 
 
@@ -47,7 +46,7 @@ def test_only_the_default_search_is_checked(options):
 
 
 def test_it_is_quiet_on_the_latent_model_and_on_noise(monkeypatch):
-    monkeypatch.setattr(check, "_affordable", lambda *_: 10)
+    monkeypatch.setattr(underfit, "_affordable", lambda *_: 10)
     for seed in range(5):
         for data in (make_latent(50, 200, seed), normal(20, 30, 1, seed), normal(60, 9, 3, seed)):
             assert not underfit_warnings(*data, n_bootstrap=20, random_state=seed)
@@ -69,17 +68,16 @@ def test_the_dense_error_is_that_of_ridge(p, source):
         Z, centred = (X - X[inside].mean(0)) / X[inside].std(0), Y - Y[inside].mean(0)
         gram, cross = Z[inside].T @ Z[inside] / 35, Z[inside].T @ centred[inside] / 35
         slopes = (
-            torch.linalg.solve(gram + a * torch.eye(p).double(), cross) for a in check._RIDGES
+            torch.linalg.solve(gram + a * torch.eye(p).double(), cross) for a in underfit._RIDGES
         )
         total = centred[row == 0].square().sum()
         errors.append([float((centred - Z @ b)[row == 0].square().sum() / total) for b in slopes])
     if source == "rows":
-        data = row_source(X, Y)
+        data = row_data(X, Y)
     else:
-        rows = torch.cat([torch.ones_like(X[:, :1]), X, Y], 1).view(18, 2, -1)
-        data, counts = Buckets(rows.mT @ rows, 36, 2), counts[:, ::2]
-    found = check.dense_errors(data, counts, np.full(10, -1.0), 100, 2**30)
+        data, counts = gram_data(X, Y, None, torch.arange(36) // 2), counts[:, ::2]
+    found = underfit.dense_errors(data, counts, np.full(10, -1.0), 100, 2**30)
     assert found == pytest.approx((np.mean(errors, 0).min(), 2))
     # Without the memory or the time, it does nothing.
-    assert check.dense_errors(data, counts, np.full(10, -1.0), 100, 1000) is None
-    assert check.dense_errors(data, counts, np.full(10, -1.0), 0, 2**30) is None
+    assert underfit.dense_errors(data, counts, np.full(10, -1.0), 100, 1000) is None
+    assert underfit.dense_errors(data, counts, np.full(10, -1.0), 0, 2**30) is None

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 from tests.ddspls.streams.shards import GROUPS, LABELS, LAMBDAS, SEARCH, WEIGHTS, X, Y
 from tests.processes import run_ranks
 from torch_ddspls import DDSPLS, DDSPLSClassifier
-from torch_ddspls._ddspls.estimation.fitter import BUCKETS
+from torch_ddspls._ddspls.estimation.gathering import BUCKETS
 from torch_ddspls._ddspls.streams.assignment import BucketAssigner
 from torch_ddspls._inputs.labels import read_labels
 

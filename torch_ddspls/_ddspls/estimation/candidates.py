@@ -1,40 +1,38 @@
 """The models that a fit chooses between: at given thresholds, or from a search."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..._results.components import ComponentFit
-from ..._runtime.collective import Collective
 from ..._runtime.errors import UnderfitWarning, warn
-from ..._runtime.progress import Progress
-from ..kernels.state import STATISTICS
+from ..fit import Path
 from ..resampling.accumulator import ResampleSummary
-from ..resampling.missing_y.operators import GapLadder
+from ..resampling.interface import Dataset, SweepOptions, ThresholdFits
+from ..resampling.scheduler import Array, Resamples
 from ..results import ROWS, Choice, PruningCurve
-from ..search import elimination_rules as pruning_rules
 from ..search.elimination import EliminationPath
-from ..search.threshold_trials import Tuner
-from ..search.thresholds import Array, Search, select
+from ..search.elimination_rules import EliminationOptions, EliminationResult, prefers_published
+from ..search.threshold_trials import ThresholdTrials
+from ..search.thresholds import ThresholdPath, select
 from ..search.underfit import dense_errors
-from .samples import Sample
 from .settings import Settings
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A model of a `Sample`, in the units of that. Without a search, the rest is empty."""
+    """A model of `data`, in their standardized units. The optional fields come from a search."""
 
-    sample: Sample
+    data: Dataset[Any]
     fit: ComponentFit
-    path: tuple[float, ...]
+    path: Path
     ridge: float
     q2: list[float] = field(default_factory=list)  # after each component
-    search: Search | None = None
+    search: ThresholdPath | None = None
     q2_by_rule: dict[str, float] = field(default_factory=dict)
-    review: ResampleSummary | None = None
+    summary: ResampleSummary | None = None
     pruning: PruningCurve | None = None
     resample_q2: Array | None = None  # (B,), of the model of "gap"
 
@@ -44,7 +42,7 @@ class Candidate:
 
     def choice(self, criterion: str, n_resamples: int) -> Choice:
         """The record to keep, with thresholds and penalty in the units of X."""
-        like, unit, search = self.sample.like, self.sample.unit or 1.0, self.search
+        like, unit, search = self.data.like, self.data.unit or 1.0, self.search
         notes, curves, pruning = None, None, self.pruning
         if search is not None:
             table = np.concatenate([np.zeros((len(ROWS), 0)), *search.tables], 1)
@@ -66,67 +64,64 @@ class Candidate:
         return Choice(
             lambdas_=like.new_tensor([threshold * unit for threshold in self.path]),
             ridge_=self.ridge * unit**2,
-            scale_=self.sample.unit is None,
+            scale_=self.data.unit is None,
             q2_=None if search is None else like.new_tensor(self.q2),
             tuning_notes=notes,
             curves=curves,
-            component_scores=None if self.review is None else self.review.scores,
+            component_scores=None if self.summary is None else self.summary.scores,
             pruning=None if pruning is None else replace(pruning, ridges=pruning.ridges * unit**2),
-            stability=None if self.review is None else self.review.stability,
+            stability=None if self.summary is None else self.summary.stability,
         )
 
 
-def at_thresholds(sample: Sample, lambdas: list[float], ridge: float) -> Candidate:
+def at_thresholds(data: Dataset[Any], lambdas: list[float], ridge: float) -> Candidate:
     """The model at those of the thresholds that give a component."""
-    unit, dropped = sample.unit or 1.0, []
-    path: tuple[float, ...] = ()
+    unit, dropped = data.unit or 1.0, []
+    path: Path = ()
     for threshold in lambdas:
-        if sample.builds((*path, threshold / unit)):
+        if data.builds((*path, threshold / unit)):
             path += (threshold / unit,)
         else:
             dropped.append(threshold)
     if dropped:
-        measure = "correlation" if sample.unit is None else "covariance"
+        measure = "correlation" if data.unit is None else "covariance"
         warn(
             f"The thresholds {dropped} leave their components empty, and are dropped: no "
             f"{measure} that is left exceeds them. The model has {len(path)} components."
         )
-    return Candidate(sample, sample.fit(path, ridge / unit**2), path, ridge / unit**2)
+    return Candidate(data, data.fit(path, ridge / unit**2), path, ridge / unit**2)
 
 
-def by_search(
-    sample: Sample, counts: Tensor, settings: Settings, collective: Collective, bar: Progress
-) -> Candidate:
-    """The model that the criterion chooses on the resamples with these in-bag `counts`."""
-    unit, rules = sample.unit or 1.0, settings.rules
-    grid, ridge = settings.grid.divided(unit), (settings.ridge or 0.0) / unit**2
-    tuner = Tuner(sample, counts, grid, rules, settings.max_memory, collective, bar)
-    search, q2_by_rule = select(tuner, rules)
-    fit, review = tuner.finish(search.path, ridge)
-    q2 = search.q2 if review.scores is None else review.scores[1].tolist()
-    found = Candidate(sample, fit, search.path, ridge, q2, search, q2_by_rule, review)
-    if rules.criterion != "gap":
+def _threshold_fits(
+    data: Dataset[Any], resamples: Resamples, settings: Settings
+) -> ThresholdFits[Any]:
+    search = settings.search
+    depth, is_greedy = search.n_components or search.max_components, search.criterion == "gap"
+    return data.threshold_fits(resamples, SweepOptions(len(settings.grid), depth, is_greedy))
+
+
+def by_thresholds(data: Dataset[Any], resamples: Resamples, settings: Settings) -> Candidate:
+    """The model that the published search chooses under the criterion."""
+    unit, fits = data.unit or 1.0, _threshold_fits(data, resamples, settings)
+    trials = ThresholdTrials(fits, settings.grid.divided(unit))
+    search, q2_by_rule = select(trials, settings.search)
+    ridge = (settings.ridge or 0.0) / unit**2
+    fit, summary = fits.summarize(search.path, ridge)
+    q2 = search.q2 if summary.scores is None else summary.scores[1].tolist()
+    found = Candidate(data, fit, search.path, ridge, q2, search, q2_by_rule, summary)
+    if settings.search.criterion != "gap":
         return found
-    each = np.zeros(len(counts))
-    if search.path:
-        trials = (tuner.trial(search.path[:-1], kind) for kind in ("above", "all"))
-        last = next(trial for trial in trials if search.path[-1] in trial.lambdas)
-        each = last.statistics[STATISTICS.index("q2"), :, last.lambdas == search.path[-1]][0]
+    each = trials.resample_q2(search.path)
     return replace(found, resample_q2=each + (found.final_q2 - each.mean()))  # what a ridge adds
 
 
-def warn_of_underfit(
-    found: Candidate, counts: Tensor, max_memory: int, collective: Collective
-) -> None:
+def warn_of_underfit(found: Candidate, resamples: Resamples) -> None:
     """Warn if a dense ridge regression is far better, out of bag, than a model of "gap"."""
-    assert found.search is not None
-    assert found.resample_q2 is not None
-    n_sweeps, errors = sum(table.size > 0 for table in found.search.tables), None
-    with collective.sync_errors():
-        if collective.rank == 0:
-            source = found.sample.pruning_source()
-            errors = dense_errors(source, counts, found.resample_q2, n_sweeps, max_memory)
-    if (errors := collective.broadcast(errors)) is not None:
+    if found.search is None or found.resample_q2 is None:
+        return
+    n_sweeps, memory = sum(table.size > 0 for table in found.search.tables), resamples.max_memory
+    errors = dense_errors(found.data, resamples.counts, found.resample_q2, n_sweeps, memory)
+    if (errors := resamples.agreed(errors)) is not None:
         warn(
             f"This model seems to underfit: on a few resamples its out-of-bag error is "
             f"{errors[1]:.2f} of the variance of Y, and that of a dense ridge regression is "
@@ -135,10 +130,8 @@ def warn_of_underfit(
         )
 
 
-def _pruning_curve(
-    found: pruning_rules.EliminationResult, gap: Candidate, size: int
-) -> PruningCurve:
-    like, steps = gap.sample.like, found.steps
+def _pruning_curve(found: EliminationResult, gap: Candidate, size: int) -> PruningCurve:
+    like, steps = gap.data.like, found.steps
     return PruningCurve(
         sizes=like.new_tensor([step.size for step in steps], dtype=torch.int64),
         q2=like.new_tensor([step.q2 for step in steps]),
@@ -152,39 +145,28 @@ def _pruning_curve(
     )
 
 
-def by_pruning(
-    sample: Sample, counts: Tensor, settings: Settings, collective: Collective, bar: Progress
-) -> Candidate:
-    """The better of the ladder's model and that of "gap", on the same resamples."""
-    rules, most, memory = settings.rules, settings.max_features, settings.max_memory
-    gap = by_search(
-        sample, counts, replace(settings, rules=replace(rules, criterion="gap")), collective, bar
-    )
-    size = collective.broadcast(int((gap.fit.coef != 0).any(0).sum()))
+def by_elimination(data: Dataset[Any], resamples: Resamples, settings: Settings) -> Candidate:
+    """The better of backward elimination's model and that of "gap", on the same resamples."""
+    given, most = settings.search, settings.max_features
+    gap = by_thresholds(data, resamples, replace(settings, search=replace(given, criterion="gap")))
+    size = resamples.agreed(int((gap.fit.coef != 0).any(0).sum()))
     ridge = None if settings.ridge is None else gap.ridge
-    options = pruning_rules.EliminationOptions(
-        rules.max_components, rules.n_components, ridge, most, rules.min_effect
+    options = EliminationOptions(
+        given.max_components, given.n_components, ridge, most, given.min_effect
     )
-    with collective.sync_errors():
-        source = sample.pruning_source()
-    elimination = (GapLadder if sample.data.has_missing_y else EliminationPath)(
-        source, counts, options, memory, collective, bar
-    )
+    elimination = EliminationPath(data, resamples, options)
     found = elimination.search()
-    q2_by_rule = {"gap": gap.final_q2, "prune": found.q2}
-    gap = replace(gap, q2_by_rule=q2_by_rule, pruning=_pruning_curve(found, gap, size))
-    if pruning_rules.prefers_published(found, gap.final_q2, size, most):
+    q2_by_rule, curve = {"gap": gap.final_q2, "prune": found.q2}, _pruning_curve(found, gap, size)
+    gap = replace(gap, q2_by_rule=q2_by_rule, pruning=curve, resample_q2=None)
+    if prefers_published(found, gap.final_q2, size, most):
         return gap
     assert gap.search is not None
     search = replace(gap.search, rule="prune", stop_reason=found.reason)
     if found.chosen is None:  # and the model of "gap" has too many columns
-        fit, review = Tuner(sample, counts, settings.grid, rules, memory, collective, bar).finish(
-            (), 0
-        )
-        return replace(gap, fit=fit, path=(), q2=[], search=search, review=review)
-    pruned = elimination.finish(found, sample.fit)
-    assert pruned.review.scores is not None
-    path, q2 = (0.0,) * len(pruned.fit.built), pruned.review.scores[1].tolist()
-    return Candidate(
-        sample, pruned.fit, path, pruned.ridge, q2, search, q2_by_rule, pruned.review, gap.pruning
-    )
+        fit, summary = _threshold_fits(data, resamples, settings).summarize((), 0)
+        return replace(gap, fit=fit, path=(), q2=[], search=search, summary=summary)
+    fit, summary = elimination.finish(found)
+    assert summary.scores is not None
+    path, ridge = (0.0,) * len(fit.built), found.steps[found.chosen].ridge
+    q2 = summary.scores[1].tolist()
+    return Candidate(data, fit, path, ridge, q2, search, q2_by_rule, summary, curve)

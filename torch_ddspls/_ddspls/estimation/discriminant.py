@@ -12,13 +12,13 @@ from ..results import SparseResult
 
 
 def _classes(
-    fit: SparseResult, data: TrainingData, spread: TrainingMoments | None
+    fit: SparseResult, data: TrainingData, moments: TrainingMoments | None
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The number of rows; the classes' sizes (K,), mean scores (K, R) and scatter (R, R)."""
-    if spread is not None:  # a class's mean score follows from its covariance with the score
-        sizes, divisor = spread.total * fit.y_mean_.clamp_min(0), spread.total - 1
-        means = safe_divide(divisor * spread.y_covariance * fit.y_scale_[:, None], sizes[:, None])
-        scatter = divisor * spread.score_variance.diag() - (means.T * sizes) @ means
+    if moments is not None:  # a class's mean score follows from its covariance with the score
+        sizes, divisor = moments.total * fit.y_mean_.clamp_min(0), moments.total - 1
+        means = safe_divide(divisor * moments.y_covariance * fit.y_scale_[:, None], sizes[:, None])
+        scatter = divisor * moments.score_variance.diag() - (means.T * sizes) @ means
         return sizes.sum(), sizes, means, scatter
     weights = data.row_weights
     members = data.y.values * weights[:, None]  # (n, K)
@@ -29,10 +29,10 @@ def _classes(
 
 
 def with_logits(
-    fit: SparseResult, data: TrainingData, ridge: float, spread: TrainingMoments | None
+    fit: SparseResult, data: TrainingData, ridge: float, moments: TrainingMoments | None
 ) -> SparseResult:
     """The fit whose linear predictor gives the logits of the classes."""
-    rows, sizes, means, scatter = _classes(fit, data, spread)
+    rows, sizes, means, scatter = _classes(fit, data, moments)
     limits, total = torch.finfo(sizes.dtype), sizes.sum()
     unit = (fit.score_variance * (1 - 1 / rows)).sqrt()
     means, W = means / unit, fit.x_rotations_ / unit

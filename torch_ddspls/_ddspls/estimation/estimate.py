@@ -1,6 +1,8 @@
 """From checked data to a result: draw resamples, choose a model, and say what fell short."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,47 +13,50 @@ from ..._results.latent import latent_result
 from ..._runtime.collective import Collective
 from ..._runtime.errors import warn
 from ..._runtime.progress import Progress
+from ..resampling.interface import Dataset
+from ..resampling.scheduler import Resamples
 from ..results import SparseResult
 from ..search.elimination_rules import resamples_to_use
-from ..search.thresholds import Rules
-from .candidates import Candidate, at_thresholds, by_pruning, by_search, warn_of_underfit
+from ..search.thresholds import SearchOptions
+from .candidates import Candidate, at_thresholds, by_elimination, by_thresholds, warn_of_underfit
 from .discriminant import with_logits
-from .samples import Sample
 from .settings import Settings
 
 
-def _draw(sample: Sample, settings: Settings, collective: Collective) -> Tensor:
+def _draw(data: Dataset[Any], settings: Settings, collective: Collective) -> Tensor:
     """The in-bag counts (B, units), as rank 0 draws them."""
-    with collective.sync_errors():
-        generator = make_generator(settings.random_state if collective.rank == 0 else 0)
-        counts = sample.draw(settings.n_bootstrap, generator)
-    if settings.rules.criterion == "prune":
-        counts = counts[: resamples_to_use(len(counts), sample.data.y.values.shape[1])]
+    generator = make_generator(settings.random_state if collective.rank == 0 else 0)
+    counts = data.draw(settings.n_bootstrap, generator)
+    if settings.search.criterion == "prune":
+        counts = counts[: resamples_to_use(len(counts), data.n_responses)]
     return collective.broadcast(counts)
 
 
 def _tune(
-    samples: list[Sample], counts: Tensor, settings: Settings, collective: Collective
+    scalings: list[Dataset[Any]], counts: Tensor, settings: Settings, collective: Collective
 ) -> Candidate:
     """The model with the best Q² over the scalings of X; of equal ones, the first."""
-    search = by_pruning if settings.rules.criterion == "prune" else by_search
+    search = by_elimination if settings.search.criterion == "prune" else by_thresholds
     with Progress(
-        settings.progress if collective.rank == 0 else False, "Tuning", unit="resample"
+        False if collective.rank else settings.progress, "Tuning", unit="resample"
     ) as bar:
-        found = [search(sample, counts, settings, collective, bar) for sample in samples]
+        resamples = partial(Resamples, counts, settings.max_memory, collective, bar)
+        found = [search(data, resamples(), settings) for data in scalings]
     best = max(candidate.final_q2 for candidate in found)
-    return found[
-        collective.broadcast(next(i for i, c in enumerate(found) if c.final_q2 >= best - 1e-6))
-    ]
+    first = next(index for index, each in enumerate(found) if each.final_q2 >= best - 1e-6)
+    chosen = found[collective.broadcast(first)]
+    _warn_of_shortfall(chosen, settings.search)
+    warn_of_underfit(chosen, resamples())
+    return chosen
 
 
-def _warn_of_shortfall(chosen: Candidate, rules: Rules, has_classes: bool) -> None:
-    count, asked = len(chosen.path), rules.n_components
+def _warn_of_shortfall(chosen: Candidate, options: SearchOptions) -> None:
+    count, asked = len(chosen.path), options.n_components
     reason = chosen.search and chosen.search.stop_reason
     if count == 0:
-        guess = "the most frequent class" if has_classes else "the mean"
+        guess = "the most frequent class" if chosen.data.training.classes else "the mean"
         remedies = ['criterion="prune" finds signals that no single column shows'] * (
-            rules.criterion != "prune"
+            options.criterion != "prune"
         ) + ["n_components builds components even on weak evidence"]
         advice = "" if asked else f" If you expect a signal: {', and '.join(remedies)}."
         warn(f"No component was built, so the model predicts {guess}. {reason}{advice}")
@@ -72,34 +77,30 @@ def _in_raw_units(fit: SparseResult, unit: float) -> SparseResult:
 
 
 def estimate(
-    scaled: Sample, counts: Tensor | None, settings: Settings, collective: Collective
+    data: Dataset[Any], counts: Tensor | None, settings: Settings, collective: Collective
 ) -> SparseResult:
     """The ddsPLS model of the data. `counts` (B, n) are the user's own resamples."""
-    rules, data = settings.rules, scaled.data
-    samples = [scaled if scale else scaled.unscaled() for scale in settings.scales]
+    options, training = settings.search, data.training
+    scalings = [data if scale else data.unscaled() for scale in settings.scales]
     if settings.lambdas is not None:
-        lambdas = settings.lambdas[: rules.n_components]
-        chosen = at_thresholds(samples[0], lambdas, settings.ridge or 0.0)
+        lambdas = settings.lambdas[: options.n_components]
+        chosen = at_thresholds(scalings[0], lambdas, settings.ridge or 0.0)
     else:
-        counts = _draw(scaled, settings, collective) if counts is None else counts
-        chosen = _tune(samples, counts, settings, collective)
-        _warn_of_shortfall(chosen, rules, data.classes is not None)
-        if rules.criterion == "gap" and not data.has_missing_y:  # its ridge needs whole rows of Y
-            warn_of_underfit(chosen, counts, settings.max_memory, collective)
+        counts = _draw(data, settings, collective) if counts is None else counts
+        chosen = _tune(scalings, counts, settings, collective)
 
-    sample, spread = chosen.sample, chosen.sample.spread(chosen.fit)
-    fit = chosen.fit
-    if len(fit.x_scores) < len(data.x.values):  # the search kept only a sample of the rows
-        fit = replace(fit, x_scores=fit.transform(data.x.values))
-    latent = latent_result(fit, data, rules.n_components, spread)
-    if chosen.review is not None:
-        weights = (sample.error_weights * chosen.review.held_out)[:, None]
-        if data.observed is not None and data.has_missing_y:
-            weights = weights * data.observed
-        held_out = HeldOut.of(chosen.review.row_errors, weights, sample.error_groups)
+    data, fit, moments = chosen.data, chosen.fit, chosen.data.training_moments(chosen.fit)
+    if len(fit.x_scores) < len(training.x.values):  # the search kept only a sample of the rows
+        fit = replace(fit, x_scores=fit.transform(training.x.values))
+    latent = latent_result(fit, training, options.n_components, moments)
+    if chosen.summary is not None:
+        weights = (data.error_weights * chosen.summary.held_out)[:, None]
+        if training.observed is not None and training.has_missing_y:
+            weights = weights * training.observed
+        held_out = HeldOut.of(chosen.summary.row_errors, weights, data.error_groups)
         latent = replace(latent, held_out=held_out)
-    choice = chosen.choice(rules.criterion, 0 if counts is None else len(counts))
+    choice = chosen.choice(options.criterion, 0 if counts is None else len(counts))
     result = SparseResult(**vars(latent), **vars(choice))
-    if data.classes is not None:
-        result = with_logits(result, data, chosen.ridge, spread)
-    return result if sample.unit is None else _in_raw_units(result, sample.unit)
+    if training.classes is not None:
+        result = with_logits(result, training, chosen.ridge, moments)
+    return result if data.unit is None else _in_raw_units(result, data.unit)

@@ -16,7 +16,7 @@ from ..._inputs.options import (
     read_thresholds,
 )
 from ..search.threshold_trials import Grid
-from ..search.thresholds import Rules
+from ..search.thresholds import SearchOptions
 
 Criterion = Literal["gap", "q2", "auto", "prune"]
 Solver = Literal["auto", "rows", "gram"]
@@ -24,10 +24,10 @@ Solver = Literal["auto", "rows", "gram"]
 
 @dataclass(frozen=True)
 class Settings:
-    """What a fit needs of them."""
+    """The checked options of a ddsPLS model, in the form that its fit reads."""
 
     lambdas: list[float] | None
-    rules: Rules
+    search: SearchOptions
     grid: Grid
     ridge: float | None
     max_features: int | None
@@ -40,9 +40,9 @@ class Settings:
     progress: bool | None
 
 
-def _read_rules(options: Mapping[str, Any]) -> Rules:
+def _read_search(options: Mapping[str, Any]) -> SearchOptions:
     check_choice("criterion", options["criterion"], get_args(Criterion))
-    return Rules(
+    return SearchOptions(
         criterion=options["criterion"],
         n_components=check_count(options["n_components"]),
         max_components=check_integer("max_components", options["max_components"]),
@@ -90,20 +90,20 @@ def _read_max_features(options: Mapping[str, Any]) -> int | None:
 
 
 def read_decay(decay: object) -> float:
-    """The factor on the weights of earlier batches."""
+    """Check the factor by which a new batch multiplies the weights of earlier ones."""
     if not (factor := check_number("decay", decay, 0, 1)):
         raise ValueError("decay must be above 0. To forget everything, call fit.")
     return factor
 
 
 def read_settings(options: Mapping[str, Any]) -> Settings:
-    """From the constructor's arguments, by name."""
+    """Check the arguments of a model's constructor, given by name."""
     lambdas, ridge = options["lambdas"], options["ridge"]
     check_choice("solver", options["solver"], get_args(Solver))
     read_decay(options["decay"])
     return Settings(
         lambdas=None if lambdas is None else read_thresholds(lambdas, "lambdas").tolist(),
-        rules=_read_rules(options),
+        search=_read_search(options),
         grid=_read_grid(options["lambda_grid"], options["lambda_floor"]),
         ridge=None if ridge is None else check_number("ridge", ridge, 0),
         max_features=_read_max_features(options),

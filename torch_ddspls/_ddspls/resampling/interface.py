@@ -1,99 +1,177 @@
-"""How the ladder reaches the data, whether they are rows or only moments.
+"""What the searches may ask of the data, whether those are rows, Gram matrices or rows with NaN.
 
-X is standardized within each resample. Y is centred within it, but is in the standard deviations
-of the whole sample. Vectors are rows, (b, r, size), for a chunk of b resamples.
+A `Dataset` is the whole sample. It makes the `ThresholdFits` of its resamples, and the
+`ResampleBatch`es that `SubsetFits` work on. In a resample, X is standardized anew. Y is centred
+anew, but its errors stay in the standard deviations of the whole sample.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Generic
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..._numerics.moments import safe_divide
+from ..._inputs.training import TrainingData
+from ..._results.components import ComponentFit
+from ..._results.latent import TrainingMoments
+from ..fit import Path, PathCache, State
+from ..q2 import STATISTICS
+from .accumulator import ResampleModels, ResampleSummary, ResampleSums
+from .covariance import CovarianceOperator
+from .scheduler import Array, Batch, BatchPlan, Resamples
+from .subspace import PLSSubspace
+
+
+class ResampleBatch(ABC):
+    """The means and standard deviations of b resamples, and their covariances on any columns."""
+
+    y_ratio: Tensor  # (b, q), the whole sample's sd over the resample's; 0 if that is constant
+    left_out: Tensor  # (b, n), which of the rows that have `row_errors` are out of the bag
+
+    @abstractmethod
+    def x_ratio(self, columns: Tensor) -> Tensor:
+        """The whole sample's sd over the resample's, for columns (b, k) of X."""
+
+    @abstractmethod
+    def operator(self, columns: Tensor, depth: int) -> CovarianceOperator:
+        """On ascending columns (b, k), suited to `depth` components, or with 0 to its `matrix`."""
+
+    def subspace(self, columns: Tensor, depth: int) -> PLSSubspace:
+        """The first `depth` dense PLS components of each resample, on ascending columns (b, k)."""
+        return PLSSubspace.of(self.operator(columns, depth), self.y_ratio, depth)
 
 
 @dataclass(frozen=True)
-class SplitMoments:
-    """Second moments of R scores T and of Y about their in-bag means, on some of the rows."""
+class SweepOptions:
+    """What a search over thresholds will ask for, so that its memory can be planned."""
 
-    gram: Tensor  # (b, R, R), T'T
-    cross: Tensor  # (b, R, q), T'Y
-    total: Tensor  # (b, q), the diagonal of Y'Y
-
-
-class CovarianceOperator(ABC):
-    """The resamples of a chunk, each on k columns of its own, in some coordinates for weights.
-
-    A weight vector has d coordinates. Where they are not orthonormal, it carries its image under
-    their metric behind them, so that `a[..., :d] @ b[..., -d:].mT` is always the inner product.
-    """
-
-    cross: Tensor  # (b, q, d), cov(Y, X) in the bag
-
-    def lift(self, coordinates: Tensor) -> Tensor:
-        """Weight vectors from their coordinates (b, r, d)."""
-        return coordinates
-
-    def expand(self, coordinates: Tensor) -> Tensor:
-        """The weights (b, r, k) of the columns."""
-        return coordinates
-
-    @abstractmethod
-    def apply(self, vectors: Tensor) -> Tensor:
-        """cov(X, X) in the bag times weight vectors, as a new tensor."""
-
-    @abstractmethod
-    def sides(self, coordinates: Tensor) -> tuple[SplitMoments, SplitMoments]:
-        """For the scores of (b, R, d): covariances in the bag, and sums out of it."""
-
-    def system(self) -> Tensor:
-        """The matrix A (b, d, d) for which `cross` @ (A + ridge·I)⁻¹ is ridge regression."""
-        b, _, d = self.cross.shape
-        return self.apply(self.cross.new_ones(b, d).diag_embed())
-
-    def held_out_q2(self, coordinates: Tensor) -> Tensor:
-        """The Q² (b, A) of several sets of coefficients (b, A, q, d)."""
-        sides = [self.sides(one)[1] for one in coordinates.unbind(1)]
-        gains = [(2 * side.cross - side.gram).diagonal(0, 1, 2).sum(1) for side in sides]
-        return safe_divide(torch.stack(gains, 1), sides[0].total.sum(1, keepdim=True))
-
-    def held_out_errors(self, coordinates: Tensor) -> Tensor | None:
-        """The squared errors (b, q, n) of coefficients (b, q, d); 0 in the bag. Only for rows."""
-        return None
+    n_thresholds: int
+    max_components: int
+    keep_weights: bool  # the search will not go back, so its X weights can serve the summary
 
 
-class ResampleBatch(Protocol):
-    """A chunk of resamples."""
+class Dataset(ABC, Generic[State]):
+    """The standardized data of a fit. No method communicates with other ranks."""
 
-    y_ratio: Tensor  # (b, q), the whole sample's sd over the resample's; 0 if that is constant
-
-    @property
-    def left_out(self) -> Tensor:
-        """Which of the rows that have `held_out_errors` are out of the bag, (b, n)."""
-
-    def x_ratio(self, columns: Tensor) -> Tensor:
-        """The same for columns (b, k) of X."""
-
-    def on(self, columns: Tensor, depth: int) -> CovarianceOperator:
-        """The resamples on ascending columns (b, k), for `depth` components; 0 for a `system`."""
-
-
-class Source(Protocol):
-    """The data of a fit. A resample is a row of counts: of rows, or of buckets."""
-
-    varies: Tensor  # (p,), the columns of X that are not constant
+    training: TrainingData  # the rows whose scores a result keeps
+    error_weights: Tensor  # of the rows whose out-of-bag errors a result keeps
+    error_groups: Tensor | None  # the codes of those rows, if they come in groups
+    like: Tensor  # has the device and precision of the data
+    unit: float | None  # what X was divided by, if not by its standard deviations
     n_rows: int  # of positive weight
     n_responses: int
+    varies: Tensor  # (p,), the columns of X that are not constant
     variances: Tensor  # (p,), of the standardized columns: 1, unless X is left unscaled
-    whole: Tensor  # (1, units), the counts of the whole sample
+    whole: Tensor  # (1, units), the counts that make a resample the whole sample
+    states: PathCache[State]  # the deflations of the whole sample
 
+    def builds(self, path: Path) -> bool:
+        """Whether the last threshold of `path` gives a component on the whole sample."""
+        return bool(self.states.after(path).built[..., -1])
+
+    def with_responses(self, fit: ComponentFit, kept: Tensor) -> ComponentFit:
+        """The `fit`, with the mean as its prediction of the responses that are not `kept` (q,)."""
+        return replace(fit, y_loadings=fit.y_loadings * kept[:, None])
+
+    def training_moments(self, fit: ComponentFit) -> TrainingMoments | None:
+        """The moments that a result needs of all rows, or None if `training` has all rows."""
+        return None
+
+    def p_value(self, counts: Tensor) -> float:
+        """Of a test that X and Y are unrelated, given all resamples; 1 where there is no test."""
+        return 1.0
+
+    @abstractmethod
+    def unscaled(self) -> "Dataset[State]":
+        """The same data, with all of X divided by one number."""
+
+    @abstractmethod
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        """The in-bag counts (count, units) of random resamples, stratified by class."""
+
+    @abstractmethod
+    def fit(self, path: Path, ridge: float, columns: Tensor | None = None) -> ComponentFit:
+        """The model at these thresholds, of all columns or with weights only on `columns`."""
+
+    @abstractmethod
+    def limits(self, path: Path, with_floor: bool, tile: int) -> list[float]:
+        """The largest covariance after `path`, and the noise floor or 0. Copies `tile` columns."""
+
+    @abstractmethod
+    def threshold_fits(self, resamples: Resamples, options: SweepOptions) -> "ThresholdFits[Any]":
+        """The soft-thresholded fits of these resamples."""
+
+    @abstractmethod
     def batch(self, counts: Tensor, spare: int) -> ResampleBatch:
         """The resamples of counts (b, units). They may use `spare` elements beyond `footprint`."""
 
+    @abstractmethod
     def footprint(self, size: int, depth: int, spare: int) -> tuple[int, int]:
         """The elements that a resample needs on `size` columns, and those of a weight vector."""
 
-    def p_value(self, counts: Tensor) -> float:
-        """Of a test that X and Y are unrelated, given all the counts; 1 where there is none."""
+    @abstractmethod
+    def ridge_costs(self, size: int) -> tuple[float, float, float] | None:
+        """For one resample on a CPU, roughly; None if these data have no dense ridge regression.
+
+        The cost of a sweep's products with X, that of the operator's `matrix` on `size` columns,
+        and the side of that matrix.
+        """
+
+
+class ThresholdFits(ABC, Generic[Batch]):
+    """The ddsPLS fits of all resamples along a path of thresholds, and of one more component."""
+
+    _tile = 0  # the columns of X that may be copied at once
+
+    def __init__(self, data: Dataset[Any], resamples: Resamples) -> None:
+        self.data, self.resamples = data, resamples
+
+    @abstractmethod
+    def plan(self, path: Path) -> BatchPlan[Batch]:
+        """The batches in which to work on the component after `path`."""
+
+    @abstractmethod
+    def statistics(self, batch: Batch, path: Path, thresholds: list[float], rough: bool) -> Tensor:
+        """The `STATISTICS` (6, b, L) of a component after `path`, at ascending thresholds.
+
+        `rough` allows an error in the scores. If there is one, its estimate is a seventh row.
+        """
+
+    @abstractmethod
+    def models(self, batch: Batch, path: Path, ridge: float, fit: ComponentFit) -> ResampleModels:
+        """The models at these thresholds, on at least the columns that the whole `fit` has."""
+
+    def builds(self, path: Path) -> bool:
+        """Whether the last threshold of `path` gives a component on the whole sample."""
+        return self.resamples.agreed(self.data.builds(path))
+
+    def limits(self, path: Path, with_floor: bool) -> list[float]:
+        """The largest covariance of the whole sample after `path`, and its noise floor or 0."""
+        return self.resamples.agreed(self.data.limits(path, with_floor, self._tile))
+
+    def sweep(self, path: Path, thresholds: list[float], rough: bool) -> tuple[Array, Array]:
+        """The `STATISTICS` (6, B, L) of all resamples, and their errors (B, L); 0 where exact."""
+        if not thresholds:
+            none = np.zeros((len(STATISTICS), len(self.resamples.counts), 0))
+            return none, none[0]
+        progress = self.resamples.progress
+        progress.restart(f"Component {len(path) + 1}", len(self.resamples.own_counts))
+
+        def work(batch: Batch, _: slice) -> Tensor:
+            found = self.statistics(batch, path, thresholds, rough)
+            progress.advance(found.shape[1])
+            return found if len(found) > len(STATISTICS) else pad(found, (0, 0, 0, 0, 0, 1))
+
+        found = self.resamples.collect(self.plan(path), work, axis=1)
+        return found[:-1], found[-1]
+
+    def summarize(self, path: Path, ridge: float) -> tuple[ComponentFit, ResampleSummary]:
+        """The model of the whole sample at these thresholds, and the summary of the resamples'."""
+        fit = self.data.fit(path, ridge)
+        sums = ResampleSums(fit, with_scores=ridge > 0)  # without a ridge, the sweeps gave them
+        return fit, self.resamples.summarize(
+            self.plan(path), lambda batch, _: self.models(batch, path, ridge, fit), sums
+        )

@@ -1,4 +1,4 @@
-"""What the ladder tries and what it chooses, from the resamples' Q². Plain NumPy on the host."""
+"""What `criterion="prune"` tries and chooses, from the resamples' Q². Plain NumPy on the host."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,26 +6,24 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from ..resampling.scheduler import Array
 
 RESAMPLES, DEFAULT_RESAMPLES = 20, 50
-MANY_RESPONSES, RESAMPLES_OF_MANY = 13, 10  # a Q² over so many responses is steadier
-KEEP = 0.6  # the share of its columns that a rung hands on
+FEWER_RESAMPLES_FROM, FEWER_RESAMPLES = 13, 10  # a Q² over so many responses is steadier
+KEEP = 0.6  # the share of its columns that a step hands on
 WIDE, KEEP_WIDE, WIDE_DEPTH = 10_000, 0.1, 8  # more columns than this go faster and less deep
 RIDGES = np.array([0, *np.logspace(-5, 1.5, 14)])  # in mean variances of the columns
-DEEP, NEAR = 12, 2  # with more components, try only so many steps around the penalty above
+DEEP, NEAR = 12, 2  # with more components, try only so many penalties either side of the last
 WHOLE_RIDGE = 0.42  # all rows need less of a penalty than a resample, which is worth half of them
 RANKING_RIDGE = 3.0  # a larger penalty than predicts best gives a steadier order of columns
-LEFT_OUT_WEIGHT = (
-    0.4  # in that order, the weight of the coefficients of a response that is left out
-)
+LEFT_OUT_WEIGHT = 0.4  # in that order, the weight of a response that is left out
 DEPTH_MARGIN = 0.0003  # further components must take this share off the error
-COLUMN_COST = 0.15  # of all columns, in Q², times the root of what is at stake
-USUAL_COLUMNS, PULL = 3, 12.0  # for each row; and how hard a noisy curve is pulled there
+COLUMN_COST = 0.15  # of all columns, in Q², times the root of `_q2_scale`
+USUAL_COLUMNS, DISTANCE_COST = 3, 12.0  # columns for each row; the cost of a size far from that
 CLEAR = 3.5  # times `min_effect`, in sds over resamples: the best of so many models is lucky
-LEVEL, TEST_WORTH = 0.05, 1.4  # a test that X and Y are related stands in for so many of them
+LEVEL, TEST_WORTH = 0.05, 1.4  # a test that X and Y are related stands in for so many of those sds
 BEHIND = 0.5  # the share of the model's Q² that a response must be able to reach
-SMALLER_MARGIN = 0.02  # of what is at stake: how far a published model may lag if it is no larger
+SMALLER_MARGIN = 0.02  # of `_q2_scale`: how far a published model may lag if it is no larger
 LARGER_LEAD = 0.5  # in sds over resamples: how far it must lead otherwise
 
 
@@ -54,7 +52,7 @@ class Step:
 
 def resamples_to_use(n_bootstrap: int, n_responses: int) -> int:
     """How many of the drawn resamples to work on: all, if the user has asked for more."""
-    enough = RESAMPLES_OF_MANY if n_responses >= MANY_RESPONSES else RESAMPLES
+    enough = FEWER_RESAMPLES if n_responses >= FEWER_RESAMPLES_FROM else RESAMPLES
     return n_bootstrap if n_bootstrap > DEFAULT_RESAMPLES else min(n_bootstrap, enough)
 
 
@@ -74,26 +72,26 @@ def ridge_grid(variance: float, options: EliminationOptions) -> Array:
     return RIDGES * variance if options.ridge is None else np.array([float(options.ridge)])
 
 
-def depth_on(size: int, above: list[Step], n_rows: int, options: EliminationOptions) -> int:
-    """How many components to build on a rung: some more than were best on the one above."""
+def depth_on(size: int, earlier: list[Step], n_rows: int, options: EliminationOptions) -> int:
+    """How many components to build at a step: some more than were best at the one before."""
     wanted = options.max_components
-    if above:
-        wanted = min(wanted, above[-1].n_components + max(3, above[-1].n_components // 2))
+    if earlier:
+        wanted = min(wanted, earlier[-1].n_components + max(3, earlier[-1].n_components // 2))
     elif size > WIDE:
         wanted = min(wanted, WIDE_DEPTH)
     return max(1, min(options.n_components or wanted, size, n_rows - 1))
 
 
-def ridges_on(depth: int, above: list[Step], grid: Array) -> Array:
-    """The penalties to try on a rung. Each costs the cube of the depth."""
-    if depth <= DEEP or not above or not above[-1].resample_ridge:
+def ridges_on(depth: int, earlier: list[Step], grid: Array) -> Array:
+    """The penalties to try at a step. Each costs the cube of the depth."""
+    if depth <= DEEP or not earlier or not earlier[-1].resample_ridge:
         return grid
-    last = int(np.searchsorted(grid, above[-1].resample_ridge))
+    last = int(np.searchsorted(grid, earlier[-1].resample_ridge))
     return grid[max(0, last - NEAR) : last + NEAR + 1]
 
 
-def _q2_margin_unit(q2: float) -> float:
-    """The lesser of what a model explains and what it leaves."""
+def _q2_scale(q2: float) -> float:
+    """The scale of differences in Q²: the lesser of what a model explains and what it leaves."""
     return max(1e-9, min(q2, 1 - q2))
 
 
@@ -125,26 +123,28 @@ def ranking_ridge(ridge: float, options: EliminationOptions) -> float:
 
 
 def _size_penalty(sizes: Array, steps: Sequence[Step], n_rows: int) -> Array:
-    """What a model must pay, in Q², for having so many columns.
+    """The penalty, in Q², on models with these numbers of columns.
 
     Each column has a cost. And as the top of a curve from few rows is mostly chance, a size far
     from the usual one must be better by more, up to one standard deviation over resamples.
     """
     best, n_columns = steps[_first_within(_smooth(steps), 1e-10)], steps[0].size
     distance = np.log(sizes / min(n_columns, USUAL_COLUMNS * n_rows))
-    pull = best.q2_sd * np.minimum(PULL / n_rows * distance**2, 1)
-    return np.asarray(COLUMN_COST * _q2_margin_unit(best.q2) ** 0.5 * sizes / n_columns + pull)
+    distance_penalty = best.q2_sd * np.minimum(DISTANCE_COST / n_rows * distance**2, 1)
+    return np.asarray(
+        COLUMN_COST * _q2_scale(best.q2) ** 0.5 * sizes / n_columns + distance_penalty
+    )
 
 
 def _smooth(steps: Sequence[Step]) -> Array:
-    """Q², averaged with that of the neighbours as far as its spread allows: a cliff is real."""
+    """Q², averaged with that of the neighbours as far as its spread allows: a large drop is real."""
     q2, sd = np.array([(step.q2, step.q2_sd) for step in steps]).T
     mean = np.convolve(np.pad(q2, 1, "edge"), [0.25, 0.5, 0.25], "valid")
     return np.asarray(mean.clip(q2 - sd, q2 + sd))
 
 
 def choose_step(steps: Sequence[Step], n_rows: int, options: EliminationOptions) -> int:
-    """The rung with the best smoothed Q² less its price; of equal ones, the smallest."""
+    """The step with the best smoothed Q² less its size's penalty; in a tie, the smallest."""
     sizes = np.array([step.size for step in steps], float)
     values = _smooth(steps) - _size_penalty(sizes, steps, n_rows)
     values[sizes > (options.max_features or np.inf)] = -np.inf
@@ -172,9 +172,9 @@ def choose_responses(gains: Array, totals: Array, options: EliminationOptions) -
 
 
 def ranking_weights(gains: Array, totals: Array, options: EliminationOptions) -> Array:
-    """Each response's say (q,) in ranking the columns.
+    """Each response's weight (q,) in ranking the columns.
 
-    Noise would fill a rung with its chance correlations. But it keeps some say, since a response
+    Noise would select columns by chance correlations. But it keeps some weight, since a response
     may become predictable only among fewer columns.
     """
     return np.where(choose_responses(gains, totals, options), 1.0, LEFT_OUT_WEIGHT)
@@ -193,7 +193,7 @@ class EliminationResult:
     steps: tuple[Step, ...]
     chosen: int | None
     responses: tuple[bool, ...]  # those that are not predicted by their mean
-    q2: float  # of the chosen rung, with only these responses
+    q2: float  # of the chosen step, with only these responses
     reason: str
     n_rows: int
 
@@ -209,8 +209,6 @@ def prefers_published(
     own = pruning.steps[pruning.chosen]
     penalties = _size_penalty(np.array([size, own.size], float), pruning.steps, pruning.n_rows)
     margin = (
-        SMALLER_MARGIN * _q2_margin_unit(pruning.q2)
-        if size <= own.size
-        else -LARGER_LEAD * own.q2_sd
+        SMALLER_MARGIN * _q2_scale(pruning.q2) if size <= own.size else -LARGER_LEAD * own.q2_sd
     )
     return bool(q2 - penalties[0] + margin >= pruning.q2 - penalties[1] - 1e-10)

@@ -1,21 +1,20 @@
-"""The bootstrap search: joins a source of statistics, the ranks and the selection rules."""
+"""The thresholds that the published search tries for a component, and their statistics."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from torch import Tensor
+from numpy.typing import NDArray
 
 from ..._numerics.deflation import component_noise
-from ..._results.components import ComponentFit
-from ..._runtime.collective import Collective
-from ..._runtime.progress import Progress
-from ..kernels.state import STATISTICS
-from ..resampling.accumulator import ResampleSummary, ResampleSums, review
-from ..resampling.rows.sweep import Path
-from .thresholds import Array, Mask, Rules, Trial
+from ..fit import Path
+from ..q2 import STATISTICS
+from ..resampling.interface import ThresholdFits
+from ..resampling.scheduler import Array
+
+Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -36,79 +35,52 @@ class Grid:
         return Grid(values, self.floor and self.floor / unit)
 
 
-class Source(Protocol):
-    """One rank's resamples of a `Sample`."""
+@dataclass(frozen=True)
+class Trial:
+    """The `STATISTICS` (6, B, L) of one more component at thresholds (L,)."""
 
-    def limits(self, path: Path, with_floor: bool) -> list[float]:
-        """The largest covariance left after `path`, and the noise floor or else 0."""
+    lambdas: Array
+    statistics: Array
+    floor: float
+    errors: Array  # (B, L), estimates of the scores' relative errors; 0 where they are exact
 
-    def sweep(self, path: Path, thresholds: list[float], progress: Progress) -> Tensor:
-        """The `STATISTICS` (6, b, L) of a component after `path`, at ascending thresholds."""
-
-    def estimate(self, path: Path, thresholds: list[float], progress: Progress) -> Tensor:
-        """The same, perhaps faster. Then a seventh row estimates the scores' relative errors."""
-
-    def sums(self, path: Path, fit: ComponentFit, ridge: float) -> ResampleSums:
-        """How the resamples' models compare with the `fit` of all rows."""
-
-
-class Sample(Protocol):
-    """All the data, standardized. No method here or in its `Source` is collective."""
-
-    like: Tensor  # has their device and precision
-    unit: float | None  # what X was divided by, if not by its standard deviations
-
-    def builds(self, path: Path) -> bool:
-        """Whether the last threshold of `path` gives a component."""
-
-    def fit(self, path: Path, ridge: float, columns: Tensor | None = None) -> ComponentFit:
-        """The model at these thresholds, of all columns or with weights only on `columns`."""
-
-    def source(self, counts: Tensor, n_thresholds: int, rules: Rules, max_memory: int) -> Source:
-        """The resamples with these in-bag `counts`."""
+    @cached_property
+    def margins(self) -> Array:
+        """How far the means may be off, (2, L): those of R², Q² and R² − Q², and that of Q²_r."""
+        if not self.errors.any():
+            return np.zeros((2, len(self.lambdas)))
+        r2, r2_component, q2, q2_component, gain, _ = self.statistics
+        left = np.abs(2 - r2 + r2_component - q2 + gain)  # what the component could explain
+        # A gain is the square of a covariance with what is left, so a small one errs less.
+        sizes = np.array(
+            [left * (r2_component + np.abs(gain)), r2_component + np.abs(q2_component)]
+        )
+        variances = (np.abs(sizes) + 4 * self.errors) * np.square(self.errors)
+        margins: Array = np.sqrt(variances.sum(1)) * (2 / len(r2))  # resamples err independently
+        return margins
 
 
-class Tuner:
-    """The `Evaluator` for `select`, with the resamples shared over a team."""
+class ThresholdTrials:
+    """Tries the thresholds of a `grid` on the resamples' `fits`: roughly, then exactly if asked."""
 
-    def __init__(
-        self,
-        sample: Sample,
-        counts: Tensor,
-        grid: Grid,
-        rules: Rules,
-        max_memory: int,
-        collective: Collective,
-        progress: Progress,
-    ) -> None:
-        self._sample, self._count, self._grid = sample, len(counts), grid
-        with collective.sync_errors():
-            self._source = sample.source(
-                collective.local_share(counts), len(grid), rules, max_memory
-            )
-        self._collective, self._progress = collective, progress
-        self._trials: dict[tuple[Path, str], Trial] = {}
+    def __init__(self, fits: ThresholdFits[Any], grid: Grid) -> None:
+        self.fits, self._grid = fits, grid
+        self._trials: dict[tuple[Path, str], Trial] = {}  # the searches of "auto" begin alike
         self._values = None if isinstance(grid.values, int) else np.array(grid.values)
 
-    def builds(self, path: Path) -> bool:
-        with self._collective.sync_errors():
-            built = self._sample.builds(path)
-        return self._collective.broadcast(built)
-
     def trial(self, path: Path, kind: str) -> Trial:
-        if (path, kind) not in self._trials:  # the searches of "auto" begin alike
+        """Try the thresholds "above" the floor, "all" of them, or only 0 ("dense") after `path`."""
+        if (path, kind) not in self._trials:
             self._trials[path, kind] = self._evaluate(path, kind)
         return self._trials[path, kind]
 
     def _evaluate(self, path: Path, kind: str) -> Trial:
         given = 0.0 if kind == "dense" else self._grid.floor
-        with self._collective.sync_errors():
-            limits = self._source.limits(path, given is None)
-        largest, floor = self._collective.broadcast(limits)
+        largest, floor = self.fits.limits(path, given is None)
         floor = given or floor
         if self._values is None:
             self._values = np.linspace(0, largest, len(self._grid))
-        ceiling = largest - component_noise(self._sample.like.dtype)
+        ceiling = largest - component_noise(self.fits.data.like.dtype)
         lambdas = self._values[self._values < ceiling]
         if kind == "above":
             lambdas = lambdas[lambdas >= floor]
@@ -116,7 +88,7 @@ class Tuner:
             lambdas = np.zeros(int(ceiling > 0))
         known = self._trials.get((path, "above")) if kind == "all" else None
         new = lambdas[: len(lambdas) - (0 if known is None else len(known.lambdas))]
-        statistics, errors = self._sweep(self._source.estimate, path, new)
+        statistics, errors = self.fits.sweep(path, new.tolist(), rough=True)
         if known is not None:
             statistics = np.concatenate([statistics, known.statistics], 2)
             errors = np.concatenate([errors, known.errors], 1)
@@ -125,30 +97,14 @@ class Tuner:
             statistics[:, errors >= 1] = 0
         return Trial(lambdas, statistics, floor, errors)
 
-    def _sweep(
-        self, sweep: Callable[[Path, list[float], Progress], Tensor], path: Path, lambdas: Array
-    ) -> tuple[Array, Array]:
-        """The statistics (6, B, L) of all ranks, and their errors (B, L)."""
-        found = np.zeros((len(STATISTICS) + 1, self._count, len(lambdas)))
-        if len(lambdas):
-            self._progress.restart(
-                f"Component {len(path) + 1}", -(-self._count // self._collective.size)
-            )
-            with self._collective.sync_errors():
-                own = sweep(path, lambdas.tolist(), self._progress).cpu().numpy()
-            start = 0
-            for part in self._collective.gather(own):  # only some ranks may have errors
-                found[: len(part), start : start + part.shape[1]] = part
-                start += part.shape[1]
-        return found[:-1], found[-1]
-
     def _exact(self, trial: Trial, path: Path, which: Mask) -> Trial:
         statistics, errors = trial.statistics.copy(), trial.errors.copy()
-        found = self._sweep(self._source.sweep, path, trial.lambdas[which])
+        found = self.fits.sweep(path, trial.lambdas[which].tolist(), rough=False)
         statistics[..., which], errors[:, which] = found
         return Trial(trial.lambdas, statistics, trial.floor, errors)
 
     def refine(self, path: Path, kind: str, which: Mask) -> Trial:
+        """A rough trial, made exact at some of its thresholds."""
         rough = self._trials[path, kind]
         trial = self._exact(rough, path, which)
         # If the estimate of the error fails where it can be checked, it is not believed elsewhere.
@@ -158,9 +114,10 @@ class Tuner:
         self._trials[path, kind] = trial
         return trial
 
-    def finish(self, path: Path, ridge: float) -> tuple[ComponentFit, ResampleSummary]:
-        """The model of all rows at the chosen thresholds, and what the resamples say of it."""
-        with self._collective.sync_errors():
-            fit = self._sample.fit(path, ridge)
-            sums = self._source.sums(path, fit, ridge)
-        return fit, review(sums.over(self._collective), self._count, fit, ridge > 0)
+    def resample_q2(self, path: Path) -> Array:
+        """Each resample's Q² (B,) at a `path` that a search by "gap" has chosen."""
+        if not path:
+            return np.zeros(len(self.fits.resamples.counts))
+        trials = (self.trial(path[:-1], kind) for kind in ("above", "all"))
+        last = next(trial for trial in trials if path[-1] in trial.lambdas)
+        return np.asarray(last.statistics[STATISTICS.index("q2"), :, last.lambdas == path[-1]][0])

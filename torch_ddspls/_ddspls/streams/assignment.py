@@ -29,7 +29,7 @@ def _plain(label: Any) -> int | float | str:
 
 @dataclass
 class BucketAssigner:
-    """Deals the rows of one stream into `count` buckets."""
+    """Assigns the rows of one stream to `count` buckets. Its fields are keys of a checkpoint."""
 
     count: int
     seed: int
@@ -44,6 +44,7 @@ class BucketAssigner:
         return (positions + turns.astype(np.int64)) % self.count
 
     def by_group(self, groups: Labels) -> Integers:
+        """The bucket of each row, from a hash of its group's label."""
         codes, labels = groups.codes.numpy(), [_plain(level) for level in groups.levels]
         checksums = np.array([zlib.crc32(ascii(label).encode()) for label in labels])
         buckets = (_mix(self.seed, checksums) % np.uint64(self.count)).astype(np.int64)

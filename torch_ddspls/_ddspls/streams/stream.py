@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
@@ -13,7 +13,6 @@ from ..._inputs.blocks.layout import Block
 from ..._inputs.checks import Matrix
 from ..._inputs.training import TrainingData
 from ..._numerics.buckets import BucketMoments
-from ..._runtime.collective import Collective
 from ..._runtime.modes import fitting
 from .assignment import BucketAssigner
 
@@ -21,6 +20,8 @@ SAMPLE_ROWS = 2000  # for plots, outlier limits and intervals
 #: Small batches wait until they hold this many numbers, since each update passes over all moments.
 PENDING = 6 * 2**20
 _MOST_PENDING_ROWS = 2**15
+#: The keys under which a checkpoint holds the fields of `StreamRows`.
+_ROW_KEYS = ("values", "weights", "buckets", "positions", "clocks", "priorities")
 
 
 @dataclass(frozen=True)
@@ -85,19 +86,17 @@ class StreamRows:
     weights: Tensor  # (r,)
     buckets: Tensor  # (r,)
     positions: Tensor  # (r,)
-    clocks: Tensor  # (r,), the stream's when the row came
+    log_decays: Tensor  # (r,), the log of the stream's total decay when the row came
     priorities: Tensor  # (r,)
 
     @staticmethod
     def join(parts: Sequence["StreamRows"]) -> "StreamRows":
-        return StreamRows(
-            *(torch.cat([getattr(part, f.name) for part in parts]) for f in fields(StreamRows))
-        )
+        return StreamRows(*map(torch.cat, zip(*(vars(p).values() for p in parts), strict=True)))
 
     def take(self, index: Tensor) -> "StreamRows":
         return StreamRows(*(tensor[index.to(tensor.device)] for tensor in vars(self).values()))
 
-    def sample(self) -> "StreamRows":
+    def subsample(self) -> "StreamRows":
         """The `SAMPLE_ROWS` with the lowest priorities, in their order."""
         return self.take(self.priorities.argsort(stable=True)[:SAMPLE_ROWS].sort().values)
 
@@ -108,9 +107,9 @@ class StreamRows:
         A row's decay is divided by its chance to be in the sample, which already favours later
         rows. The latest keep their own weights.
         """
-        logs = -self.clocks
+        logs = -self.log_decays
         if len(logs) == SAMPLE_ROWS:  # the chance of a priority below the highest is 1 − exp(−rate)
-            rates = (self.priorities.max() - self.clocks).exp()
+            rates = (self.priorities.max() - self.log_decays).exp()
             logs = logs - (-torch.expm1(-rates)).log()
         factors = (logs - logs.max()).exp()
         return self.weights * factors.to(self.weights.dtype).to(self.weights.device)
@@ -131,44 +130,43 @@ class Stream:
         self.layout, self.assigner = layout, assigner
         self.buckets = BucketMoments.empty(assigner.count, layout.width, like.device)
         none, real = (torch.zeros(0, dtype=t, device="cpu") for t in (torch.int64, torch.float64))
-        self.kept = StreamRows(
-            like.new_zeros(0, layout.width), like.new_zeros(0), none, none, real, real
-        )
-        self._clock = self._decayed = 0.0  # the log of all decay, and of that applied to `buckets`
+        values, weights = like.new_zeros(0, layout.width), like.new_zeros(0)
+        self.sample = StreamRows(values, weights, none, none, real, real)
+        self.log_decay = self._applied_log_decay = 0.0  # of all decay; of that in `buckets`
         self._pending: list[StreamRows] = []
         self._n_pending = 0
 
     @property
     def like(self) -> Tensor:
-        """Has the device and precision of the rows."""
-        return self.kept.weights
+        """A tensor that has the device and precision of the rows."""
+        return self.sample.weights
 
     @property
     def facts(self) -> dict[str, object]:
         """What ranks that each gathered all rows must agree on."""
-        rows = {"the number of rows": self.assigner.n_rows, "the rows": self.kept.values}
-        return {**rows, "their weights": self.kept.weights, "the columns": self.layout}
+        rows = {"the number of rows": self.assigner.n_rows, "the rows": self.sample.values}
+        return {**rows, "their weights": self.sample.weights, "the columns": self.layout}
 
     def widen(self, layout: Layout) -> None:
         """Make room for more classes, of which no row so far was a member."""
         if layout.width > self.layout.width:
             places = self.flush().layout.places_in(layout, self.like.device)
             self.buckets = self.buckets.spread_to(places, layout.width)
-            self.kept, self.layout = self.kept.spread_to(places, layout.width), layout
+            self.sample, self.layout = self.sample.spread_to(places, layout.width), layout
 
-    def decay(self, decay: float) -> None:
-        """Multiply the weights so far by `decay`."""
-        self._clock += math.log(decay)
+    def decay(self, factor: float) -> None:
+        """Multiply the weights of all rows so far."""
+        self.log_decay += math.log(factor)
 
     def add(self, data: TrainingData, decay: float = 1.0) -> None:
-        """`decay`, and add a batch."""
+        """Multiply the weights so far by `decay`, and add a batch."""
         self.widen(self.layout.with_classes(data.classes))
         own, width = Layout.of(data), self.layout.width
         self.decay(decay)
         positions, buckets = self.assigner.assign(len(data.x.values), data.groups)
         # Under decay, a later row is the likelier to be in the sample, as it weighs more.
-        priorities = self.assigner.priorities(positions) + self._clock
-        facts = buckets, positions, 0 * priorities + self._clock, priorities
+        priorities = self.assigner.priorities(positions) + self.log_decay
+        facts = buckets, positions, 0 * priorities + self.log_decay, priorities
         step = min(_MOST_PENDING_ROWS, max(256, PENDING // width))
         columns = (data.x.values, data.y.values, data.row_weights, *map(torch.from_numpy, facts))
         for X, Y, weights, *rest in zip(*(column.split(step) for column in columns), strict=True):
@@ -182,39 +180,39 @@ class Stream:
 
     def flush(self) -> "Stream":
         """Bring the buckets and the sample up to date."""
-        self.buckets.decay(math.exp(self._clock - self._decayed))
-        self._decayed = self._clock
+        self.buckets.decay(math.exp(self.log_decay - self._applied_log_decay))
+        self._applied_log_decay = self.log_decay
         if not self._pending:
             return self
         rows = self._pending[0] if len(self._pending) == 1 else StreamRows.join(self._pending)
         self._pending, self._n_pending = [], 0
-        decayed = (self._clock - rows.clocks).exp().to(self.like.dtype).to(self.like.device)
+        decayed = (self.log_decay - rows.log_decays).exp().to(self.like.dtype).to(self.like.device)
         (used,) = (rows.weights * decayed > torch.finfo(decayed.dtype).tiny).nonzero().T
         if len(used) < len(decayed):
             rows, decayed = rows.take(used), decayed[used]
         if len(used):
             self.buckets.add(rows.values, rows.weights * decayed, decayed, rows.buckets)
-            self.kept = StreamRows.join([self.kept, rows.sample()]).sample()
+            self.sample = StreamRows.join([self.sample, rows.subsample()]).subsample()
         return self
 
     def sampled(self) -> TrainingData:
         """The sample of rows, as the data of a fit."""
-        layout, kept = self.layout, self.kept
-        X, Y = kept.values.split([layout.n_features, layout.n_targets], 1)
+        layout, sample = self.layout, self.sample
+        X, Y = sample.values.split([layout.n_features, layout.n_targets], 1)
         x = Matrix(X, layout.feature_names, False)
         y = Matrix(Y, layout.target_names, layout.y_was_1d)
-        return TrainingData(x, y, kept.decayed_weights, None, layout.classes, blocks=layout.blocks)
+        return TrainingData(
+            x, y, sample.decayed_weights, None, layout.classes, blocks=layout.blocks
+        )
 
     def state(self) -> dict[str, Any]:
         """A copy of everything, as tensors and plain values. The keys are part of the format."""
         with fitting(self.like.device):
             self.flush()
-        tensors = {"buckets": vars(self.buckets), "rows": vars(self.kept)}
-        plain = {
-            "layout": asdict(self.layout),
-            "dealer": asdict(self.assigner),
-            "clock": self._clock,
-        }
+        rows = dict(zip(_ROW_KEYS, vars(self.sample).values(), strict=True))
+        tensors = {"buckets": vars(self.buckets), "rows": rows}
+        plain: dict[str, Any] = {"layout": asdict(self.layout), "dealer": asdict(self.assigner)}
+        plain["clock"] = self.log_decay
         with torch.inference_mode(False):
             return plain | {
                 key: {k: v.clone() for k, v in part.items()} for key, part in tensors.items()
@@ -230,58 +228,14 @@ class Stream:
         state: Mapping[str, Any], device: torch.device | str | None, dtype: torch.dtype | None
     ) -> "Stream":
         """Undo `state`, on a device and in a precision; None keeps what was saved."""
-        rows = {name: tensor.cpu() for name, tensor in state["rows"].items()}
+        rows = StreamRows(*(state["rows"][key].cpu() for key in _ROW_KEYS))
         like = state["rows"]["weights"].to(device, dtype)
-        stream = Stream(
-            Layout(**state["layout"]), BucketAssigner(**copy.deepcopy(state["dealer"])), like
-        )
+        assigner = BucketAssigner(**copy.deepcopy(state["dealer"]))
+        stream = Stream(Layout(**state["layout"]), assigner, like)
         for name, tensor in vars(stream.buckets).items():
             if state["buckets"][name].shape != tensor.shape:
                 raise ValueError(f"{name} must have shape {tuple(tensor.shape)}.")
             tensor.copy_(state["buckets"][name])
-        stream.kept = StreamRows.join([stream.kept, StreamRows(**rows).to(like.device, like.dtype)])
-        stream._clock = stream._decayed = state["clock"]
+        stream.sample = StreamRows.join([stream.sample, rows.to(like.device, like.dtype)])
+        stream.log_decay = stream._applied_log_decay = state["clock"]
         return stream
-
-
-def join_shards(own: Stream | None, device: torch.device, collective: Collective) -> Stream | None:
-    """The stream of all ranks' rows, from each one's own; None if no rank has a row."""
-    with collective.sync_errors():
-        shard = None
-        if own is not None:
-            kept = own.flush().kept.to(torch.device("cpu"), own.like.dtype)
-            now = own._clock  # each rank has its own
-            kept = replace(kept, priorities=kept.priorities - now, clocks=kept.clocks - now)
-            shard = own.layout, own.assigner, kept
-    shards = {
-        rank: found for rank, found in enumerate(collective.gather(shard)) if found is not None
-    }
-    if not shards:
-        return None
-    first, (layout, assigner, kept) = next(iter(shards.items()))
-    for other, _, _ in shards.values():
-        layout = layout.with_classes(other.classes)
-    for rank, (other, _, rows) in shards.items():
-        facts = vars(other.with_classes(layout.classes)) | {"dtype": rows.values.dtype}
-        for name, value in (vars(layout) | {"dtype": kept.values.dtype}).items():
-            if facts[name] != value:
-                raise ValueError(
-                    f"The shards of ranks {first} and {rank} differ in {name}: {value} against "
-                    f"{facts[name]}. Every rank must hold the same columns."
-                )
-    with collective.sync_errors():
-        n_rows = sum(each.n_rows for _, each, _ in shards.values())
-        device = device if own is None else own.like.device
-        joined = Stream(layout, replace(assigner, n_rows=n_rows), kept.weights.to(device))
-        if own is not None:
-            places = own.layout.places_in(layout, device)
-            joined.buckets = own.buckets.spread_to(places, layout.width)
-        parts, start = [], 0
-        for other, each, rows in shards.values():  # positions count through the ranks in turn
-            rows = rows.spread_to(other.places_in(layout, rows.values.device), layout.width)
-            parts.append(replace(rows, positions=rows.positions + start))
-            start += each.n_rows
-        joined.kept = StreamRows.join(parts).sample().to(device, kept.values.dtype)
-    if len(joined.kept.values):
-        joined.buckets.join(joined.kept.values[0].to(joined.buckets.mean), collective.all_reduce_)
-    return joined

@@ -1,61 +1,52 @@
-"""The `Source` of the search."""
+"""The `Dataset` of rows that lack some of the responses."""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ...._numerics.deflation import Deflation
-from ...._numerics.masked import MaskedDeflation
+from ...._numerics.masked import MaskedDeflation, observed_moments
 from ...._results.components import ComponentFit
-from ...._runtime.progress import Progress
-from ...kernels.budget import Budget, kept_size
-from ...search.thresholds import Rules
-from ..accumulator import ResampleSums
-from ..rows.data import RowSample, RowSource
-from ..rows.sweep import Path
-from .sweep import GapEnsemble
+from ..interface import SweepOptions
+from ..rows.data import RowData
+from ..scheduler import Resamples
+from .operators import MaskedBatch
+from .sweep import MaskedThresholdFits
+
+_MOST_RIDGES = 15  # that a search tries at once
 
 
-class GapSource(RowSource):
-    """A `RowSource` that counts the observed cells of Y."""
+class MaskedRowData(RowData):
+    """Rows whose errors count only the observed cells of Y."""
 
-    def __init__(
-        self, sample: RowSample, counts: Tensor, n_thresholds: int, rules: Rules, max_memory: int
-    ) -> None:
-        (n, p), q = sample.start.x.block.values.shape, len(sample.start.residual)
-        depth = min(rules.n_components or rules.max_components, n, p)
-        # Each response has weights and normal equations of its own, and a sweep copies the scores.
-        plain, extra = kept_size((n, p, q), depth), q * (4 * n + 3 * (depth + 1) ** 2)
-        parts = 2 + extra / plain
-        try:
-            super().__init__(sample, counts, n_thresholds, rules, int(max_memory / parts))
-        except ValueError:
-            raise ValueError(
-                f"max_memory={max_memory} is too small for one resample of these data, whose Y "
-                "has NaN. Raise it, or lower max_components."
-            ) from None
+    start: MaskedDeflation
 
-    def _use(self, budget: Budget) -> None:
-        self._budget, keep = budget, self._keep_weights
-        self._ensemble = GapEnsemble(self._start, self._weights, self._counts, budget, keep)
+    def _standardize(self) -> MaskedDeflation:
+        x, data = super()._standardize().x, self.training
+        assert data.observed is not None
+        y = observed_moments(data.y.values, data.cell_weights.T)
+        return MaskedDeflation.begin(x, y.block, data.observed.T.to(self.like), self.weights)
 
-    def _deflated_y(self, state: Deflation) -> Tensor:
+    def deflated_y(self, state: Deflation) -> Tensor:
         return state.residual  # the floor is that of complete responses with the same terms in M
 
-    def estimate(self, path: Path, thresholds: list[float], progress: Progress) -> Tensor:
-        return self.sweep(path, thresholds, progress)
+    def with_responses(self, fit: ComponentFit, kept: Tensor) -> ComponentFit:
+        fit = super().with_responses(fit, kept)
+        # A response that is left out has its mean, not the intercept of its regression.
+        y_mean = torch.where(fit.y_loadings.any(1), fit.y_mean, self.start.y.mean)
+        return replace(fit, y_mean=y_mean)
 
-    def sums(self, path: Path, fit: ComponentFit, ridge: float) -> ResampleSums:
-        sums, y = ResampleSums.zeros(fit), self._start.y
-        for state, counts in self._ensemble.states(path):
-            assert isinstance(state, MaskedDeflation)
-            final, outside = state.regressed(ridge), (counts == 0).to(counts.dtype)
-            if path:
-                self._add_models(sums, fit, final, outside, 0.0)
-            if path and ridge:
-                sides = torch.stack([state.w[:, 0], outside * self._weights], 1)
-                fits = (state.regressed(ridge, count) for count in range(len(path) + 1))
-                squares = torch.stack([each.errors(y).square_().sum(1) for each in fits], 2)
-                sums.add_errors(sides @ squares)
-            sums.row_errors.add_(final.errors(y).square_().mul_(outside[:, None]).sum(0))
-            sums.row_counts.add_(outside.sum(0))
-        return sums
+    def threshold_fits(self, resamples: Resamples, options: SweepOptions) -> MaskedThresholdFits:
+        return MaskedThresholdFits(self, resamples, options)
+
+    def batch(self, counts: Tensor, spare: int) -> MaskedBatch:
+        return MaskedBatch(self.start, self.weights, counts, spare)
+
+    def footprint(self, size: int, depth: int, spare: int) -> tuple[int, int]:
+        (q, n), p = self.start.residual.shape, len(self.varies)
+        equations = q * (depth + 1) ** 2 * (8 + 6 * _MOST_RIDGES)
+        return (5 * q + 3 * depth + 10) * p + (q * (depth + 16) + 6 * depth) * n + equations, size
+
+    def ridge_costs(self, size: int) -> None:
+        return None  # one dense solve for all responses needs whole rows of Y

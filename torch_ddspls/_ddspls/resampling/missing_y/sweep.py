@@ -1,4 +1,4 @@
-"""The sweep's statistics over the observed cells of Y."""
+"""The soft-thresholded fits of resamples, judged on the observed cells of Y."""
 
 import torch
 from torch import Tensor
@@ -6,10 +6,12 @@ from torch.nn.functional import pad
 
 from ...._numerics.deflation import Deflation, score_survives
 from ...._numerics.masked import MaskedDeflation
+from ...kernels.budget import Budget, kept_size
 from ...kernels.screening import ActiveSets, Scores
-from ...kernels.state import SweepState, statistics_of_gains
+from ...kernels.state import SweepState
 from ...kernels.workspace import Workspace
-from ..rows.sweep import Ensemble
+from ...q2 import statistics_of_gains
+from ..rows.sweep import RowThresholdFits
 
 
 class MaskedSweepState(SweepState):
@@ -34,9 +36,9 @@ class MaskedSweepState(SweepState):
         t, variance, built = self._deflated(scores.raw.contiguous(), scores.lengths)
         built &= active.excess.bool()
         kept = built[:, None] & (screening.row_top[..., None] > active.cuts)  # (b, q, L)
-        errors, sides = state.errors(self._y), torch.cat([state.w, self._out_of_bag[:, None]], 1)
+        errors, splits = state.errors(self._y), torch.cat([state.w, self._out_of_bag[:, None]], 1)
         centred = state.regressed(count=0).errors(self._y)
-        total, remaining = (sides @ e.square().sum(1)[..., None] for e in (centred, errors))
+        total, remaining = (splits @ e.square().sum(1)[..., None] for e in (centred, errors))
 
         basis, factor, variances = state.basis, state.factor(), pad(state.variances, (1, 0))
         gain, change = t.new_zeros(len(t), t.shape[1], 2), work.take("sums", t.dtype, *t.shape)
@@ -51,8 +53,8 @@ class MaskedSweepState(SweepState):
             slopes, covariance = products[..., :-1], products[..., -1]  # (b, L, 1 + R), (b, L)
             out = change.flatten()[: part.numel()].view_as(part)
             rest = torch.baddbmm(part, slopes, basis, alpha=-1, out=out)
-            cross = rest @ (sides * e).mT  # (b, L, 2)
-            squares = rest.square_() @ torch.cat([sides * own.observed[k], w], 1).mT
+            cross = rest @ (splits * e).mT  # (b, L, 2)
+            squares = rest.square_() @ torch.cat([splits * own.observed[k], w], 1).mT
             size = variance[:, :count] + (slopes.square() * variances[:, None]).sum(2)
             c = covariance / (squares[..., 2] + own.shrinkage[:, k] * size)
             c = torch.where(kept[:, k, :count], c, 0.0)[..., None]
@@ -60,12 +62,23 @@ class MaskedSweepState(SweepState):
         return statistics_of_gains(gain.mT, total, remaining, built.to(t.dtype))
 
 
-class GapEnsemble(Ensemble):
-    """An `Ensemble` of those."""
+class MaskedThresholdFits(RowThresholdFits):
+    """Resamples of rows that lack some responses. Their sweeps are always exact."""
 
-    _full: MaskedDeflation
+    _whole: MaskedDeflation
+    _can_be_rough = False
 
-    def _start(self, counts: Tensor) -> MaskedSweepState:
-        counts = counts.to(self._weights)
-        state = self._full.under(counts * self._weights)
-        return MaskedSweepState(state, (counts == 0) * self._weights, self._full.y)
+    def _budgets(self, n_thresholds: int, depth: int, max_memory: int) -> list[Budget]:
+        # Each response has weights and normal equations of its own, and a sweep copies the scores.
+        n, _, q = self._shape
+        parts = 2 + q * (4 * n + 3 * (depth + 1) ** 2) / kept_size(self._shape, depth)
+        try:
+            return super()._budgets(n_thresholds, depth, int(max_memory / parts))
+        except ValueError:
+            raise ValueError(
+                f"max_memory={max_memory} is too small for one resample of these data, whose Y "
+                "has NaN. Raise it, or lower max_components."
+            ) from None
+
+    def _start(self, inside: Tensor, outside: Tensor) -> MaskedSweepState:
+        return MaskedSweepState(self._whole.under(inside), outside, self._whole.y)

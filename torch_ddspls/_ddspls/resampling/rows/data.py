@@ -1,4 +1,4 @@
-"""The `Sample` and `Source` that work on the rows themselves."""
+"""The `Dataset` that has every row."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -6,141 +6,93 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ...._inputs.splits.resampling import bootstrap_counts
+from ...._inputs.training import TrainingData
 from ...._numerics.deflation import Deflation
-from ...._numerics.leading import largest_size
-from ...._numerics.moments import safe_divide
-from ...._numerics.ridge import ridge_loadings
 from ...._results.components import ComponentFit, component_fit
-from ...._runtime.progress import Progress
-from ...fit import add_components, add_ridge
-from ...kernels.budget import Budget, plan
-from ...search.thresholds import Rules
-from ..accumulator import ResampleSums
-from .floor import NoiseFloor, deflated_y
-from .sweep import Ensemble, Path
-
-#: Most searches end within this many components, whose state leaves room for larger chunks.
-_SHALLOW = 4
+from ...fit import Path, PathCache, add_components, add_ridge, start_fit
+from ..interface import Dataset, SweepOptions
+from ..scheduler import Resamples
+from . import association, operators
+from .floor import NoiseFloor
+from .sweep import RowThresholdFits
 
 
-class RowSample:
-    """The fits of all rows, from their `start` under `weights` (n,)."""
+class RowData(Dataset[Deflation]):
+    """The rows of `training`, and their deflation before any component, `start`."""
 
-    def __init__(self, start: Deflation, weights: Tensor) -> None:
-        self.start, self.weights, self.like = start, weights, weights
-        self.unit = None if start.x.block.common is None else float(start.x.block.common)
-        self._last: tuple[Path, Deflation] = ((), start)
+    def __init__(self, training: TrainingData, start: Deflation | None = None) -> None:
+        self.training, self.error_groups = training, training.group_codes
+        self.weights = self.like = self.error_weights = weights = training.row_weights
+        self.start = start = start or self._standardize()
+        self.states, x = PathCache(start), start.x
+        self.varies, self.n_responses = x.varies, len(start.y.centre)
+        self.whole = torch.ones_like(weights)[None]
+        self.n_rows = len(weights) if training.weights is None else int((weights > 0).sum())
+        self.unit, self.variances = None, self.varies.to(weights.dtype)
+        if x.block.common is not None:
+            squares = start.w[0] @ x.block.squares - start.w[0].sum() * x.centre.square()
+            self.unit, self.variances = float(x.block.common), squares * x.inv_std.square()
 
-    def state(self, path: Path) -> Deflation:
-        """The deflation after `path`."""
-        done, state = self._last
-        if path[: len(done)] != done:
-            done, state = (), self.start
-        self._last = (path, add_components(state, path[len(done) :]))
-        return self._last[1]
+    def _standardize(self) -> Deflation:
+        return start_fit(self.training.x.values, self.training.y.values, self.training.weights)
 
-    def builds(self, path: Path) -> bool:
-        return bool(self.state(path).built[-1])
+    def unscaled(self) -> "RowData":
+        return type(self)(self.training, replace(self.start, x=self.start.x.unscaled()))
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        data, n = self.training, len(self.weights)
+        strata = data.y.values.argmax(1).cpu() if data.classes else None
+        return bootstrap_counts(
+            n, count, generator, groups=data.group_codes, strata=strata, weights=data.weights
+        )
 
     def fit(self, path: Path, ridge: float, columns: Tensor | None = None) -> ComponentFit:
         if columns is None:
-            return component_fit(add_ridge(self.state(path), ridge))
+            return component_fit(add_ridge(self.states.after(path), ridge))
         x = self.start.x
         state = add_ridge(add_components(replace(self.start, x=x.select(columns)), path), ridge)
         zeros = x.centre.new_zeros(1, len(x.centre))
-        spread = tuple(zeros.index_copy(1, columns, u) for u in state.x_weights)
-        return component_fit(replace(state, x=x, x_weights=spread))  # all columns have loadings
-
-    def source(
-        self, counts: Tensor, n_thresholds: int, rules: Rules, max_memory: int
-    ) -> "RowSource":
-        return RowSource(self, counts, n_thresholds, rules, max_memory)
-
-
-class RowSource:
-    """This rank's resamples, as in-bag `counts` (b, n)."""
-
-    def __init__(
-        self, sample: RowSample, counts: Tensor, n_thresholds: int, rules: Rules, max_memory: int
-    ) -> None:
-        start, weights = sample.start, sample.weights
-        self._sample, self._start, self._weights, self._counts = sample, start, weights, counts
-        self._keep_weights = rules.criterion == "gap"
-        (n, p), q = start.x.block.values.shape, len(start.residual)
-        depth = min(rules.n_components or rules.max_components, n, p)
-        self._deep, shallow = (
-            plan((n, p, q), max(1, len(counts)), n_thresholds, components, max_memory, weights)
-            for components in (depth, min(depth, _SHALLOW))
-        )
-        self._use(shallow if shallow.resamples > self._deep.resamples else self._deep)
-
-    def _use(self, budget: Budget) -> None:
-        self._budget, keep = budget, self._keep_weights
-        self._ensemble = Ensemble(self._start, self._weights, self._counts, budget, keep)
+        weights = tuple(zeros.index_copy(1, columns, u) for u in state.x_weights)
+        return component_fit(replace(state, x=x, x_weights=weights))  # all columns have loadings
 
     @cached_property
-    def _floor(self) -> NoiseFloor:
-        return NoiseFloor(self._start, self._weights)
+    def floor(self) -> NoiseFloor:
+        """Computes the noise floor after any components."""
+        return NoiseFloor(self.start, self.weights)
 
-    def _deflated_y(self, state: Deflation) -> Tensor:
-        return deflated_y(state)
+    def deflated_y(self, state: Deflation) -> Tensor:
+        """Y (q, n) for the noise floor. A component deflates only the responses that it keeps."""
+        if not state.scores.shape[0] or self.n_responses == 1:
+            return state.residual
+        return torch.addmm(state.y.standardized().T, state.y_loadings.T, state.scores, alpha=-1)
 
-    def limits(self, path: Path, with_floor: bool) -> list[float]:
-        state, tile = self._sample.state(path), self._budget.tile
+    def limits(self, path: Path, with_floor: bool, tile: int) -> list[float]:
+        state = self.states.after(path)
         if not with_floor:
             return [float(state.covariance.abs().max()), 0.0]
-        if self._weights.is_cpu:
-            tile = min(tile, max(64, 2**17 // self._weights.shape[0]))
+        if self.weights.is_cpu:
+            tile = min(tile, max(64, 2**17 // self.weights.shape[0]))
         state.prepare()
-        total = self._floor.total(state, self._deflated_y(state), tile)
-        largest, spread = torch.stack([state.covariance.abs().max(), total]).tolist()
-        return [largest, spread * self._floor.factor]
+        total = self.floor.total(state, self.deflated_y(state), tile)
+        largest, total = torch.stack([state.covariance.abs().max(), total]).tolist()
+        return [largest, float(total) * self.floor.factor]
 
-    def _ready(self, path: Path) -> Ensemble:
-        if len(path) >= _SHALLOW and self._budget is not self._deep:
-            self._use(self._deep)
-        return self._ensemble
+    def threshold_fits(self, resamples: Resamples, options: SweepOptions) -> RowThresholdFits:
+        return RowThresholdFits(self, resamples, options)
 
-    def sweep(self, path: Path, thresholds: list[float], progress: Progress) -> Tensor:
-        return self._ready(path).sweep(path, thresholds, progress)
+    def batch(self, counts: Tensor, spare: int) -> operators.RowBatch:
+        return operators.RowBatch(self.start, self.weights, counts, spare)
 
-    def estimate(self, path: Path, thresholds: list[float], progress: Progress) -> Tensor:
-        return self._ready(path).sweep(path, thresholds, progress, roughly=True)
+    def footprint(self, size: int, depth: int, spare: int) -> tuple[int, int]:
+        n, p, q = len(self.weights), len(self.varies), self.n_responses
+        kind, elements = operators.cheapest(self.start, size, depth, spare)
+        return elements + 5 * p + (6 * q + 4 * depth + 8) * n, 2 * n if kind == "kernel" else size
 
-    def sums(self, path: Path, fit: ComponentFit, ridge: float) -> ResampleSums:
-        sums, whole = ResampleSums.zeros(fit), self._start
-        for state, counts in self._ensemble.states(path):
-            errors, outside = state.centred_y(whole.y), (counts == 0).to(counts.dtype)
-            if path:
-                C = self._add_models(sums, fit, state, outside, ridge)
-                errors.baddbmm_(C.mT, state.scores, alpha=-1)
-            sums.row_errors.add_(errors.square_().mul_(outside[:, None]).sum(0))
-            sums.row_counts.add_(outside.sum(0))
-        return sums
+    def ridge_costs(self, size: int) -> tuple[float, float, float] | None:
+        n, p = len(self.weights), len(self.varies)
+        side = size if size <= n else 0.7 * n  # a kernel has only the rows in the bag
+        return 0.4 * n * p, n * (p / 2 + size * (2 + min(n, size) / 16)), side
 
-    def _add_models(
-        self, sums: ResampleSums, fit: ComponentFit, state: Deflation, outside: Tensor, ridge: float
-    ) -> Tensor:
-        """Add all but the errors of single rows. Returns the Y loadings (b, R, q)."""
-        whole, weights = self._start, state.x_weights
-        sizes = [largest_size(u.squeeze(1), 0) for u in weights]
-        (used,) = torch.cat([torch.stack(sizes), fit.x_weights.T.abs()]).amax(0).nonzero().T
-        columns: Tensor | slice = slice(None)
-        inv_std, index = state.x.inv_std, used.expand(len(outside), -1)
-        if 2 * len(used) < inv_std.shape[1]:
-            weights = tuple(u.gather(2, index.unsqueeze(1)) for u in weights)
-            columns, inv_std = used, inv_std.gather(1, index)
-        U, C = torch.cat(weights, 1), state.y_loadings_in(whole.y)  # (b, R, k) and (b, R, q)
-        if ridge:  # the fit with fewer components is not a part of that with more
-            W, variances, centred = state.mixing @ U, state.variances, state.centred_y(whole.y)
-            sides = torch.stack([state.w[:, 0], outside * self._weights], 1)
-            covariance, errors = C * variances[..., None], []
-            for r in range(len(state.x_weights) + 1):
-                C = ridge_loadings(covariance[:, :r], variances[:, :r], W[:, :r], ridge)
-                left = centred - C.mT @ state.scores[:, :r]
-                errors.append(sides @ left.square().sum(1)[..., None])
-            sums.add_errors(torch.cat(errors, 2))
-        coef = (C.mT @ state.mixing) @ U
-        coef *= safe_divide(inv_std, whole.x.inv_std[columns]).unsqueeze(1)
-        sums.add_models(fit, columns, U, C, coef)
-        return C
+    def p_value(self, counts: Tensor) -> float:
+        return association.p_value(self.start.x, self.start.y, self.weights, counts)

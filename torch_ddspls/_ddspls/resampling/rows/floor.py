@@ -8,13 +8,6 @@ from torch import Tensor
 from ...._numerics.deflation import Deflation
 
 
-def deflated_y(state: Deflation) -> Tensor:
-    """(q, n), of which each component takes only the responses that it keeps."""
-    if not state.scores.shape[0] or state.residual.shape[0] == 1:
-        return state.residual
-    return torch.addmm(state.y.standardized().T, state.y_loadings.T, state.scores, alpha=-1)
-
-
 class NoiseFloor:
     """The mean over (k, j) of √(log(max(p, q))·θ_kj / n), for unbatched states of the same data.
 

@@ -1,4 +1,4 @@
-"""Resamples of rows, in whichever of three forms is cheapest."""
+"""The covariances of resamples of rows, by whichever of four ways is cheapest."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -8,89 +8,60 @@ from torch import Tensor
 
 from ...._numerics.deflation import Deflation
 from ...._numerics.moments import Weighting, safe_divide
-from ..interface import CovarianceOperator, SplitMoments
-from .association import p_value
+from ..covariance import CovarianceOperator, SplitMoments
+from ..interface import ResampleBatch
 
 _CPU_TILE = 2**18  # entries of X that are copied at once, to stay in cache
 
 
-class Rows:
-    """The rows that `start` was made from, with their weights (n,)."""
-
-    def __init__(self, start: Deflation, weights: Tensor) -> None:
-        self.x, self.y, self.weights = start.x, start.y, weights
-        self.varies, self.n_responses = start.x.varies, len(start.y.centre)
-        self.whole, self.n_rows = torch.ones_like(weights)[None], int((weights > 0).sum())
-        # Standardized columns have variance 1.
-        self.variances = self.varies.to(weights.dtype)
-        if start.x.block.common is not None:
-            w = start.w[0]
-            spread = w @ start.x.block.squares - w.sum() * start.x.centre.square()
-            self.variances = spread * start.x.inv_std.square()
-
-    def batch(self, counts: Tensor, spare: int) -> "RowBatch":
-        return RowBatch(self, counts.to(self.weights), spare)
-
-    def p_value(self, counts: Tensor) -> float:
-        return p_value(self.x, self.y, self.weights, counts)
-
-    def form(self, size: int, depth: int, spare: int) -> tuple[str, int]:
-        """The cheapest form that fits, by rough nanoseconds on a CPU, and the elements it holds."""
-        (n, p), k = self.x.block.values.shape, size
-        q = min(self.n_responses, n)
-        if not depth:
-            return ("kernel", 4 * n * n) if k > n else ("covariance", k * (2 * n + k))
-        vectors = k * depth * (depth + 4 * q + q * q / 8) / 2
-        gram = k * n * (2 + min(k, n) / 16)
-        forms = [
-            (p * n * depth / 4 + vectors, "shared", (depth + q) * p * (k < p)),
-            (k * n * (2 + depth) + vectors, "copied", k * n),
-        ]
-        if k <= n:
-            forms.append((gram + vectors, "covariance", k * (2 * n + k)))
-        elif self.weights.dtype == torch.float64:  # a kernel leaves half the digits to weights
-            forms.append((gram, "kernel", 4 * n * n))
-        return min(form for form in forms if form[1] == "shared" or form[2] <= spare)[1:]
-
-    def footprint(self, size: int, depth: int, spare: int) -> tuple[int, int]:
-        (n, p), q = self.x.block.values.shape, self.n_responses
-        name, elements = self.form(size, depth, spare)
-        return elements + 5 * p + (6 * q + 4 * depth + 8) * n, 2 * n if name == "kernel" else size
+def cheapest(whole: Deflation, size: int, depth: int, spare: int) -> tuple[str, int]:
+    """The fastest operator on `size` columns within `spare` elements, and the elements it holds."""
+    (n, p), k = whole.x.block.values.shape, size
+    q = min(whole.residual.shape[0], n)
+    if not depth:
+        return ("kernel", 4 * n * n) if k > n else ("covariance", k * (2 * n + k))
+    vectors = k * depth * (depth + 4 * q + q * q / 8) / 2  # costs are rough nanoseconds on a CPU
+    gram = k * n * (2 + min(k, n) / 16)
+    kinds = [
+        (p * n * depth / 4 + vectors, "shared", (depth + q) * p * (k < p)),
+        (k * n * (2 + depth) + vectors, "copied", k * n),
+    ]
+    if k <= n:
+        kinds.append((gram + vectors, "covariance", k * (2 * n + k)))
+    elif whole.w.dtype == torch.float64:  # a kernel leaves half the digits to weights
+        kinds.append((gram, "kernel", 4 * n * n))
+    return min(kind for kind in kinds if kind[1] == "shared" or kind[2] <= spare)[1:]
 
 
-class RowBatch:
-    def __init__(self, source: Rows, counts: Tensor, spare: int) -> None:
-        self._source, self.spare = source, spare
-        weights = counts * source.weights
-        weighting = Weighting(weights)
-        self.x, y = weighting.moments(source.x.block), weighting.moments(source.y.block)
-        self.y_ratio = safe_divide(y.inv_std, source.y.inv_std)
-        self.inside = (weights / weighting.divisor).unsqueeze(1)  # (b, 1, n)
-        self.left_out = counts == 0
-        self.outside = (self.left_out * source.weights)[:, None]
-        self.y = (y.block.values.mT - y.centre[..., None]) * source.y.inv_std[:, None]  # (b, q, n)
-        self.weighted_y = self.y * self.inside
-        squares = self.y * self.y
+class RowBatch(ResampleBatch):
+    """Resamples, as `counts` (b, n), of the rows of `whole`, which have `weights` (n,)."""
+
+    def __init__(self, whole: Deflation, weights: Tensor, counts: Tensor, spare: int) -> None:
+        self._whole, self.spare, counts = whole, spare, counts.to(weights)
+        self._weights = counts * weights
+        weighting = Weighting(self._weights)
+        self.x, y = weighting.moments(whole.x.block), weighting.moments(whole.y.block)
+        self.y_ratio, self.left_out = safe_divide(y.inv_std, whole.y.inv_std), counts == 0
+        self.inside = (self._weights / weighting.divisor).unsqueeze(1)  # (b, 1, n)
+        self.outside = (self.left_out * weights)[:, None]
+        self.y = (y.block.values.mT - y.centre[..., None]) * whole.y.inv_std[:, None]  # (b, q, n)
+        self.weighted_y, squares = self.y * self.inside, self.y * self.y
         self.totals = [(squares * w).sum(2) for w in (self.inside, self.outside)]
 
     def x_ratio(self, columns: Tensor) -> Tensor:
-        return safe_divide(self.x.inv_std.gather(1, columns), self._source.x.inv_std[columns])
+        return safe_divide(self.x.inv_std.gather(1, columns), self._whole.x.inv_std[columns])
 
-    def on(self, columns: Tensor, depth: int) -> CovarianceOperator:
-        name, _ = self._source.form(columns.shape[1], depth, self.spare)
-        if name == "kernel":
+    def operator(self, columns: Tensor, depth: int) -> CovarianceOperator:
+        kind, _ = cheapest(self._whole, columns.shape[1], depth, self.spare)
+        if kind == "kernel":
             return _Kernel(self, columns)
-        if name == "shared":
+        if kind == "shared":
             return Shared(self, columns)
-        return _Copied(self, columns, name == "covariance")
-
-    def side(self, scores: Tensor, inside: bool) -> SplitMoments:
-        weighted = scores * (self.inside if inside else self.outside)
-        return SplitMoments(weighted @ scores.mT, weighted @ self.y.mT, self.totals[not inside])
+        return _Copied(self, columns, kind == "covariance")
 
 
 class _OnRows(CovarianceOperator):
-    """A form that can give the scores of all rows."""
+    """An operator that can give the scores of all rows."""
 
     def __init__(self, batch: RowBatch, columns: Tensor) -> None:
         self._batch, self._columns = batch, columns
@@ -108,18 +79,23 @@ class _OnRows(CovarianceOperator):
     def _scores(self, coordinates: Tensor) -> Tensor:
         """The centred scores (b, r, n) of weights (b, r, d)."""
 
-    def sides(self, coordinates: Tensor) -> tuple[SplitMoments, SplitMoments]:
-        scores = self._scores(coordinates)
-        return self._batch.side(scores, True), self._batch.side(scores, False)
+    def split_moments(self, coordinates: Tensor) -> tuple[SplitMoments, SplitMoments]:
+        batch, scores = self._batch, self._scores(coordinates)
 
-    def held_out_q2(self, coordinates: Tensor) -> Tensor:
-        batch = self._batch
+        def moments(weighted: Tensor, total: Tensor) -> SplitMoments:
+            return SplitMoments(weighted @ scores.mT, weighted @ batch.y.mT, total)
+
+        inside = moments(scores * batch.inside, batch.totals[0])
+        return inside, moments(scores * batch.outside, batch.totals[1])
+
+    def held_out_gains(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        batch, total = self._batch, self._batch.totals[1].sum(1, keepdim=True)
         errors = self._scores(coordinates.flatten(1, 2)).view(*coordinates.shape[:3], -1)
-        left = (errors.sub_(batch.y[:, None]).square_().sum(2) * batch.outside).sum(2)
-        total = batch.totals[1].sum(1, keepdim=True)
-        return safe_divide(total - left, total)
+        return total - (errors.sub_(batch.y[:, None]).square_().sum(2) * batch.outside).sum(
+            2
+        ), total
 
-    def held_out_errors(self, coordinates: Tensor) -> Tensor:
+    def row_errors(self, coordinates: Tensor) -> Tensor:
         errors = (self._batch.y - self._scores(coordinates)).square_()
         return torch.where(self._batch.left_out[:, None], errors, 0.0)
 
@@ -130,9 +106,9 @@ class Shared(_OnRows):
     def __init__(self, batch: RowBatch, columns: Tensor) -> None:
         super().__init__(batch, columns)
         self._has_all = columns.shape[1] == len(self._values)
-        self.cross = self._back(batch.weighted_y)
+        self.cross = self._times_x(batch.weighted_y)
 
-    def _back(self, weighted: Tensor) -> Tensor:
+    def _times_x(self, weighted: Tensor) -> Tensor:
         """Weighted rows (b, r, n) times the standardized columns."""
         product = weighted.contiguous() @ self._values.mT
         if not self._has_all:
@@ -149,7 +125,7 @@ class Shared(_OnRows):
         return (scaled @ self._values).sub_(mean)
 
     def apply(self, vectors: Tensor) -> Tensor:
-        return self._back(self._scores(vectors).mul_(self._batch.inside))
+        return self._times_x(self._scores(vectors).mul_(self._batch.inside))
 
 
 class _Copied(_OnRows):
@@ -164,8 +140,8 @@ class _Copied(_OnRows):
     def _scores(self, coordinates: Tensor) -> Tensor:
         return torch.bmm(coordinates, self._x)
 
-    def system(self) -> Tensor:
-        return super().system() if self._covariance is None else self._covariance
+    def matrix(self) -> Tensor:
+        return super().matrix() if self._covariance is None else self._covariance
 
     def apply(self, vectors: Tensor) -> Tensor:
         if self._covariance is None:
@@ -199,7 +175,7 @@ class _Kernel(_OnRows):
             width = min(width, max(128, _CPU_TILE // (b * n)))
         return (self._copy(slice(j, j + width)) for j in range(0, self._columns.shape[1], width))
 
-    def system(self) -> Tensor:
+    def matrix(self) -> Tensor:
         return self._kernel
 
     def lift(self, coordinates: Tensor) -> Tensor:
