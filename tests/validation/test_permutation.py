@@ -14,9 +14,9 @@ from torch_ddspls import (
     cross_validate,
     permutation_test,
 )
+from torch_ddspls._validation.adapter import Subject
+from torch_ddspls._validation.data import Study
 from torch_ddspls._validation.schemes import choose_scheme
-from torch_ddspls._validation.study import Study
-from torch_ddspls._validation.subject import Subject
 from torch_ddspls.datasets import make_latent
 
 X, Y = make_latent(30, 80, random_state=0)

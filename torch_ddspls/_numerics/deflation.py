@@ -7,12 +7,13 @@ residual of Y, which is orthogonal to those scores already.
 Vectors are rows here, (..., 1, size), so that stacked ones are (..., R, size).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
-from .caching import cached_property
 from .moments import (
     Moments,
     Shifted,
@@ -23,6 +24,23 @@ from .moments import (
     times,
 )
 from .ridge import RidgeRefit
+
+T = TypeVar("T")
+
+
+class cached_property(Generic[T]):
+    """`functools.cached_property` without its lock, which would break a compiled graph."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: object, owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = self._compute(instance)
+        if not torch.compiler.is_compiling():
+            vars(instance)[self._compute.__name__] = value
+        return value
 
 
 def entry_noise(dtype: torch.dtype) -> float:

@@ -9,12 +9,12 @@ from .._inputs.arrays import Data
 from .._inputs.options import check_choice, check_flag, check_integer
 from .._inputs.pairing import check_row_order
 from .._runtime.progress import Progress
+from .adapter import Subject
+from .collector import Tally
+from .data import Study
 from .results import CrossValidation, PermutationTest
 from .run import Chance, count_fits, run
 from .schemes import choose_scheme
-from .study import Study
-from .subject import Subject
-from .tally import Tally
 
 
 def _study(

@@ -11,7 +11,7 @@ from .._report.drawing.agreement import Agreement, plot_agreement
 from .._report.drawing.canvas import Canvas, Painter
 from .._report.drawing.lettering import legend, plain
 from .._report.values import counted, host
-from .outcome import Outcome
+from .summary import Outcome
 
 
 def predictions(result: Outcome, canvas: Canvas, *, responses: Any = None) -> None:

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from .._report.tables.summary import Summary
-from .outcome import Outcome
-from .summary import LABELS, summarize, summarize_test
+from .summary import LABELS, Outcome, summarize, summarize_test
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

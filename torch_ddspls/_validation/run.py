@@ -12,14 +12,15 @@ from .._inputs.arrays import Data, column_names, listing
 from .._inputs.labels import pick_labels
 from .._inputs.options import check_random_state
 from .._inputs.splits.resampling import make_generator
+from .._numerics.ranking import auc
 from .._report.tables.blocks import owners
+from .._results.held_out import root_mean_square
 from .._runtime.errors import warn
 from .._runtime.progress import Progress
+from .adapter import Subject, Trial
+from .collector import Tally
+from .data import Study
 from .results import CrossValidation
-from .scores import class_scores, value_scores
-from .study import Study
-from .subject import Subject, Trial
-from .tally import Tally
 
 
 class Chance:
@@ -35,6 +36,37 @@ class Chance:
 def count_fits(folds: Tensor) -> int:
     """Of the folds (repeats, n)."""
     return int((folds.amax(1) + 1).sum())
+
+
+def value_scores(predicted: Tensor, observed: Tensor, weights: Tensor) -> dict[str, Tensor]:
+    """R² and RMSE (q,) of values (n, q). R² is NaN for a constant response."""
+    offsets = observed - observed.gather(
+        0, weights.argmax(0, keepdim=True)
+    )  # exactly 0 if constant
+    mean = torch.where(weights > 0, offsets * (weights / weights.sum(0)), 0.0).sum(0)
+    sd, rmse = (root_mean_square(e, weights) for e in (offsets - mean, observed - predicted))
+    return {"r2": torch.where(sd > 0, 1 - (rmse / sd).square(), torch.nan), "rmse": rmse}
+
+
+def class_scores(
+    probabilities: Tensor, codes: Tensor, observed: Tensor, weights: Tensor
+) -> dict[str, Tensor]:
+    """Figures (q,) and counts (q, K, K), of probabilities (n, q, K) and predicted codes (n, q).
+
+    Balanced accuracy and AUC are means over the classes that occur, each against the rest.
+    """
+    count = probabilities.shape[-1]
+    members = one_hot(observed.nan_to_num().long(), count).to(weights).permute(1, 2, 0)  # (q, K, n)
+    cells = (observed.nan_to_num().long() * count + codes).T  # (q, n)
+    confusion = weights.new_zeros(len(cells), count**2).scatter_add_(1, cells, weights.T)
+    confusion = confusion.view(-1, count, count)
+    hits = confusion.diagonal(0, 1, 2)
+    return {
+        "accuracy": hits.sum(1) / confusion.sum((1, 2)),
+        "balanced_accuracy": (hits / confusion.sum(2)).nanmean(1),
+        "auc": auc(probabilities.permute(1, 2, 0), members, weights.T[:, None]).nanmean(1),
+        "confusion": confusion,
+    }
 
 
 def _trial(study: Study, held: Tensor, chance: Chance, place: str) -> Trial:

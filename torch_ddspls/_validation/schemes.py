@@ -10,8 +10,8 @@ import torch
 
 from .._inputs.arrays import to_tensor
 from .._inputs.labels import read_labels
+from .data import Study
 from .rows import Index, take_rows
-from .study import Study
 
 SCHEMES = {
     "rows": "The rows of X were permuted against everything else.",

@@ -1,16 +1,17 @@
 """The summaries of a cross-validation and of a permutation test."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
 from .._report.tables.classes import confusion_table
 from .._report.tables.latent import FACT_HEADERS
 from .._report.tables.summary import Summary, Table
 from .._report.values import host
-from .outcome import Outcome
 from .schemes import SCHEMES
 
 LABELS = {
@@ -30,6 +31,28 @@ _HEADERS = FACT_HEADERS | {
     "scheme": "permuted",
 }
 _SHARES = {name: ".3f" for name in LABELS if name != "rmse"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Outcome:
+    """`CrossValidation` documents the fields."""
+
+    predictions: Tensor | NDArray[np.str_]
+    probabilities: Tensor | None
+    scores: dict[str, Tensor]
+    confusion: Tensor | None
+    classes: list[Any] | None
+    folds: Tensor
+    x_frequency: Tensor
+    n_selected: Tensor
+    n_components: Tensor
+    feature_names: list[str]
+    target_names: list[str]
+    warnings: list[str]
+    _model: str
+    _observed: Tensor  # (n, q), NaN where a cell is not scored
+    _is_grouped: bool
+    _blocks: list[str] | None  # (p,), the block of each variable
 
 
 def _design(result: Outcome) -> dict[str, Any]:

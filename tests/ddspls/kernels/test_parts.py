@@ -6,7 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_ddspls._ddspls.kernels import pieces
+from torch_ddspls._ddspls.kernels import submatrices
 from torch_ddspls._ddspls.kernels.entries import Entries, stable_order
 from torch_ddspls._ddspls.kernels.products import row_mixer
 from torch_ddspls._ddspls.kernels.workspace import Workspace
@@ -42,10 +42,10 @@ def test_the_table_holds_each_pair_once(q, cut, seed):
 @given(st.integers(1, 60), st.integers(1, 5), st.integers(1, 4000), seeds)
 def test_pieces_cover_every_matrix_within_the_limit(count, b, limit, seed):
     sizes = np.random.default_rng(seed).integers(1, 40, (3, count))
-    order, ragged = pieces.by_size(sizes, 50, b, limit, limit // 2)
+    order, ragged = submatrices.by_size(sizes, 50, b, limit, limit // 2)
     assert sorted(order) == list(range(count))
     falling = -np.sort(-sizes)
-    blocks = pieces.blocks(falling, limit, limit // 2)
+    blocks = submatrices.blocks(falling, limit, limit // 2)
     for found, own, unit in ((ragged, sizes[:, order], b), (blocks, falling, 1)):
         assert [k for piece in found for k in range(count)[piece.span]] == list(range(count))
         for piece in found:

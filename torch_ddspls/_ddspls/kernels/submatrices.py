@@ -10,7 +10,7 @@ from torch.nn.functional import pad, softshrink
 
 from ..._numerics.deflation import entry_noise
 from ..._numerics.leading import largest_size
-from . import eigen, pieces
+from . import eigen
 from .accuracy import FEW_THRESHOLDS, Accuracy
 from .budget import SORT_RESPONSES_ABOVE, Budget
 from .screening import ActiveSets, Indices
@@ -23,12 +23,64 @@ Pairs = tuple[slice, slice] | tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True)
+class Piece:
+    """A run of matrices that are all processed at one size."""
+
+    span: slice
+    rows: int
+    columns: int
+    shared: int  # the columns of X that any of them may use
+
+
+def blocks(sizes: Indices, limit: int, slack: int) -> list[Piece]:
+    """Runs of thresholds, from their falling `sizes` (3, L): rows, columns and shared columns.
+
+    For each resample, a run has up to `limit` entries or one threshold, and wastes up to `slack`.
+    """
+    (rows, columns, shared), areas = sizes.tolist(), (sizes[0] * sizes[1]).tolist()
+    found, start, end = [], 0, np.count_nonzero(areas)
+    while start < end:
+        stop, wasted, most = start + 1, 0, limit // max(areas[start], shared[start])
+        while stop < min(end, start + most):
+            wasted += areas[start] - areas[stop]
+            if wasted > slack:
+                break
+            stop += 1
+        found.append(Piece(slice(start, stop), rows[start], columns[start], shared[start]))
+        start = stop
+    return found
+
+
+def by_size(sizes: Indices, n: int, b: int, limit: int, slack: int) -> tuple[Indices, list[Piece]]:
+    """An order of single matrices with `sizes` (3, N), the costliest first, and runs in it.
+
+    At one threshold, the largest S of `b` resamples has two or three times the entries of an
+    average one. `limit` and `slack` are for each resample, and X has `n` rows.
+    """
+
+    def cost(rows: Indices, columns: Indices, shared: Indices) -> Indices:
+        return rows * (columns + rows) + shared * (16 + n) // 64
+
+    order = np.argsort(-cost(*sizes), kind="stable")
+    bounds = np.maximum.accumulate(sizes[:, order[::-1]], 1)[:, ::-1]
+    costs, found, start = cost(*bounds), [], 0
+    while start < len(order):
+        rows, columns, shared = bounds[:, start].tolist()
+        most = b * max(1, limit // max(rows * columns, shared))
+        wasted = np.cumsum(costs[start] - costs[start : start + most])
+        stop = start + int(wasted.searchsorted(b * slack, "right"))
+        found.append(Piece(slice(start, stop), rows, columns, shared))
+        start = stop
+    return order, found
+
+
+@dataclass(frozen=True)
 class Batch:
     """The thresholded matrices of some pairs. They are valid until the next batch is made."""
 
     pairs: Pairs
     shape: tuple[int, int]  # of what `pairs` picks: (b, k) or (N, 1)
-    piece: pieces.Piece
+    piece: Piece
     S: Tensor  # (b·k or N, rows, columns)
 
 
@@ -64,7 +116,7 @@ class ActiveSubmatrices:
                 sizes[0] = self._sort_rows()
         self._sizes = sizes  # (3, b or 1, L): rows, own columns and shared columns
         slack = budget.slack if count > FEW_THRESHOLDS else budget.block
-        self.blocks = pieces.blocks(sizes.max(1), budget.block, slack)
+        self.blocks = blocks(sizes.max(1), budget.block, slack)
 
     def _take_columns(self, M: Tensor, index: Tensor, name: str) -> None:
         """Keep the columns `index` (k,) or (b, 1, k)."""
@@ -124,7 +176,7 @@ class ActiveSubmatrices:
         b, budget, take, dtype = self.M.shape[0], self._budget, self._workspace.take, self.M.dtype
         pairs = np.stack(np.divmod(chosen, len(self._levels.values)))
         sizes = self._sizes[:, pairs[0] % self._sizes.shape[1], pairs[1]]
-        order, runs = pieces.by_size(sizes, budget.n_rows, b, budget.block, budget.slack)
+        order, runs = by_size(sizes, budget.n_rows, b, budget.block, budget.slack)
         index = torch.from_numpy(pairs[:, order, None]).to(self.M.device)
         limits = self._levels.thresholds.to(dtype)[index[1]].unsqueeze(2)
         for piece in runs:

@@ -16,8 +16,8 @@ from .._inputs.options import check_integer
 from .._inputs.splits.folds import assign_folds, read_folds
 from .._inputs.splits.splitters import is_pairs, is_splitter, split_rows
 from .._inputs.training import TrainingData, read_training_data
+from .adapter import Subject
 from .rows import length_of
-from .subject import Subject
 
 _BY_ROW = ("sample_weight", "groups", "covariates", "exposure", "trials", "dates")
 _BY_COLUMN = ("starts",)
