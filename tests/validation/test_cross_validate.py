@@ -296,7 +296,7 @@ def test_each_fold_models_its_own_holes_in_blocks():
     [DDSPLS(**QUICK, missing="model", random_state=0), PLS(2, missing="model")],
     ids=["gap", "PLS"],
 )
-def test_modelled_gaps_in_y_are_not_scored(model):
+def test_modelled_missing_cells_of_y_are_not_scored(model):
     y = Y.clone()
     y[::3, 0] = y[1::5, 1] = y[2] = torch.nan
     with pytest.warns(FitWarning):  # of the row without a response

@@ -153,7 +153,7 @@ def test_blocks_with_holes(make):
 
 
 @pytest.mark.parametrize("name", ["gap", "PLS"])
-def test_gaps_in_y_count_neither_in_intervals_nor_in_errors(name):
+def test_missing_cells_of_y_count_neither_in_intervals_nor_in_errors(name):
     shares = []
     for seed in range(8):  # the coverage of one fit on 100 cells has an sd of 0.04
         X, Y = make_latent(1200, 120, random_state=seed)

@@ -14,8 +14,8 @@ from torch_ddspls import (
     cross_validate,
     permutation_test,
 )
-from torch_ddspls._validation.adapter import Subject
-from torch_ddspls._validation.data import Study
+from torch_ddspls._validation.adapter import EstimatorAdapter
+from torch_ddspls._validation.data import ValidationData
 from torch_ddspls._validation.schemes import choose_scheme
 from torch_ddspls.datasets import make_latent
 
@@ -103,7 +103,7 @@ def test_no_tensor_is_made_on_the_default_device(model, y):
     assert_close(found.null_statistics, expected.null_statistics)
 
 
-def test_gaps_in_y_stay_with_y():
+def test_missing_cells_of_y_stay_with_y():
     y = Y.clone()
     y[::3, 0] = torch.nan
     test = permutation_test(PLS(2, missing="model"), X, y, 4, folds=3, random_state=0)
@@ -113,9 +113,9 @@ def test_gaps_in_y_stay_with_y():
 
 def permutations(model, y, within_groups=False, **arguments):
     """The scheme, and the arguments after each of some permutations. X holds its row's number."""
-    study = Study.read(Subject(model), ROW[:, None], y, arguments)
-    scheme, generator = choose_scheme(study, within_groups), torch.Generator().manual_seed(0)
-    return scheme.name, [scheme.permuted(study, generator) for _ in range(30)]
+    data = ValidationData.read(EstimatorAdapter(model), ROW[:, None], y, arguments)
+    scheme, generator = choose_scheme(data, within_groups), torch.Generator().manual_seed(0)
+    return scheme.name, [scheme.permuted(data, generator) for _ in range(30)]
 
 
 def test_groups_of_any_size_exchange_a_constant_y_with_its_trials():

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .low_rank import BLOCK_ELEMENTS, LowRank, masked_grams, root, solve
+from .low_rank import BLOCK_ELEMENTS, LowRank, cholesky, solve, masked_grams
 from .moments import column_moments, safe_divide, safe_rsqrt
 
 MAX_RANK = 48
@@ -21,7 +21,7 @@ _FEW_COLUMNS = 40  # below which the margin falls
 
 
 @dataclass(frozen=True)
-class _Table:
+class _Data:
     """Standardized columns that vary, on rows of positive weight."""
 
     values: Tensor  # (n, p), 0 where missing
@@ -31,7 +31,7 @@ class _Table:
 
 
 @dataclass(frozen=True)
-class _State:
+class _Parameters:
     """The parameters, in the units of the table, and what they leave of it."""
 
     offset: Tensor  # (p,)
@@ -40,72 +40,72 @@ class _State:
     residual: Tensor  # (n, p), 0 where missing
 
 
-def _expect(table: _Table, state: _State) -> tuple[Tensor, Tensor]:
+def _e_step(data: _Data, state: _Parameters) -> tuple[Tensor, Tensor]:
     """The mean (n, k) and covariance (n or 1, k, k) of each row's factors, standardized."""
-    w, precision = table.weights / table.weights.sum(), state.noise.rsqrt()[:, None]
-    whitened, centred = state.loadings * precision, table.values - state.offset
+    w, precision = data.weights / data.weights.sum(), state.noise.rsqrt()[:, None]
+    whitened, centred = state.loadings * precision, data.values - state.offset
     whole = whitened.T @ whitened
-    if table.mask is None:
+    if data.mask is None:
         gram = whole[None]
     else:
-        gram, centred = masked_grams(table.mask, whitened), centred.mul_(table.mask)
+        gram, centred = masked_grams(data.mask, whitened), centred.mul_(data.mask)
     identity = torch.eye(len(whole), dtype=w.dtype, device=w.device)
-    half = torch.linalg.solve_triangular(root(gram, 1.0), identity, upper=False)
+    half = torch.linalg.solve_triangular(cholesky(gram, 1.0), identity, upper=False)
     covariance = half.mT @ half
     scores = torch.einsum("nk,nkl->nl", centred @ (whitened * precision), covariance)
     # Any basis of the factors is as likely. This one, of uncorrelated factors with orthogonal
     # loadings, saves most of EM's steps, and lets each factor have a prior of its own.
     scores = scores - w @ scores
-    factor = root((scores.T * w) @ scores + torch.einsum("n,nkl->kl", w, covariance), 0.0)
+    factor = cholesky((scores.T * w) @ scores + torch.einsum("n,nkl->kl", w, covariance), 0.0)
     axes = torch.linalg.eigh(factor.T @ whole @ factor)[1].flip(1)
-    turn = torch.linalg.solve_triangular(factor.T, axes, upper=True)
-    return scores @ turn, turn.T @ covariance @ turn
+    rotation = torch.linalg.solve_triangular(factor.T, axes, upper=True)
+    return scores @ rotation, rotation.T @ covariance @ rotation
 
 
-def _step(table: _Table, state: _State) -> _State:
+def _em_step(data: _Data, state: _Parameters) -> _Parameters:
     """One step of EM: regress each column on the factors, over the rows that have it."""
-    (scores, covariance), w, counts = _expect(table, state), table.weights, table.counts
+    (scores, covariance), w, counts = _e_step(data, state), data.weights, data.counts
     design, total = pad(scores, (1, 0), value=1.0), w.sum()
-    right, width = table.values.T @ (design * w[:, None]), design.shape[1]  # (p, 1 + k)
+    right, width = data.values.T @ (design * w[:, None]), design.shape[1]  # (p, 1 + k)
     # Each factor's loadings have a normal prior, with their own mean square as its variance.
     size = (right[:, 1:] / counts[:, None]).square().mean(0).clamp_min(_LEAST_NOISE**2)
     prior = pad(state.noise[:, None] / size, (1, 0))
-    if table.mask is None:
+    if data.mask is None:
         solution = right / (total + prior)
     else:
         moments = pad(covariance, (1, 0, 1, 0)).addcmul_(design[:, :, None], design[:, None, :])
         moments, step = moments.flatten(1).mul_(w[:, None]), max(1, BLOCK_ELEMENTS // width**2)
-        parts = zip(table.mask.T.split(step), prior.split(step), right.split(step), strict=True)
+        parts = zip(data.mask.T.split(step), prior.split(step), right.split(step), strict=True)
         solution = torch.cat(
-            [solve(root((m @ moments).view(-1, width, width), a), b) for m, a, b in parts]
+            [solve(cholesky((m @ moments).view(-1, width, width), a), b) for m, a, b in parts]
         )
-    loadings, residual = solution[:, 1:], torch.addmm(table.values, design, solution.T, alpha=-1)
-    if table.mask is not None:
-        residual.mul_(table.mask)
-    doubt = torch.einsum("n,nkl->kl", w / total, covariance)
-    squares = w @ residual.square() + counts * ((loadings @ doubt) * loadings).sum(1)
+    loadings, residual = solution[:, 1:], torch.addmm(data.values, design, solution.T, alpha=-1)
+    if data.mask is not None:
+        residual.mul_(data.mask)
+    posterior = torch.einsum("n,nkl->kl", w / total, covariance)
+    squares = w @ residual.square() + counts * ((loadings @ posterior) * loadings).sum(1)
     free = (counts - (counts[:, None] / (counts[:, None] + prior)).sum(1)).clamp_min(0)
     pooled = squares.sum() / free.sum().clamp_min(1)
     noise = (squares + _POOLED_ROWS * pooled) / (free + _POOLED_ROWS)
-    return _State(solution[:, 0], loadings, noise.clamp_min(_LEAST_NOISE), residual)
+    return _Parameters(solution[:, 0], loadings, noise.clamp_min(_LEAST_NOISE), residual)
 
 
-def _new_factors(table: _Table, state: _State, most: int, generator: torch.Generator) -> Tensor:
+def _new_factors(data: _Data, state: _Parameters, most: int, generator: torch.Generator) -> Tensor:
     """The loadings (p, at most `most`) of the patterns in the residual that noise would lack."""
     (n, p), k = state.residual.shape, state.loadings.shape[1]
     # With rows and columns of equal size, the singular values of noise end at √n + √p, and
     # neither one far row nor one skewed column passes for a factor.
-    w, squares = table.weights.clamp_max(1), state.residual.square()
+    w, squares = data.weights.clamp_max(1), state.residual.square()
     rows = safe_divide(w, squares @ state.noise.reciprocal())
     columns = rows @ squares
-    floor = _LEAST_NOISE * (rows.sum() if table.mask is None else rows @ table.mask)
-    even = torch.mul(state.residual, rows.sqrt()[:, None], out=squares)
-    even.mul_(safe_rsqrt(columns + floor, columns > 0))
+    floor = _LEAST_NOISE * (rows.sum() if data.mask is None else rows @ data.mask)
+    scaled = torch.mul(state.residual, rows.sqrt()[:, None], out=squares)
+    scaled.mul_(safe_rsqrt(columns + floor, columns > 0))
     shape = n, min(most + 4, n, p)
-    left = torch.randn(shape, generator=generator, device="cpu", dtype=torch.float32).to(even)
+    left = torch.randn(shape, generator=generator, device="cpu", dtype=torch.float32).to(scaled)
     for _ in range(3):
-        left = torch.linalg.qr(((left.T @ even) @ even.T).T)[0]
-    image = left.T @ even
+        left = torch.linalg.qr(((left.T @ scaled) @ scaled.T).T)[0]
+    image = left.T @ scaled
     values, vectors = torch.linalg.eigh(image @ image.T)
     height, width = (w.sum() - 1 - k).clamp_min(1), p - k
     edge = (height.sqrt() + width**0.5) ** 2 * p / (height * width)
@@ -113,24 +113,24 @@ def _new_factors(table: _Table, state: _State, most: int, generator: torch.Gener
     margin = _MARGIN - 0.1 * max(0, _FEW_COLUMNS / width - 1)
     count = min(most, int((values > margin * edge).sum()))
     scores = left @ vectors.flip(1)[:, :count] * (w / w.sum()).sqrt()[:, None]
-    loadings: Tensor = (scores.T @ state.residual * (table.weights.sum() / table.counts)).T
+    loadings: Tensor = (scores.T @ state.residual * (data.weights.sum() / data.counts)).T
     return loadings
 
 
-def _grow(table: _Table) -> _State:
+def _fit_adding_factors(data: _Data) -> _Parameters:
     """Add factors and take a step, in turn; two more steps follow the last factor."""
-    p, ones = len(table.counts), torch.ones_like(table.counts)
-    state = _State(ones * 0, ones.new_zeros(p, 0), ones, table.values)
-    limit = min(MAX_RANK, p - 1, round(float(table.weights.sum())) // 2)
+    p, ones = len(data.counts), torch.ones_like(data.counts)
+    state = _Parameters(ones * 0, ones.new_zeros(p, 0), ones, data.values)
+    limit = min(MAX_RANK, p - 1, round(float(data.weights.sum())) // 2)
     generator, steps_left = torch.Generator().manual_seed(0), 2
     while steps_left:
         if (k := state.loadings.shape[1]) < limit:
-            new = _new_factors(table, state, min(limit - k, max(4, k // 2)), generator)
+            new = _new_factors(data, state, min(limit - k, max(4, k // 2)), generator)
             state = replace(state, loadings=torch.cat([state.loadings, new], 1))
         if not state.loadings.shape[1]:
             break
         steps_left -= state.loadings.shape[1] == k
-        state = _step(table, state)
+        state = _em_step(data, state)
     return state
 
 
@@ -148,11 +148,11 @@ def _enough_rows(absent: Tensor, weights: Tensor) -> Tensor:
         return rows
     order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0), device="cpu")
     kept, seen = [], rows.new_zeros(absent.shape[1])
-    for chunk in rows[order.to(rows.device)].split(-(-wanted // 4)):
+    for part in rows[order.to(rows.device)].split(-(-wanted // 4)):
         if not bool((short := seen < wanted).any()):
             break
-        present = ~absent[chunk]
-        kept.append(chunk[(present & short).any(1)])
+        present = ~absent[part]
+        kept.append(part[(present & short).any(1)])
         seen += present.sum(0)
     return torch.cat(kept)
 
@@ -172,7 +172,7 @@ def fit_low_rank(X: Tensor, absent: Tensor, weights: Tensor) -> LowRank:
     if not bool(varies.all()):
         values, counts = values[:, varies], counts[varies]
         mask = None if mask is None else mask[:, varies]
-    state = _grow(_Table(values, mask, w, counts))
+    state = _fit_adding_factors(_Data(values, mask, w, counts))
 
     def widened(part: Tensor, other: float = 0.0) -> Tensor:
         return part.new_full((len(varies), *part.shape[1:]), other).index_put_((varies,), part)

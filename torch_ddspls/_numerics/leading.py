@@ -80,9 +80,11 @@ def _leading_eigenvector(gram: Tensor) -> Tensor:
     # Autograd through eigh divides by every gap between eigenvalues, and thresholding makes
     # most of them 0. Newton steps from the solution leave its value alone, need only the gaps
     # to the top, and each makes one more order of derivative exact. Tied directions get none.
-    gaps = values[..., -1:] - values
+    eigengaps = values[..., -1:] - values
     tie = torch.finfo(gram.dtype).eps ** 0.75 * values[..., -1:]
-    resolvent = (vectors * safe_divide(1.0, gaps * (gaps > tie))[..., None, :]) @ vectors.mT
+    resolvent = (
+        vectors * safe_divide(1.0, eigengaps * (eigengaps > tie))[..., None, :]
+    ) @ vectors.mT
     for _ in range(2):
         image = (gram * vector[..., None, :]).sum(-1)
         residual = image - (image * vector).sum(-1, keepdim=True) * vector

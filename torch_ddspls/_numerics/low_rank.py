@@ -28,7 +28,7 @@ def _rounding(gram: Tensor) -> float:
     return 4 * int(gram.shape[-1]) * torch.finfo(gram.dtype).eps
 
 
-def root(gram: Tensor, prior: Tensor | float) -> Tensor:
+def cholesky(gram: Tensor, prior: Tensor | float) -> Tensor:
     """The Cholesky factor of `gram` (..., k, k) plus the diagonal `prior` (..., k)."""
     diagonal = prior + _rounding(gram) * gram.diagonal(0, -2, -1)
     factor: Tensor = torch.linalg.cholesky_ex(gram + diagonal.diag_embed())[0]
@@ -36,13 +36,13 @@ def root(gram: Tensor, prior: Tensor | float) -> Tensor:
 
 
 def solve(factor: Tensor, right: Tensor) -> Tensor:
-    """Solve for vectors (..., k), given the `root` (..., k, k) of each one's matrix."""
+    """Solve for vectors (..., k), given the `cholesky` (..., k, k) of each one's matrix."""
     half = torch.linalg.solve_triangular(factor, right[..., None], upper=False)
     solution: Tensor = torch.linalg.solve_triangular(factor.mT, half, upper=True)
     return solution[..., 0]
 
 
-def _eliminate(gram: Tensor, right: Tensor) -> Tensor:
+def _gauss_jordan(gram: Tensor, right: Tensor) -> Tensor:
     """(I + gram)⁻¹ right by Gauss and Jordan, for ONNX, which has no solver."""
     k = gram.shape[-1]
     identity = torch.eye(k, dtype=gram.dtype, device=gram.device)
@@ -81,7 +81,7 @@ class LowRank:
         gram = masked_grams((~absent).to(rows.dtype), whitened)
         right = (values.clamp(self.low, self.high) * precision) @ whitened
         is_onnx = torch.onnx.is_in_onnx_export()
-        scores = _eliminate(gram, right) if is_onnx else solve(root(gram, 1.0), right)
+        scores = _gauss_jordan(gram, right) if is_onnx else solve(cholesky(gram, 1.0), right)
         expected = (scores @ W.T).clamp(self.low, self.high)
         return torch.where(absent, self.mean + self.scale * expected, rows)
 
@@ -91,11 +91,11 @@ class LowRank:
             if not values_are_readable(rows):
                 return self._filled(rows)
             table = rows.reshape(-1, rows.shape[-1])
-            (holed,) = table.detach().isnan().any(1).nonzero().T
-            if not len(holed):
+            (incomplete,) = table.detach().isnan().any(1).nonzero().T
+            if not len(incomplete):
                 return rows
             step = max(256, BLOCK_ELEMENTS // max(table.shape[1], self.loadings.shape[1] ** 2))
             result = table.clone()
-            for chunk in holed.split(step):
-                result[chunk] = self._filled(table[chunk])
+            for part in incomplete.split(step):
+                result[part] = self._filled(table[part])
             return result.view(rows.shape)

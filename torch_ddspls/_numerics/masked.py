@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .deflation import Deflation
-from .low_rank import root, solve
+from .low_rank import cholesky, solve
 from .moments import (
     Moments,
     Shifted,
@@ -26,45 +26,45 @@ from .moments import (
 
 def observed_moments(Y: Tensor, weights: Tensor) -> Moments:
     """Of Y (n, q), whose cells have `weights` (q, n). Each response needs a positive one."""
-    apart = column_moments(Y.T[..., None], weights)  # as q blocks of one column
-    block, values = apart.block, apart.block.values[..., 0].T
+    separate = column_moments(Y.T[..., None], weights)  # as q blocks of one column
+    block, values = separate.block, separate.block.values[..., 0].T
     joined = Shifted(values, values.square(), block.origin[:, 0], block.unit[:, 0])
-    return Moments(joined, apart.centre[:, 0], apart.inv_std[:, 0])
+    return Moments(joined, separate.centre[:, 0], separate.inv_std[:, 0])
 
 
 def _reweighted(block: Shifted, weights: Tensor) -> Moments:
     """Under weights (..., q, n). A response without any is constant."""
     has_rows = weights.sum(-1) > 0
     columns = (part.T[..., None] for part in (block.values, block.squares))
-    apart = Shifted(next(columns), next(columns), block.origin[:, None], block.unit[:, None])
-    found = weighted_moments(apart, weights + ~has_rows[..., None])
+    separate = Shifted(next(columns), next(columns), block.origin[:, None], block.unit[:, None])
+    found = weighted_moments(separate, weights + ~has_rows[..., None])
     return Moments(block, found.centre[..., 0] * has_rows, found.inv_std[..., 0] * has_rows)
 
 
 @dataclass(frozen=True)
-class Responses:
+class ObservedResponses:
     """The observed cells of Y, under each row of weights."""
 
     observed: Tensor  # (q, n), 1 or 0
     moments: Moments
     values: Tensor  # (..., q, n), standardized; 0 where missing
     w: Tensor  # (..., q, n), scaled so that Σ w·a·b is a covariance over the response's rows
-    emphasis: Tensor  # (..., q, 1), by which a response's covariances are multiplied in M
+    response_weight: Tensor  # (..., q, 1), by which a response's covariances are multiplied in M
     shrinkage: Tensor  # (..., q, 1), a ridge on the loadings of scores of variance 1
 
     @staticmethod
-    def of(block: Shifted, observed: Tensor, weights: Tensor) -> "Responses":
+    def of(block: Shifted, observed: Tensor, weights: Tensor) -> "ObservedResponses":
         counts = as_counts(weights)[..., None, :]
         own = counts * observed
         rows, moments = own.sum(-1, keepdim=True), _reweighted(block, own)
         values = (block.values.T - moments.centre[..., None]) * moments.inv_std[..., None]
         # Chance correlations grow as 1/√rows. This makes them alike, so one threshold serves all.
-        emphasis = safe_divide(rows, rows.amax(-2, keepdim=True)).sqrt()
+        response_weight = safe_divide(rows, rows.amax(-2, keepdim=True)).sqrt()
         # With as many components as a response has rows, least squares alone would explode.
         lacking = (counts - own).sum(-1, keepdim=True) / counts.sum(-1, keepdim=True)
         w = safe_divide(own, degrees_of_freedom(own))
-        return Responses(
-            observed, moments, values * observed, w, emphasis, safe_divide(lacking, rows)
+        return ObservedResponses(
+            observed, moments, values * observed, w, response_weight, safe_divide(lacking, rows)
         )
 
 
@@ -72,7 +72,7 @@ class Responses:
 class MaskedDeflation(Deflation):
     """`y` is centred on the intercepts, and `residual` holds whatever gives M."""
 
-    responses: Responses
+    responses: ObservedResponses
     #: Of the `basis`, over each response's rows: (..., q, 1 + R, 1 + R), and (..., q, 1 + R).
     gram: Tensor
     cross: Tensor
@@ -81,7 +81,7 @@ class MaskedDeflation(Deflation):
     @staticmethod
     def begin(x: Moments, y: Shifted, observed: Tensor, weights: Tensor) -> "MaskedDeflation":
         """The state before any component, for the `observed` cells (q, n) and weights (..., n)."""
-        responses = Responses.of(y, observed, weights)
+        responses = ObservedResponses.of(y, observed, weights)
         total = responses.w.sum(-1, keepdim=True)
         state = MaskedDeflation(
             **vars(Deflation.start(x, responses.moments, weights)),
@@ -103,7 +103,7 @@ class MaskedDeflation(Deflation):
         return pad(self.scores, (0, 0, 1, 0), value=1.0)
 
     def factor(self, ridge: Tensor | float = 0.0, count: int | None = None) -> Tensor:
-        """The `root` (..., q, 1 + count, 1 + count) of each response's normal equations."""
+        """The `cholesky` (..., q, 1 + count, 1 + count) of each response's normal equations."""
         size = 1 + (self.scores.shape[-2] if count is None else count)
         kept, variances = self.kept[..., :size], pad(self.variances, (1, 0))[..., None, :size]
         gram = self.gram[..., :size, :size] * kept[..., None] * kept[..., None, :]
@@ -112,14 +112,14 @@ class MaskedDeflation(Deflation):
         if size > 1 and (isinstance(ridge, Tensor) or ridge):
             W = pad(self.rotations[..., : size - 1, :], (0, 0, 1, 0))
             gram = gram + (ridge * (W @ W.mT))[..., None, :, :]
-        return root(gram, prior)
+        return cholesky(gram, prior)
 
     def regressed(self, ridge: Tensor | float = 0.0, count: int | None = None) -> "MaskedDeflation":
         """With each response regressed on the first `count` scores, or on all."""
         factor, own, basis = self.factor(ridge, count), self.responses, self.basis
         solution = solve(factor, (self.cross * self.kept)[..., : factor.shape[-1]])
         solution = pad(solution, (0, basis.shape[-2] - factor.shape[-1]))  # (..., q, 1 + R)
-        errors = (own.values - solution @ basis) * own.emphasis * safe_divide(own.w, self.w)
+        errors = (own.values - solution @ basis) * own.response_weight * safe_divide(own.w, self.w)
         # Against what is orthogonal to the scores, X has the covariances of the deflated X.
         errors = errors - (errors @ self.duals.mT) @ self.scores
         centre = own.moments.centre + safe_divide(solution[..., 0], own.moments.inv_std)

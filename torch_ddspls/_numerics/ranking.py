@@ -19,10 +19,10 @@ def ranks(predictor: Tensor) -> Tensor:
 
 def auc(predictor: Tensor, y: Tensor, weights: Tensor) -> Tensor:
     """The chance that a row of class 1 outranks one of class 0; a tie counts half."""
-    levels = ranks(predictor)
+    rank = ranks(predictor)
     ones, zeros = (
-        torch.zeros_like(predictor).scatter_add_(-1, levels, (weights * member).expand_as(levels))
+        torch.zeros_like(predictor).scatter_add_(-1, rank, (weights * member).expand_as(rank))
         for member in (y, 1 - y)
     )
-    beaten = (zeros.cumsum(-1) - zeros / 2) / zeros.sum(-1, keepdim=True)
-    return (ones * beaten).sum(-1) / ones.sum(-1)
+    share_below = (zeros.cumsum(-1) - zeros / 2) / zeros.sum(-1, keepdim=True)
+    return (ones * share_below).sum(-1) / ones.sum(-1)

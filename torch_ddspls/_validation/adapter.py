@@ -19,26 +19,26 @@ from .rows import Index, take_rows
 _OF_NEW_ROWS = ("covariates", "groups", "dates", "exposure", "trials")
 
 
-def _is_adapter(model: object) -> bool:
+def _is_sklearn(model: object) -> bool:
     return any(kind.__module__ == "torch_ddspls.sklearn" for kind in type(model).__mro__)
 
 
 def _unfitted(model: Any) -> Any:
     """A copy with the options, a generator in the same state, and nothing that a fit has left."""
-    if _is_adapter(model):
+    if _is_sklearn(model):
         from sklearn.base import clone
 
         return clone(model)
     memo: dict[int, Any] = {}
     if isinstance(source := getattr(model, "random_state", None), torch.Generator):
         memo[id(source)] = torch.Generator(source.device).set_state(source.get_state())
-    twin = copy.deepcopy(model, memo)
-    twin._forget()
-    return twin
+    duplicate = copy.deepcopy(model, memo)
+    duplicate._forget()
+    return duplicate
 
 
 @dataclass(frozen=True)
-class Trial:
+class FoldResult:
     """What one fit found, and its answers for m held-out rows."""
 
     fit: LinearResult
@@ -46,12 +46,12 @@ class Trial:
     codes: Tensor | None  # (m, q), of the predicted classes
 
 
-class Subject:
+class EstimatorAdapter:
     """A model of the library, or a subclass of one, which stays untouched."""
 
     def __init__(self, model: Any) -> None:
-        self._is_adapter = _is_adapter(model)
-        if not (self._is_adapter or isinstance(model, LinearModel)):
+        self._is_sklearn = _is_sklearn(model)
+        if not (self._is_sklearn or isinstance(model, LinearModel)):
             found = "a class" if isinstance(model, type) else f"a {type(model).__name__}"
             raise TypeError(
                 f"model must be a supervised model of torch_ddspls, such as DDSPLS(); got {found}. "
@@ -60,12 +60,12 @@ class Subject:
         self.model = model = _unfitted(model)
         self.name = type(model).__name__
         self.target: Literal["values", "classes", "two classes"]
-        if self._is_adapter:
+        if self._is_sklearn:
             self.target = "classes" if hasattr(model, "predict_proba") else "values"
         else:
             model._check_options()
             self.target = getattr(model, "_target", "values")
-        self._predictors = {  # a subclass may hide them behind **keywords
+        self._predict_parameters = {  # a subclass may hide them behind **keywords
             name
             for kind in type(model).__mro__
             if "predict" in vars(kind)
@@ -73,12 +73,12 @@ class Subject:
         }
 
     @property
-    def models_groups(self) -> bool:
+    def has_group_effects(self) -> bool:
         """Whether it has an effect for each group, and so predicts new rows of known groups."""
-        return "groups" in self._predictors
+        return "groups" in self._predict_parameters
 
     @property
-    def reading(self) -> dict[str, Any]:
+    def read_options(self) -> dict[str, Any]:
         """The keywords of `read_training_data` that check all rows, and fit nothing to them."""
         missing = self.model.missing
         drops = "drop" in getattr(self.model, "_missing_choices", ())  # rows without Y, too
@@ -107,7 +107,7 @@ class Subject:
             model.random_state = int(
                 torch.randint(2**31 - 1, (), generator=generator, device="cpu")
             )
-        folds = None if self._is_adapter else model._options().get("folds")
+        folds = None if self._is_sklearn else model._options().get("folds")
         if isinstance(folds, Mapping):  # of the splitters, only a PredefinedSplit names rows
             folds = folds.get("options", {}).get("test_fold")
         if isinstance(folds, list):
@@ -115,32 +115,32 @@ class Subject:
             model.folds = take_rows(folds, train)
         return model
 
-    def trial(
+    def fit_fold(
         self,
         by_row: Mapping[str, Data],
         options: Mapping[str, Any],
         split: tuple[Index, Index],
         classes: list[Any] | None,
         generator: torch.Generator | None,
-    ) -> Trial:
+    ) -> FoldResult:
         """Fit a copy on the first rows of `split`, and predict the others."""
         train, test = split
         model = self._copy(train, len(train) + len(test), generator)
         given = {name: take_rows(data, train) for name, data in by_row.items()}
         model.fit(given.pop("X"), given.pop("Y"), **given, **options)
-        fit = (model.module_ if self._is_adapter else model)._held(LinearResult)
+        fit = (model.module_ if self._is_sklearn else model)._held(LinearResult)
         if model.missing == "drop":  # incomplete rows get a prediction, which is not scored
             model.missing = "mean"
         X, like = take_rows(by_row["X"], test), fit.coef_
         if isinstance(X, Tensor):  # predictions must not be rounded to its precision
             X = X.to(like)
-        known = self._predictors.intersection(_OF_NEW_ROWS)
+        known = self._predict_parameters.intersection(_OF_NEW_ROWS)
         beside = {name: take_rows(by_row[name], test) for name in known.intersection(by_row)}
         beside |= {name: options[name] for name in known.intersection(options)}
         with torch.no_grad():
             predicted = model.predict(X, **beside)
             if classes is None or fit.classes is None:
-                return Trial(
+                return FoldResult(
                     fit, to_tensor(predicted, "predict").to(like).reshape(len(test), -1), None
                 )
             own = to_tensor(model.predict_proba(X), "predict_proba").to(like)
@@ -149,4 +149,4 @@ class Subject:
         values = own.new_zeros(*own.shape[:2], len(classes))  # 0 for a class that the fold lacks
         values[..., [position[label] for label in fit.classes]] = own
         codes = [position[label] for label in predicted.reshape(-1).tolist()]
-        return Trial(fit, values, torch.tensor(codes, device=like.device).view(len(test), -1))
+        return FoldResult(fit, values, torch.tensor(codes, device=like.device).view(len(test), -1))

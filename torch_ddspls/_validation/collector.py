@@ -12,7 +12,7 @@ from .._runtime.errors import warn
 _DETAIL = re.compile(r"[-\d.,\[\] ]*\d[\d.,\[\] ]*")  # numbers, and lists of them
 
 
-class Tally:
+class WarningCollector:
     """Messages of one category whose first sentences differ only in numbers are of one kind."""
 
     def __init__(self) -> None:
@@ -21,7 +21,7 @@ class Tally:
         self._fits = 0
 
     @contextmanager
-    def watch(self, *, is_fit: bool = True) -> Iterator[None]:
+    def record(self, *, is_fit: bool = True) -> Iterator[None]:
         """Hold back the warnings of one fit, or those on all the data, which fits only repeat."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -47,7 +47,7 @@ class Tally:
             for kind, text in self._first.items()
         ]
 
-    def report(self) -> None:
+    def emit(self) -> None:
         """Warn once of each kind, in its own category."""
         for (category, _), message in zip(self._first, self.messages(), strict=True):
             warn(message, category)

@@ -9,27 +9,29 @@ from .._inputs.arrays import Data
 from .._inputs.options import check_choice, check_flag, check_integer
 from .._inputs.pairing import check_row_order
 from .._runtime.progress import Progress
-from .adapter import Subject
-from .collector import Tally
-from .data import Study
+from .adapter import EstimatorAdapter
+from .collector import WarningCollector
+from .data import ValidationData
 from .results import CrossValidation, PermutationTest
-from .run import Chance, count_fits, run
+from .run import RandomSource, count_fits, run_folds
 from .schemes import choose_scheme
 
 
-def _study(
+def _read_data(
     model: Any, X: Data, Y: Data, folds: Data, arguments: Mapping[str, Any]
-) -> tuple[Study, Tally]:
-    tally = Tally()
-    with tally.watch(is_fit=False):
+) -> tuple[ValidationData, WarningCollector]:
+    collector = WarningCollector()
+    with collector.record(is_fit=False):
         check_row_order(X=X, folds=folds)
-        return Study.read(Subject(model), X, Y, arguments), tally
+        return ValidationData.read(EstimatorAdapter(model), X, Y, arguments), collector
 
 
-def _bar(progress: bool | None, study: Study, description: str, total: int) -> Progress:
+def _progress_bar(
+    progress: bool | None, data: ValidationData, description: str, total: int
+) -> Progress:
     check_choice("progress", progress, (None, True, False))
     return Progress(
-        study.subject.model.progress if progress is None else progress, description, total, "fit"
+        data.estimator.model.progress if progress is None else progress, description, total, "fit"
     )
 
 
@@ -69,12 +71,12 @@ def cross_validate(
         ([True, True, False], 75)
     """
     arguments = {"sample_weight": sample_weight, "groups": groups, **fit_options}
-    study, tally = _study(model, X, Y, folds, arguments)
-    chance = Chance(study.subject, random_state)
-    numbers = study.folds(folds, check_integer("repeats", repeats), chance.generator)
-    with _bar(progress, study, "Cross-validating", count_fits(numbers)) as bar:
-        result = run(study, numbers, chance, tally, bar)
-    tally.report()
+    data, collector = _read_data(model, X, Y, folds, arguments)
+    rng = RandomSource(data.estimator, random_state)
+    numbers = data.folds(folds, check_integer("repeats", repeats), rng.generator)
+    with _progress_bar(progress, data, "Cross-validating", count_fits(numbers)) as bar:
+        result = run_folds(data, numbers, rng, collector, bar)
+    collector.emit()
     return result
 
 
@@ -118,32 +120,38 @@ def permutation_test(
         check_integer("repeats", repeats),
     )
     arguments = {"sample_weight": sample_weight, "groups": groups, **fit_options}
-    study, tally = _study(model, X, Y, folds, arguments)
-    allowed = ("r2",) if study.data.classes is None else ("balanced_accuracy", "accuracy", "auc")
+    data, collector = _read_data(model, X, Y, folds, arguments)
+    allowed = ("r2",) if data.training.classes is None else ("balanced_accuracy", "accuracy", "auc")
     check_choice("scoring, for this model,", scoring, (None, *allowed))
     name, scheme = (
         scoring or allowed[0],
-        choose_scheme(study, check_flag("within_groups", within_groups)),
+        choose_scheme(data, check_flag("within_groups", within_groups)),
     )
-    chance, null_tally, null = Chance(study.subject, random_state), Tally(), []
-    numbers = study.folds(folds, repeats, chance.generator)
-    with _bar(progress, study, "Permuting", (count + 1) * count_fits(numbers)) as bar:
-        result = run(study, numbers, chance, tally, bar)
+    rng, null_collector, null = (
+        RandomSource(data.estimator, random_state),
+        WarningCollector(),
+        [],
+    )
+    numbers = data.folds(folds, repeats, rng.generator)
+    with _progress_bar(progress, data, "Permuting", (count + 1) * count_fits(numbers)) as bar:
+        result = run_folds(data, numbers, rng, collector, bar)
         statistic = result.scores[name].nanmean()
         if bool(statistic.isnan()):
             raise ValueError("Y is constant over the rows that count, so there is nothing to test.")
         for index in range(count):
-            rows = scheme.permuted(study, chance.generator())
+            rows = scheme.permuted(data, rng.generator())
             try:
-                with Tally().watch():  # what can be said of these data has been said
-                    own = Study.read(
-                        study.subject, rows.pop("X"), rows.pop("Y"), rows | study.options
+                with WarningCollector().record():  # what can be said of these data has been said
+                    own = ValidationData.read(
+                        data.estimator, rows.pop("X"), rows.pop("Y"), rows | data.options
                     )
-                    numbers = own.folds(folds, repeats, chance.generator)
-                null.append(run(own, numbers, chance, null_tally, bar).scores[name].nanmean())
+                    numbers = own.folds(folds, repeats, rng.generator)
+                null.append(
+                    run_folds(own, numbers, rng, null_collector, bar).scores[name].nanmean()
+                )
             except ValueError as error:
                 raise ValueError(f"Permutation {index} cannot be scored. {error}") from error
-    tally.report()
+    collector.emit()
     statistics = torch.stack(null)
     worse = statistics < statistic - 64 * torch.finfo(statistic.dtype).eps  # rounding breaks no tie
     return PermutationTest(
@@ -153,5 +161,5 @@ def permutation_test(
         scoring=name,
         scheme=scheme.name,
         cross_validation=result,
-        null_warnings=null_tally.messages("fits of permuted data"),
+        null_warnings=null_collector.messages("fits of permuted data"),
     )

@@ -11,10 +11,10 @@ from .._report.drawing.agreement import Agreement, plot_agreement
 from .._report.drawing.canvas import Canvas, Painter
 from .._report.drawing.lettering import legend, plain
 from .._report.values import counted, host
-from .summary import Outcome
+from .summary import CrossValidationFields
 
 
-def predictions(result: Outcome, canvas: Canvas, *, responses: Any = None) -> None:
+def predictions(result: CrossValidationFields, canvas: Canvas, *, responses: Any = None) -> None:
     """Held-out predictions against the observed values or classes."""
     names, repeats = result.target_names, len(result.folds)
     scores = {name: host(values.mean(0)) for name, values in result.scores.items()}
@@ -41,7 +41,7 @@ def predictions(result: Outcome, canvas: Canvas, *, responses: Any = None) -> No
         )
 
 
-def selection(result: Outcome, canvas: Canvas) -> None:
+def selection(result: CrossValidationFields, canvas: Canvas) -> None:
     """The share of the fits that select each variable."""
     ax, frequency = canvas.axes((8.0, 3.6)), host(result.x_frequency)
     marks.plot_variables(ax, frequency, result.feature_names, join=False, blocks=result._blocks)

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from .._report.tables.summary import Summary
-from .summary import LABELS, Outcome, summarize, summarize_test
+from .summary import LABELS, CrossValidationFields, summarize, summarize_test
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CrossValidation(Outcome):
+class CrossValidation(CrossValidationFields):
     """Each row's prediction by a model that did not see it, and the scores of those.
 
     A score pools the folds of one repeat, and is then averaged over the repeats.

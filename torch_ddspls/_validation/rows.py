@@ -23,13 +23,13 @@ def length_of(data: Data) -> int | None:
     return len(data) if hasattr(data, "__len__") else None
 
 
-def take_rows(data: Data, rows: Index, *, in_place: bool = False) -> Data:
+def take_rows(data: Data, rows: Index, *, keep_index: bool = False) -> Data:
     """These `rows`, of each block if there are several.
 
-    With `in_place` they reorder all rows, and the row labels stay where they are.
+    With `keep_index` they reorder all rows, and the row labels stay where they are.
     """
     if isinstance(data, Mapping):
-        return {key: take_rows(block, rows, in_place=in_place) for key, block in data.items()}
+        return {key: take_rows(block, rows, keep_index=keep_index) for key, block in data.items()}
     if data is None:
         return None
     if isinstance(data, Tensor):
@@ -39,7 +39,7 @@ def take_rows(data: Data, rows: Index, *, in_place: bool = False) -> Data:
         return [data[row] for row in rows.tolist()]
     table: Any = unwrapped(data)
     if row_index(table) is not None:
-        return table.iloc[rows].set_axis(table.index) if in_place else table.iloc[rows]
+        return table.iloc[rows].set_axis(table.index) if keep_index else table.iloc[rows]
     if library(table) == "pyarrow":
         return table.take(rows)
     return table[rows] if library(table) else np.asanyarray(table)[rows]

@@ -17,18 +17,20 @@ from .._report.tables.blocks import owners
 from .._results.held_out import root_mean_square
 from .._runtime.errors import warn
 from .._runtime.progress import Progress
-from .adapter import Subject, Trial
-from .collector import Tally
-from .data import Study
+from .adapter import EstimatorAdapter, FoldResult
+from .collector import WarningCollector
+from .data import ValidationData
 from .results import CrossValidation
 
 
-class Chance:
+class RandomSource:
     """The random numbers of a validation. Torch's global ones are touched only if needed."""
 
-    def __init__(self, subject: Subject, random_state: int | torch.Generator | None) -> None:
+    def __init__(
+        self, estimator: EstimatorAdapter, random_state: int | torch.Generator | None
+    ) -> None:
         check_random_state(random_state)
-        seed = subject.seed() if random_state is None else random_state
+        seed = estimator.seed() if random_state is None else random_state
         self.generator: Callable[[], torch.Generator] = cache(partial(make_generator, seed))
         self.for_models = None if seed is None else self.generator()
 
@@ -38,7 +40,7 @@ def count_fits(folds: Tensor) -> int:
     return int((folds.amax(1) + 1).sum())
 
 
-def value_scores(predicted: Tensor, observed: Tensor, weights: Tensor) -> dict[str, Tensor]:
+def regression_scores(predicted: Tensor, observed: Tensor, weights: Tensor) -> dict[str, Tensor]:
     """R² and RMSE (q,) of values (n, q). R² is NaN for a constant response."""
     offsets = observed - observed.gather(
         0, weights.argmax(0, keepdim=True)
@@ -48,7 +50,7 @@ def value_scores(predicted: Tensor, observed: Tensor, weights: Tensor) -> dict[s
     return {"r2": torch.where(sd > 0, 1 - (rmse / sd).square(), torch.nan), "rmse": rmse}
 
 
-def class_scores(
+def classification_scores(
     probabilities: Tensor, codes: Tensor, observed: Tensor, weights: Tensor
 ) -> dict[str, Tensor]:
     """Figures (q,) and counts (q, K, K), of probabilities (n, q, K) and predicted codes (n, q).
@@ -69,56 +71,60 @@ def class_scores(
     }
 
 
-def _trial(study: Study, held: Tensor, chance: Chance, place: str) -> Trial:
-    split = np.flatnonzero(~held.numpy()), np.flatnonzero(held.numpy())
-    classes = study.data.classes
+def _fit_fold(data: ValidationData, held_out: Tensor, rng: RandomSource, place: str) -> FoldResult:
+    split = np.flatnonzero(~held_out.numpy()), np.flatnonzero(held_out.numpy())
+    classes = data.training.classes
     try:
-        trial = study.subject.trial(study.by_row, study.options, split, classes, chance.for_models)
+        result = data.estimator.fit_fold(data.by_row, data.options, split, classes, rng.for_models)
     except ValueError as error:
         rows = f"which trains on {len(split[0]):,} rows and numbers them anew"
         raise ValueError(f"In {place}, {rows}: {error}") from error
-    if absent := [label for label in classes or () if label not in (trial.fit.classes or ())]:
+    if absent := [label for label in classes or () if label not in (result.fit.classes or ())]:
         warn(
             f"The training rows lack the class {listing(absent)}, so its held-out rows count as "
             "errors. A class needs rows, or groups, in at least 2 folds."
         )
-    return trial
+    return result
 
 
-def run(
-    study: Study, folds: Tensor, chance: Chance, tally: Tally, bar: Progress
+def run_folds(
+    data: ValidationData,
+    folds: Tensor,
+    rng: RandomSource,
+    collector: WarningCollector,
+    bar: Progress,
 ) -> CrossValidation:
     """Fit and predict each of the `folds` (repeats, n)."""
-    data, observed, classes = study.data, study.observed, study.data.classes
+    training, observed, classes = data.training, data.observed, data.training.classes
     total = observed.new_zeros(*observed.shape, *([len(classes)] if classes else []))
     votes, chosen = torch.zeros_like(total), total.new_zeros(())
     scores, sizes = [], []
     for repeat, numbers in enumerate(folds):
         values, codes = torch.empty_like(total), torch.empty_like(observed, dtype=torch.int64)
         for fold in range(int(numbers.max()) + 1):
-            held, place = (
+            held_out, place = (
                 numbers == fold,
                 f"fold {fold}" + f" of repeat {repeat}" * (len(folds) > 1),
             )
-            with tally.watch():
-                trial = _trial(study, held, chance, place)
-            fit, held = trial.fit, held.to(values.device)
-            values[held] = trial.values.to(values)
-            if trial.codes is not None:
-                codes[held] = trial.codes.to(codes)
+            with collector.record():
+                result = _fit_fold(data, held_out, rng, place)
+            fit, held_out = result.fit, held_out.to(values.device)
+            values[held_out] = result.values.to(values)
+            if result.codes is not None:
+                codes[held_out] = result.codes.to(codes)
             chosen = chosen + fit.x_support_.to(chosen)
             sizes.append([int(fit.x_support_.sum()), fit.n_components_])
             bar.advance()
         total += values
         if classes is None:
-            scores.append(value_scores(values, observed, study.weights))
+            scores.append(regression_scores(values, observed, data.weights))
         else:
             votes += one_hot(codes, len(classes))
-            scores.append(class_scores(values, codes, observed, study.weights))
+            scores.append(classification_scores(values, codes, observed, data.weights))
 
     by_repeat = {name: torch.stack([own[name] for own in scores]) for name in scores[0]}
     mean, confusion = total / len(folds), by_repeat.pop("confusion", None)
-    is_multiclass = study.subject.target == "classes"
+    is_multiclass = data.estimator.target == "classes"
     predictions: Data
     if classes is None:
         predictions = fit.like_y(mean)
@@ -137,17 +143,18 @@ def run(
         n_selected=counts[:, 0],
         n_components=counts[:, 1],
         feature_names=fit.feature_names,
-        target_names=(column_names(study.by_row["Y"]) or ["y"])
+        target_names=(column_names(data.by_row["Y"]) or ["y"])
         if is_multiclass
         else fit.target_names,
-        warnings=tally.messages(),
+        warnings=collector.messages(),
         _blocks=owners(fit),
-        _model=study.subject.name,
-        _observed=torch.where(study.weights > 0, observed, torch.nan),
-        _is_grouped=data.groups is not None and _keeps_whole(folds, data.groups.codes),
+        _model=data.estimator.name,
+        _observed=torch.where(data.weights > 0, observed, torch.nan),
+        _is_grouped=training.groups is not None
+        and _keeps_groups_whole(folds, training.groups.codes),
     )
 
 
-def _keeps_whole(folds: Tensor, groups: Tensor) -> bool:
+def _keeps_groups_whole(folds: Tensor, groups: Tensor) -> bool:
     of_group = torch.zeros_like(folds).scatter_(1, groups.expand_as(folds), folds)
     return of_group[:, groups].equal(folds)

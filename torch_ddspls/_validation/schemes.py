@@ -10,7 +10,7 @@ import torch
 
 from .._inputs.arrays import to_tensor
 from .._inputs.labels import read_labels
-from .data import Study
+from .data import ValidationData
 from .rows import Index, take_rows
 
 SCHEMES = {
@@ -33,7 +33,7 @@ def _shuffled(count: int, generator: torch.Generator) -> Index:
     return np.asarray(torch.randperm(count, generator=generator, device="cpu").numpy())
 
 
-def _collect(items: Iterable[Any], keys: Iterable[Hashable]) -> list[list[Any]]:
+def _group_by(items: Iterable[Any], keys: Iterable[Hashable]) -> list[list[Any]]:
     found = defaultdict(list)
     for item, key in zip(items, keys, strict=True):
         found[key].append(item)
@@ -42,16 +42,16 @@ def _collect(items: Iterable[Any], keys: Iterable[Hashable]) -> list[list[Any]]:
 
 @dataclass(frozen=True)
 class Scheme:
-    """`pools` hold the units that may change places, and a unit holds the numbers of its rows."""
+    """`strata` hold the units that may change places, and a unit holds the numbers of its rows."""
 
     name: str
-    pools: list[list[list[int]]]
+    strata: list[list[list[int]]]
 
     def _order(self, n_rows: int, generator: torch.Generator) -> Index:
         order = np.arange(n_rows)
-        for pool in self.pools:
-            for unit, other in zip(pool, _shuffled(len(pool), generator), strict=True):
-                source = np.array(pool[other])
+        for stratum in self.strata:
+            for unit, other in zip(stratum, _shuffled(len(stratum), generator), strict=True):
+                source = np.array(stratum[other])
                 if self.name == "groups":  # its rows are alike, and may be fewer or more
                     source = source[:1]
                 elif self.name != "series":
@@ -59,53 +59,55 @@ class Scheme:
                 order[unit] = source
         return order
 
-    def permuted(self, study: Study, generator: torch.Generator) -> dict[str, Any]:
+    def permuted(self, data: ValidationData, generator: torch.Generator) -> dict[str, Any]:
         """The study's arguments `by_row`, after one random permutation."""
         order, moved = (
-            self._order(len(study.observed), generator),
+            self._order(len(data.observed), generator),
             _WITH_Y if self.name == "groups" else ("X",),
         )
         return {
-            name: take_rows(data, order, in_place=True) if name in moved else data
-            for name, data in study.by_row.items()
+            name: take_rows(value, order, keep_index=True) if name in moved else value
+            for name, value in data.by_row.items()
         }
 
 
-def _is_constant(study: Study, units: list[list[int]]) -> bool:
+def _is_constant(data: ValidationData, units: list[list[int]]) -> bool:
     """Whether the rows of each unit agree in Y, and in all that belongs with it."""
     rows = [row for unit in units for row in unit]
     firsts = [unit[0] for unit in units for _ in unit]
-    beside = (to_tensor(study.by_row[name], name) for name in _WITH_Y[1:] if name in study.by_row)
+    beside = (to_tensor(data.by_row[name], name) for name in _WITH_Y[1:] if name in data.by_row)
     return all(
         bool(values[rows].isclose(values[firsts], 0, 0, equal_nan=True).all())
-        for values in (study.observed, *beside)
+        for values in (data.observed, *beside)
     )
 
 
-def choose_scheme(study: Study, within_groups: bool) -> Scheme:
+def choose_scheme(data: ValidationData, within_groups: bool) -> Scheme:
     """The scheme that is valid for these data. Rows that are not scored stay where they are."""
-    rows, groups = (study.weights > 0).any(1).nonzero()[:, 0].tolist(), study.data.group_codes
+    rows, groups = (data.weights > 0).any(1).nonzero()[:, 0].tolist(), data.training.group_codes
     if groups is None:
         if within_groups:
             raise ValueError("within_groups=True needs groups.")
         return Scheme("rows", [[rows]])
-    units, remedy = _collect(rows, groups[rows].tolist()), "Leave out within_groups"
+    units, remedy = _group_by(rows, groups[rows].tolist()), "Leave out within_groups"
     if within_groups:
         scheme = Scheme("rows within groups", [[unit] for unit in units])
-        if not _is_constant(study, units):
+        if not _is_constant(data, units):
             return scheme
         reason = "Y is constant within each group"
-    elif "dates" in study.by_row:
-        dates = read_labels(study.by_row["dates"], "dates").codes.tolist()
+    elif "dates" in data.by_row:
+        dates = read_labels(data.by_row["dates"], "dates").codes.tolist()
         units = [sorted(unit, key=dates.__getitem__) for unit in units]
-        scheme = Scheme("series", _collect(units, (tuple(dates[r] for r in u) for u in units)))
-        if len(scheme.pools) < len(units):
+        scheme = Scheme("series", _group_by(units, (tuple(dates[r] for r in u) for u in units)))
+        if len(scheme.strata) < len(units):
             return scheme
         reason = "no two groups have the same dates"
         remedy = "If X has no pattern in time, pass within_groups=True"
-    elif _is_constant(study, units):
+    elif _is_constant(data, units):
         return Scheme("groups", [units])
     else:
-        pools = _collect(units, map(len, units))
-        return Scheme("groups and rows" if len(pools) < len(units) else "rows within groups", pools)
+        strata = _group_by(units, map(len, units))
+        return Scheme(
+            "groups and rows" if len(strata) < len(units) else "rows within groups", strata
+        )
     raise ValueError(f"No permutation would change anything: {reason}. {remedy}.")

@@ -34,7 +34,7 @@ _SHARES = {name: ".3f" for name in LABELS if name != "rmse"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Outcome:
+class CrossValidationFields:
     """`CrossValidation` documents the fields."""
 
     predictions: Tensor | NDArray[np.str_]
@@ -55,7 +55,7 @@ class Outcome:
     _blocks: list[str] | None  # (p,), the block of each variable
 
 
-def _design(result: Outcome) -> dict[str, Any]:
+def _design(result: CrossValidationFields) -> dict[str, Any]:
     return {
         "n_samples": result.folds.shape[1],
         "n_features": len(result.feature_names),
@@ -64,7 +64,7 @@ def _design(result: Outcome) -> dict[str, Any]:
     }
 
 
-def _responses(result: Outcome) -> Table:
+def _responses(result: CrossValidationFields) -> Table:
     columns: dict[str, Any] = {"name": result.target_names}
     for name, values in result.scores.items():
         columns[name] = values.mean(0)
@@ -79,7 +79,7 @@ def _responses(result: Outcome) -> Table:
     )
 
 
-def _variables(result: Outcome) -> Table:
+def _variables(result: CrossValidationFields) -> Table:
     frequency = host(result.x_frequency)
     order = np.argsort(-frequency, kind="stable")[: np.count_nonzero(frequency)]
     return Table(
@@ -93,7 +93,7 @@ def _variables(result: Outcome) -> Table:
     )
 
 
-def _folds(result: Outcome) -> Table:
+def _folds(result: CrossValidationFields) -> Table:
     sizes = [np.bincount(numbers) for numbers in host(result.folds)]
     columns = {
         "repeat": np.repeat(range(len(sizes)), list(map(len, sizes))),
@@ -105,7 +105,7 @@ def _folds(result: Outcome) -> Table:
     return Table("The fit of each fold", columns, headers=_HEADERS, max_rows=10)
 
 
-def summarize(result: Outcome) -> Summary:
+def summarize(result: CrossValidationFields) -> Summary:
     """The facts, tables and notes of a cross-validation."""
     means = {name: values.nanmean() for name, values in result.scores.items() if name != "rmse"}
     tables = {"responses": _responses(result)}
@@ -127,12 +127,14 @@ def summarize(result: Outcome) -> Summary:
     )
 
 
-def summarize_test(result: Outcome, facts: Mapping[str, Any], null: Tensor) -> Summary:
+def summarize_test(
+    result: CrossValidationFields, facts: Mapping[str, Any], null: Tensor
+) -> Summary:
     """The summary of a permutation test, whose observed cross-validation is `result`."""
-    levels, label = [0, 0.05, 0.5, 0.95, 1], LABELS[facts["scoring"]]
+    quantiles, label = [0, 0.05, 0.5, 0.95, 1], LABELS[facts["scoring"]]
     table = Table(
         f"Held-out {label} of the permuted data",
-        {"quantile": levels, "statistic": np.quantile(host(null), levels)},
+        {"quantile": quantiles, "statistic": np.quantile(host(null), quantiles)},
         headers={"statistic": label},
         formats={"quantile": ".0%", "statistic": ".3f"},
     )

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from torch_ddspls._ddspls.kernels import submatrices
 from torch_ddspls._ddspls.kernels.entries import Entries, stable_order
-from torch_ddspls._ddspls.kernels.products import row_mixer
+from torch_ddspls._ddspls.kernels.products import left_multiplier
 from torch_ddspls._ddspls.kernels.workspace import Workspace
 
 seeds = st.integers(0, 10**6)
@@ -30,7 +30,7 @@ def test_the_table_holds_each_pair_once(q, cut, seed):
     positions = entries.positions()
     resamples, _, columns = np.unravel_index(positions, M.shape)
     slots = resamples * 11 + columns
-    places, lengths = entries.stacked(positions, slots)
+    places, lengths = entries.table_places(positions, slots)
     table = np.full((len(lengths), lengths[0] + 1), -1)
     table.flat[places] = slots
     assert sorted(table[0, :-1]) == np.flatnonzero(sizes > 1).tolist()
@@ -40,32 +40,32 @@ def test_the_table_holds_each_pair_once(q, cut, seed):
 
 
 @given(st.integers(1, 60), st.integers(1, 5), st.integers(1, 4000), seeds)
-def test_pieces_cover_every_matrix_within_the_limit(count, b, limit, seed):
+def test_size_groups_cover_every_matrix_within_the_limit(count, b, limit, seed):
     sizes = np.random.default_rng(seed).integers(1, 40, (3, count))
-    order, ragged = submatrices.by_size(sizes, 50, b, limit, limit // 2)
+    order, ragged = submatrices.group_pairs(sizes, 50, b, limit, limit // 2)
     assert sorted(order) == list(range(count))
     falling = -np.sort(-sizes)
-    blocks = submatrices.blocks(falling, limit, limit // 2)
-    for found, own, unit in ((ragged, sizes[:, order], b), (blocks, falling, 1)):
-        assert [k for piece in found for k in range(count)[piece.span]] == list(range(count))
-        for piece in found:
-            assert ([piece.rows, piece.columns, piece.shared] >= own[:, piece.span].T).all()
+    runs = submatrices.group_thresholds(falling, limit, limit // 2)
+    for found, own, unit in ((ragged, sizes[:, order], b), (runs, falling, 1)):
+        assert [k for group in found for k in range(count)[group.span]] == list(range(count))
+        for group in found:
+            assert ([group.rows, group.columns, group.shared] >= own[:, group.span].T).all()
             length, each = (
-                own[:, piece.span].shape[1],
-                max(piece.rows * piece.columns, piece.shared),
+                own[:, group.span].shape[1],
+                max(group.rows * group.columns, group.shared),
             )
             assert length * each <= unit * max(limit, each)
 
 
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize("shape", [(7, 3, 3), (5, 24, 17), (2, 1, 9), (3, 4, 600)], ids=str)
-def test_row_mixer(shape, transposed, dtype, device):
+def test_left_multiplier(shape, transposed, dtype, device):
     generator = torch.Generator().manual_seed(0)
     matrices, vectors = (
         torch.randn(size, generator=generator).to(device, dtype) for size in (shape, shape[:2])
     )
     given = matrices.mT.contiguous().mT if transposed else matrices
-    found = row_mixer(given, Workspace(matrices))(vectors.T.contiguous().T)
+    found = left_multiplier(given, Workspace(matrices))(vectors.T.contiguous().T)
     torch.testing.assert_close(found, torch.einsum("nr,nrc->nc", vectors, matrices))
 
 

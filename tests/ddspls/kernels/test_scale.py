@@ -120,7 +120,7 @@ def test_float32_never_becomes_float64_and_no_flag_changes():
     assert before == (torch.get_float32_matmul_precision(), torch.backends.cuda.matmul.allow_tf32)
 
 
-def test_chunks_follow_the_budget_off_the_cpu():
+def test_batches_follow_the_budget_off_the_cpu():
     cpu, other = (
         budget.plan((200, 20_000, 3), 200, 100, 5, 2**35, torch.empty(0, device=device))
         for device in ("cpu", "meta")
@@ -166,6 +166,6 @@ def test_the_plans_for_large_data_change_no_result(shape, monkeypatch):
     for module in (budget, sweep):
         monkeypatch.setattr(module, "CACHED_X", 0)
     shallow, deep = (budget.plan(shape, 50, 20, depth, limit, X) for depth in (4, 16))
-    assert shallow.resamples > deep.resamples  # so the chunks change during the search
+    assert shallow.resamples > deep.resamples  # so the batches change during the search
     for max_memory in (limit, 2**30):
         assert_same_model(DDSPLS(**options, max_memory=max_memory).fit(X, Y), expected)

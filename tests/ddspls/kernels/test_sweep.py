@@ -1,4 +1,4 @@
-"""The batched bootstrap against the literal loop, for every strategy, solver and chunk size."""
+"""The batched bootstrap against the literal loop, for every strategy, solver and batch size."""
 
 import re
 from dataclasses import replace
@@ -22,9 +22,9 @@ from torch_ddspls._numerics import leading, moments
 GRID = [0.0, 0.1, 0.25, 0.3, 0.45, 0.6, 0.75, 0.9, 1.5]
 
 
-@pytest.fixture(params=["dense", "whole path"])
+@pytest.fixture(params=["dense", "sparse"])
 def strategy(request, monkeypatch):
-    monkeypatch.setattr(sweep, "sparse_is_cheaper", lambda *_: request.param == "whole path")
+    monkeypatch.setattr(sweep, "sparse_is_cheaper", lambda *_: request.param == "sparse")
 
 
 def check(X, Y, grid=GRID, previous=(), count=5, atol=1e-8, **options):
@@ -52,7 +52,7 @@ def test_equals_the_loop(shape, previous, strategy, device):
 
 @pytest.mark.parametrize("sizes", [(1, 1, 1), (2, 4, 7), (3, 9, 1000), (7, 2, 3)], ids=str)
 @pytest.mark.parametrize("q", [1, 3, 9, 45])
-def test_equals_the_loop_in_chunks(q, sizes, strategy, monkeypatch):
+def test_equals_the_loop_in_batches(q, sizes, strategy, monkeypatch):
     resamples, thresholds, tile = sizes
 
     def plan(*arguments):
@@ -138,21 +138,21 @@ def test_noise_floor(previous):
     assert float(functional.noise_floor(X, Y, previous)) == pytest.approx(expected, abs=1e-12)
 
 
-@pytest.mark.parametrize("gap", [0.3, 1e-2, 1e-5])
+@pytest.mark.parametrize("eigengap", [0.3, 1e-2, 1e-5])
 @pytest.mark.parametrize("size", [3, 12, 30, 60])
-def test_leading_vector_in_a_nearly_tied_block(size, gap):
+def test_leading_vector_in_a_nearly_tied_block(size, eigengap):
     # The weaker block has the larger diagonal, and a warm start from it is nearly converged.
     S = torch.zeros(1, size, size + 1, dtype=torch.float64)
-    S[0, 0, 0] = 1 - gap
+    S[0, 0, 0] = 1 - eigengap
     S[0, 1:, 1:] = 1 / ((size - 1) * size) ** 0.5
     expected = leading.normalize(S[0, 1])
     workspace = Workspace(S)
     found = leading.normalize(eigen.right_vectors(S, workspace))[0]
     torch.testing.assert_close(found.abs(), expected, atol=1e-8, rtol=0)
-    start = torch.eye(1, size) + 1e-3 * workspace.generic(size, S.dtype)
+    start = torch.eye(1, size) + 1e-3 * workspace.start_vector(size, S.dtype)
     plan = accuracy.exact(S.dtype)
-    for effort in plan.efforts:
-        left, error = eigen.left_vectors(S, plan, effort, workspace, start)
+    for attempt in plan.attempts:
+        left, error = eigen.left_vectors(S, plan, attempt, workspace, start)
         found = leading.normalize(left @ S[0])[0].abs()
         assert error > plan.tolerance or torch.allclose(found, expected, atol=1e-8)
 
@@ -169,14 +169,14 @@ def test_eigh_is_called_in_bounded_batches(monkeypatch):
 @pytest.mark.parametrize("power", [1, 1.001, 2], ids=["even", "nearly", "uneven"])
 def test_an_entry_goes_to_the_threshold_below_it(power, dtype):
     grid = torch.linspace(0.2, 0.9, 57, dtype=torch.float64) ** power
-    levels, eps = (
+    active, eps = (
         ScreeningIndex(torch.zeros(1, 1, 1, dtype=dtype)).at(grid.tolist()),
         torch.finfo(dtype).eps,
     )
-    below = levels.thresholds
+    below = active.thresholds
     sizes = torch.cat([below[1:] - 16 * eps, below + 16 * eps, below + 0.003, below + 5])
     expected = (sizes[:, None] > below).sum(1) - 1
-    positions, values = sparse._locate(levels, sizes)
+    positions, values = sparse._locate(active, sizes)
     assert positions.equal(expected.to(dtype))
     torch.testing.assert_close(values, below[expected], atol=2 * eps, rtol=0)
 

@@ -20,7 +20,7 @@ class Accuracy:
     is_few: bool = False
 
     @property
-    def efforts(self) -> range:
+    def attempts(self) -> range:
         """The planned efforts, and then `eigh`."""
         return range(len(self.squarings) + 1)
 

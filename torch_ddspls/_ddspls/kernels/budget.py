@@ -12,12 +12,12 @@ SORT_RESPONSES_ABOVE = 6
 
 # Entries of S for each resample in a block, if one threshold does not exceed it. With many
 # responses, a block takes more operator calls.
-_BLOCK, _TALL_BLOCK = 2**13, 2**15
-_CPU_BLOCKS = 2**21  # entries of S in all, to stay in the last-level cache
+_STACK, _TALL_STACK = 2**13, 2**15
+_CPU_STACK = 2**21  # entries of S in all, to stay in the last-level cache
 _CPU_SCORES = 2**23
 _CPU_FEWEST = 8  # with fewer resamples, products with X wait for memory
 _RESERVE = 30 * 2**20  # glibc adapts to blocks below 32 MiB
-_LONG_BLOCK, _LONG_FEWEST = 2**17, 25
+_LONG_STACK, _LONG_FEWEST = 2**17, 25
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,12 @@ def plan(
     each = 2 * n + 10 * q + 3 * depth + 30  # a threshold's scores and statistics
     padded = (q + 3 * (q > 6)) * p
 
-    def block(thresholds: int, wanted: int = _BLOCK) -> int:
+    def stack_entries(thresholds: int, wanted: int = _STACK) -> int:
         return max(padded, min(thresholds * padded, wanted))
 
-    def resample(thresholds: int, wanted: int = _BLOCK) -> int:
+    def resample(thresholds: int, wanted: int = _STACK) -> int:
         # S, u and their copies for second tries; then the Gram matrices and their powers.
-        entries = block(thresholds, wanted)
+        entries = stack_entries(thresholds, wanted)
         return fixed + thresholds * each + 3 * entries + 6 * min(entries, thresholds * (q + 3) ** 2)
 
     least = shared + kept + resample(1) + 3 * n
@@ -90,13 +90,13 @@ def plan(
         thresholds //= 2
     # A CPU wants its work to stay in cache. Other devices want few, large operations.
     on_cpu, is_large = like.device.type == "cpu", n * p > CACHED_X
-    wanted = max(_BLOCK, available // (32 * n_resamples))
+    wanted = max(_STACK, available // (32 * n_resamples))
     if on_cpu and is_large and n > 32 * q:  # products with X outweigh what a long block wastes
-        wanted = min(wanted, _LONG_BLOCK)
+        wanted = min(wanted, _LONG_STACK)
     elif on_cpu:
-        wanted = min(wanted, _TALL_BLOCK) if q > SORT_RESPONSES_ABOVE else _BLOCK
+        wanted = min(wanted, _TALL_STACK) if q > SORT_RESPONSES_ABOVE else _STACK
     if kept + resample(thresholds, wanted) > available:
-        wanted = _BLOCK
+        wanted = _STACK
     work = resample(thresholds, wanted)
     # Building chunks again costs more than working in smaller ones.
     keeps_all = n_resamples * kept <= min(0.6 * available, available - work)
@@ -107,10 +107,10 @@ def plan(
         work += kept
         count = max(1, available // 2 // work)
     if on_cpu:
-        cached = min(_CPU_BLOCKS // block(thresholds), _CPU_SCORES // (thresholds * n))
+        cached = min(_CPU_STACK // stack_entries(thresholds), _CPU_SCORES // (thresholds * n))
         count = min(count, max(_LONG_FEWEST if is_large else _CPU_FEWEST, cached))
     count = math.ceil(n_resamples / math.ceil(n_resamples / count))  # even chunks
-    entries = block(thresholds, wanted)
+    entries = stack_entries(thresholds, wanted)
     slack = wanted // (2 if q > SORT_RESPONSES_ABOVE else 8) if on_cpu else entries // 2
     spare = available - count * work
     sparse = spare // (1 if keeps_all else 3) * on_cpu

@@ -16,29 +16,29 @@ from torch.nn.functional import pad
 from . import eigen
 from .accuracy import Accuracy
 from .budget import SORT_RESPONSES_ABOVE, Budget
-from .products import row_mixer
+from .products import left_multiplier
 from .screening import ActiveSets, Scores
-from .submatrices import ActiveSubmatrices, Batch, Pairs
+from .submatrices import ActiveSubmatrices, MatrixStack, Pairs
 from .workspace import Workspace
 
-_COLD = 0.25  # how much of a start from a neighbour is generic
-_CAUTION = 200  # the factor on an error near a vector that turns by a right angle
-_REACH = 2  # the thresholds on either side that count as near
-_SHARP = 0.3  # the turn, as 1 − cosine, beside which only a proven error counts
+_RANDOM_SHARE = 0.25  # how much of a start from a neighbour is generic
+_INFLATION = 200  # the factor on an error near a vector that turns by a right angle
+_NEIGHBOURS = 2  # the thresholds on either side that count as near
+_LARGE_CHANGE = 0.3  # the turn, as 1 − cosine, beside which only a proven error counts
 
 
-def _caution(vectors: Tensor, errors: Tensor) -> Tensor:
+def _error_inflation(vectors: Tensor, errors: Tensor) -> Tensor:
     """By how much (b, L) Lanczos steps may understate the errors of `vectors` (b, L, rows).
 
     They can miss an eigenvalue that nearly ties with the one they find. Where two such cross, the
     vector turns from one threshold to the next, and a large error may hide such a turn. The end
     counts as one too: the last entries to pass shrink at one rate, so they tie without crossing.
     """
-    turn = (vectors[:, 1:] * vectors[:, :-1]).sum(2).abs_().neg_().add_(1.0)
-    turn = torch.maximum(pad(turn, (1, 0)), pad(turn, (0, 1), value=1.0))
-    feared = torch.maximum(turn, errors.square().clamp_max_(_SHARP)).unsqueeze(1)
-    near = torch.max_pool1d(feared, 2 * _REACH + 1, 1, _REACH).squeeze(1)
-    return near.mul_(_CAUTION).clamp_min_(1).masked_fill_(turn > _SHARP, 1e9)
+    change = (vectors[:, 1:] * vectors[:, :-1]).sum(2).abs_().neg_().add_(1.0)
+    change = torch.maximum(pad(change, (1, 0)), pad(change, (0, 1), value=1.0))
+    possible = torch.maximum(change, errors.square().clamp_max_(_LARGE_CHANGE)).unsqueeze(1)
+    near = torch.max_pool1d(possible, 2 * _NEIGHBOURS + 1, 1, _NEIGHBOURS).squeeze(1)
+    return near.mul_(_INFLATION).clamp_min_(1).masked_fill_(change > _LARGE_CHANGE, 1e9)
 
 
 def _of_resamples(values: Tensor, pairs: Pairs, width: int) -> Tensor:
@@ -48,92 +48,94 @@ def _of_resamples(values: Tensor, pairs: Pairs, width: int) -> Tensor:
 
 
 class DenseSweep:
-    """The weights and scores of a surveyed chunk at some `levels`."""
+    """The weights and scores of a surveyed chunk at some `active`."""
 
     def __init__(
-        self, levels: ActiveSets, accuracy: Accuracy, budget: Budget, workspace: Workspace
+        self, active: ActiveSets, accuracy: Accuracy, budget: Budget, workspace: Workspace
     ) -> None:
         self._accuracy, self._workspace, self._tile = accuracy, workspace, budget.tile
-        self._corners, self._q = (
-            ActiveSubmatrices(levels, accuracy, budget, workspace),
-            levels.screening.M.shape[1],
+        self._submatrices, self._q = (
+            ActiveSubmatrices(active, accuracy, budget, workspace),
+            active.screening.M.shape[1],
         )
-        self._errors = self._corners.M.new_zeros(levels.excess.shape)  # (b, L), of v
+        self._errors = self._submatrices.M.new_zeros(active.excess.shape)  # (b, L), of v
         #: The columns of X that the weights refer to, or None for all.
-        self.columns = self._corners.columns
+        self.columns = self._submatrices.columns
 
-    def _product(self, batch: Batch, v: Tensor) -> Tensor:
+    def _product(self, stack: MatrixStack, v: Tensor) -> Tensor:
         """u = S'v (b, k, width), on the first of `columns`."""
-        u = row_mixer(batch.S, self._workspace)(v).view(*batch.shape, -1)
-        if (places := self._corners.places) is None:
+        u = left_multiplier(stack.S, self._workspace)(v).view(*stack.shape, -1)
+        if (places := self._submatrices.places) is None:
             return u
-        width = batch.piece.shared  # a column beyond it has weight 0 here
-        places = _of_resamples(places, batch.pairs, u.shape[2]).clamp_max(width)
-        spread = self._workspace.take("spread", u.dtype, *batch.shape, width + 1).zero_()
+        width = stack.group.shared  # a column beyond it has weight 0 here
+        places = _of_resamples(places, stack.pairs, u.shape[2]).clamp_max(width)
+        spread = self._workspace.take("spread", u.dtype, *stack.shape, width + 1).zero_()
         return spread.scatter_(2, places.expand_as(u), u).narrow(2, 0, width)
 
-    def _with_few_rows(self) -> Iterator[tuple[Pairs, Tensor]]:
+    def _in_two_passes(self) -> Iterator[tuple[Pairs, Tensor]]:
         """`weights` in two passes. To find all v at once saves more calls than that costs."""
         accuracy, workspace, q = self._accuracy, self._workspace, self._q
         grams = self._errors.new_zeros(*self._errors.shape, q, q)
-        for batch in self._corners.in_blocks():
-            grams[batch.pairs] = torch.bmm(batch.S, batch.S.mT).view(*batch.shape, q, q)
-        v, errors = eigen.settle(eigen.gram_vectors, grams.flatten(0, 1), accuracy, workspace)
+        for stack in self._submatrices.all_pairs():
+            grams[stack.pairs] = torch.bmm(stack.S, stack.S.mT).view(*stack.shape, q, q)
+        v, errors = eigen.solve(eigen.gram_vectors, grams.flatten(0, 1), accuracy, workspace)
         v, self._errors = v.reshape(grams.shape[:3]), errors.view_as(self._errors)
-        for batch in self._corners.in_blocks():
-            yield batch.pairs, self._product(batch, v[batch.pairs].flatten(0, 1))
+        for stack in self._submatrices.all_pairs():
+            yield stack.pairs, self._product(stack, v[stack.pairs].flatten(0, 1))
 
-    def _start(self, vectors: Tensor, batch: Batch, effort: int) -> Tensor:
+    def _start(self, vectors: Tensor, stack: MatrixStack, attempt: int) -> Tensor:
         """For Lanczos steps (N, rows): near the last try, or near the next lower threshold."""
-        rows, levels = batch.piece.rows, batch.pairs[1]
+        rows, span = stack.group.rows, stack.pairs[1]
         # S is often block diagonal, so every row needs a generic part. It differs with each
         # threshold and effort, so that a block which one start is blind to shows as a turn.
-        numbers = self._workspace.generic(rows + vectors.shape[1] + effort, vectors.dtype)
-        start, own = numbers[effort:].unfold(0, rows, 1)[levels], vectors[..., :rows]
-        if effort:
-            near, share = own[batch.pairs], self._accuracy.tolerance**0.25
-        elif self._accuracy.is_rough and isinstance(levels, slice) and levels.start:
-            near, share = own[:, levels.start - 1 : levels.start], _COLD
+        numbers = self._workspace.start_vector(rows + vectors.shape[1] + attempt, vectors.dtype)
+        start, own = numbers[attempt:].unfold(0, rows, 1)[span], vectors[..., :rows]
+        if attempt:
+            near, share = own[stack.pairs], self._accuracy.tolerance**0.25
+        elif self._accuracy.is_rough and isinstance(span, slice) and span.start:
+            near, share = own[:, span.start - 1 : span.start], _RANDOM_SHARE
         else:
-            return start.expand(*batch.shape, -1).flatten(0, 1)
+            return start.expand(*stack.shape, -1).flatten(0, 1)
         return torch.add(near.nan_to_num(), start, alpha=share / rows**0.5).flatten(0, 1)
 
-    def _with_many_rows(self) -> Iterator[tuple[Pairs, Tensor]]:
+    def _in_one_pass(self) -> Iterator[tuple[Pairs, Tensor]]:
         """`weights` in one pass, and then again where v has not converged."""
-        accuracy, corners, errors = self._accuracy, self._corners, self._errors
-        rows, batches = corners.M.shape[1], corners.in_blocks()
+        accuracy, submatrices, errors = self._accuracy, self._submatrices, self._errors
+        rows, stacks = submatrices.M.shape[1], submatrices.all_pairs()
         vectors = None
         if rows > eigen.LARGEST_GRAM:
             vectors, bounded = errors.new_zeros(*errors.shape, rows), torch.ones_like(errors).bool()
-        for effort in accuracy.efforts:
-            if effort:
-                doubts = errors
+        for attempt in accuracy.attempts:
+            if attempt:
+                estimates = errors
                 if accuracy.is_rough and vectors is not None:  # a second try may reveal a turn
-                    doubts = torch.where(bounded, errors, errors * _caution(vectors, errors))
-                if (converged := doubts.cpu().numpy() <= accuracy.tolerance).all():
+                    estimates = torch.where(
+                        bounded, errors, errors * _error_inflation(vectors, errors)
+                    )
+                if (converged := estimates.cpu().numpy() <= accuracy.tolerance).all():
                     return
-                batches = corners.singly(np.flatnonzero(~converged))
-            for batch in batches:
-                uses_gram, start = eigen.uses_gram(batch.S, accuracy, effort), None
+                stacks = submatrices.chosen_pairs(np.flatnonzero(~converged))
+            for stack in stacks:
+                uses_gram, start = eigen.uses_gram(stack.S, accuracy, attempt), None
                 if vectors is not None and not uses_gram:
-                    start = self._start(vectors, batch, effort)
-                v, error = eigen.left_vectors(batch.S, accuracy, effort, self._workspace, start)
-                errors[batch.pairs] = error.view(batch.shape)
+                    start = self._start(vectors, stack, attempt)
+                v, error = eigen.left_vectors(stack.S, accuracy, attempt, self._workspace, start)
+                errors[stack.pairs] = error.view(stack.shape)
                 if vectors is not None:
-                    bounded[batch.pairs] = uses_gram
-                    vectors[..., : batch.piece.rows][batch.pairs] = v.view(*batch.shape, -1)
-                yield batch.pairs, self._product(batch, v)
+                    bounded[stack.pairs] = uses_gram
+                    vectors[..., : stack.group.rows][stack.pairs] = v.view(*stack.shape, -1)
+                yield stack.pairs, self._product(stack, v)
 
     def weights(self) -> Iterator[tuple[Pairs, Tensor]]:
         """Some pairs, with their u on the first of `columns`. A later u is a better one."""
         if self._q == 1:
-            return ((b.pairs, b.S.view(*b.shape, -1)) for b in self._corners.in_blocks())
-        has_few = self._q <= SORT_RESPONSES_ABOVE and len(self._corners.blocks) > 1
-        return self._with_few_rows() if has_few else self._with_many_rows()
+            return ((b.pairs, b.S.view(*b.shape, -1)) for b in self._submatrices.all_pairs())
+        has_few = self._q <= SORT_RESPONSES_ABOVE and len(self._submatrices.groups) > 1
+        return self._in_two_passes() if has_few else self._in_one_pass()
 
     def all_weights(self) -> Tensor:
         """u (b, L, k) on the `columns`."""
-        found = self._errors.new_zeros(*self._errors.shape, self._corners.width)
+        found = self._errors.new_zeros(*self._errors.shape, self._submatrices.width)
         for pairs, u in self.weights():
             found.narrow(2, 0, u.shape[2])[pairs] = u
         return found
@@ -142,7 +144,7 @@ class DenseSweep:
         """From the columns (p, n) of X and their 1/sd (b, p), and `all_weights` if `known`."""
         take, order, tile, n = self._workspace.take, self.columns, self._tile, columns.shape[1]
         raw = take("t", columns.dtype, *self._errors.shape, n)
-        raw[:, blocks[-1].span.stop if (blocks := self._corners.blocks) else 0 :].zero_()
+        raw[:, groups[-1].span.stop if (groups := self._submatrices.groups) else 0 :].zero_()
         lengths = torch.zeros_like(self._errors)
 
         def copy(index: Tensor) -> Tensor:

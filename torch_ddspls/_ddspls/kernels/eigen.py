@@ -2,7 +2,7 @@
 
 Batched `eigh` would be the whole cost of a sweep. These iterations find the one vector that is
 needed, and its error. The caller gathers those whose error is above the tolerance, and tries them
-again with the next `effort`; the last is `eigh`. So a sweep seldom waits for the device.
+again with the next `attempt`; the last is `eigh`. So a sweep seldom waits for the device.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._numerics.leading import gram_eigh, same_block
 from . import lanczos, powers
 from .accuracy import Accuracy, exact
-from .products import row_mixer
+from .products import left_multiplier
 from .workspace import Workspace
 
 #: Gram matrices up to this size are always squared, and are padded.
@@ -25,78 +25,82 @@ def padded(size: int) -> int:
     return -(-size // 4) * 4 if powers.TINY < size <= LARGEST_GRAM else size
 
 
-def uses_gram(S: Tensor, accuracy: Accuracy, effort: int) -> bool:
+def uses_gram(S: Tensor, accuracy: Accuracy, attempt: int) -> bool:
     """Whether (N, r, c) is solved by S·S', with a bound on the error, or else by Lanczos steps."""
     short, long = sorted(S.shape[1:])
     is_cheaper = short <= LARGEST_GRAM or short * (long + 4 * short) <= 64 * long
-    return is_cheaper or effort >= len(accuracy.lanczos_steps)
+    return is_cheaper or attempt >= len(accuracy.lanczos_steps)
 
 
 def gram_vectors(
-    grams: Tensor, accuracy: Accuracy, effort: int, workspace: Workspace
+    grams: Tensor, accuracy: Accuracy, attempt: int, workspace: Workspace
 ) -> tuple[Tensor, Tensor]:
     """Unit leading eigenvectors (N, m) of Gram matrices (N, m, m), and their errors (N,)."""
     size, limits = grams.shape[-1], torch.finfo(grams.dtype)
     if size == 1:
         return grams.new_ones(len(grams), 1), grams.new_zeros(len(grams))
-    if effort == accuracy.efforts[-1]:
+    if attempt == accuracy.attempts[-1]:
         values, vectors = gram_eigh(grams)
         top, vector = values[:, -1], vectors[..., -1]
         if not accuracy.is_rough:  # rounding must not count as selected
-            vector = powers.unit(vector * same_block(grams, vector))
+            vector = powers.normalize_(vector * same_block(grams, vector))
         return vector, limits.eps * top / (top - values[:, -2]).clamp_min(limits.tiny)
-    if size > LARGEST_GRAM and effort >= len(accuracy.lanczos_steps):
-        return lanczos.proven(grams, accuracy.tolerance / 2, workspace)
-    squarings, steps = accuracy.squarings[effort], accuracy.power_steps
-    is_few = accuracy.is_few or effort > 0
+    if size > LARGEST_GRAM and attempt >= len(accuracy.lanczos_steps):
+        return lanczos.with_certified_error(grams, accuracy.tolerance / 2, workspace)
+    squarings, steps = accuracy.squarings[attempt], accuracy.power_steps
+    is_few = accuracy.is_few or attempt > 0
     if size > powers.TINY and not is_few:
-        return powers.iterate(powers.power(grams, squarings, workspace, False), steps, workspace)
+        return powers.power_iteration(
+            powers.power(grams, squarings, workspace, False), steps, workspace
+        )
     squarings += (2 * steps).bit_length()  # here one costs hardly more than a step
-    vectors, errors = powers.settled(powers.power(grams, squarings, workspace, is_few))
-    if accuracy.is_rough and effort:  # a gap that needs so many squarings magnifies rounding
+    vectors, errors = powers.from_high_power(powers.power(grams, squarings, workspace, is_few))
+    if accuracy.is_rough and attempt:  # a gap that needs so many squarings magnifies rounding
         errors += limits.eps * 2**squarings / 8
     return vectors, errors
 
 
 def left_vectors(
-    S: Tensor, accuracy: Accuracy, effort: int, workspace: Workspace, start: Tensor | None = None
+    S: Tensor, accuracy: Accuracy, attempt: int, workspace: Workspace, start: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Unit leading left singular vectors (N, r) of (N, r, c), and their errors (N,)."""
     _, rows, columns = S.shape
-    if uses_gram(S, accuracy, effort):
+    if uses_gram(S, accuracy, attempt):
         short = S if rows <= columns else S.mT
-        vectors, errors = gram_vectors(torch.bmm(short, short.mT), accuracy, effort, workspace)
+        vectors, errors = gram_vectors(torch.bmm(short, short.mT), accuracy, attempt, workspace)
         if rows > columns:
-            vectors = powers.unit(row_mixer(short, workspace)(vectors))
+            vectors = powers.normalize_(left_multiplier(short, workspace)(vectors))
         return vectors, errors
     if start is None:
-        start = workspace.generic(rows, S.dtype).expand(S.shape[:2])
-    steps = accuracy.lanczos_steps[effort]
+        start = workspace.start_vector(rows, S.dtype).expand(S.shape[:2])
+    steps = accuracy.lanczos_steps[attempt]
     if accuracy.is_rough:
-        return lanczos.measured(S, start, steps, workspace)
-    vectors, errors = lanczos.assumed(S, start, steps, workspace)
+        return lanczos.with_estimated_eigengap(S, start, steps, workspace)
+    vectors, errors = lanczos.with_assumed_eigengap(S, start, steps, workspace)
     # What is left of the other diagonal blocks must not count as selected.
     return torch.hardshrink(vectors, accuracy.tolerance / 10), errors
 
 
-def settle(
-    solve: Callable[[Tensor, Accuracy, int, Workspace], tuple[Tensor, Tensor]],
+def solve(
+    method: Callable[[Tensor, Accuracy, int, Workspace], tuple[Tensor, Tensor]],
     matrices: Tensor,
     accuracy: Accuracy,
     workspace: Workspace,
-    effort: int = 0,
+    attempt: int = 0,
 ) -> tuple[Tensor, Tensor]:
     """`gram_vectors` or `left_vectors`, with as much effort as each matrix needs."""
-    vectors, errors = solve(matrices, accuracy, effort, workspace)
-    if effort == accuracy.efforts[-1] or vectors.shape[1] == 1:
+    vectors, errors = method(matrices, accuracy, attempt, workspace)
+    if attempt == accuracy.attempts[-1] or vectors.shape[1] == 1:
         return vectors, errors
-    (hard,) = (~(errors <= accuracy.tolerance)).nonzero(as_tuple=True)
-    if len(hard):
-        vectors[hard], errors[hard] = settle(solve, matrices[hard], accuracy, workspace, effort + 1)
+    (retry,) = (~(errors <= accuracy.tolerance)).nonzero(as_tuple=True)
+    if len(retry):
+        vectors[retry], errors[retry] = solve(
+            method, matrices[retry], accuracy, workspace, attempt + 1
+        )
     return vectors, errors
 
 
 def right_vectors(S: Tensor, workspace: Workspace) -> Tensor:
     """Leading right singular vectors (N, c) of (N, r, c), to rounding and of any length."""
-    left, _ = settle(left_vectors, S, exact(S.dtype), workspace)
-    return row_mixer(S, workspace)(left)
+    left, _ = solve(left_vectors, S, exact(S.dtype), workspace)
+    return left_multiplier(S, workspace)(left)

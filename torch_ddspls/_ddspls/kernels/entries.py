@@ -38,7 +38,9 @@ class Entries:
         """In the flattened M, ascending."""
         return np.flatnonzero(self._passes)
 
-    def stacked(self, positions: Indices, slots: NDArray[np.int32]) -> tuple[Indices, list[int]]:
+    def table_places(
+        self, positions: Indices, slots: NDArray[np.int32]
+    ) -> tuple[Indices, list[int]]:
         """Places for the entries at `positions` in a table, and the lengths of its rows.
 
         `slots` numbers their columns through all resamples. Each column of M that has a pair gets

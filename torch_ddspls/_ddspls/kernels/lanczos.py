@@ -11,23 +11,23 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._numerics.leading import gram_eigh
-from .powers import largest_column, length, power
-from .products import row_mixer
+from .powers import largest_column, norm, power
+from .products import left_multiplier
 from .workspace import Workspace
 
 Product = Callable[[Tensor], Tensor]  # of vectors (N, r) with A
 
 _LONG_RUN = 32  # steps, which only few matrices take
 _PROOF_STEPS = 28
-_LIKELY_GAP = 0.1  # as a share of the top eigenvalue
-_GAPS = (1e-4, 0.2)  # the least and the most that a measurement may claim
+_ASSUMED_EIGENGAP = 0.1  # as a share of the top eigenvalue
+_EIGENGAP_RANGE = (1e-4, 0.2)  # the least and the most that a measurement may claim
 
 
 def _product(S: Tensor, steps: int, workspace: Workspace) -> Product:
     """In the form that is cheapest for so many `steps`."""
     if S.shape[1] <= min(S.shape[2], 7 * steps):
-        return row_mixer(torch.bmm(S, S.mT), workspace)
-    forth, back = row_mixer(S, workspace), row_mixer(S.mT, workspace)
+        return left_multiplier(torch.bmm(S, S.mT), workspace)
+    forth, back = left_multiplier(S, workspace), left_multiplier(S.mT, workspace)
     return lambda vectors: back(forth(vectors))
 
 
@@ -35,7 +35,7 @@ def _run(
     product: Product, start: Tensor, steps: int, workspace: Workspace
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Unit vectors (N, r), how their last power step changed them, and eigenvalues (N, 1)."""
-    vectors = [start / length(start)]
+    vectors = [start / norm(start)]
     alphas: list[Tensor] = []
     betas: list[Tensor] = []
     for step in range(steps):
@@ -45,7 +45,7 @@ def _run(
             image.addcmul_(betas[-1], vectors[step - 1], value=-1)
         alphas.append((image * vector).sum(-1, keepdim=True))
         image.addcmul_(alphas[-1], vector, value=-1)
-        betas.append(length(image))
+        betas.append(norm(image))
         vectors.append(image.div_(betas[-1]))
     # The basis V is not kept orthogonal, but A·V = V·T holds to rounding, where T has one more
     # row. That gives the image of the Ritz vector, and so its true residual, without A.
@@ -62,38 +62,48 @@ def _run(
     scaled = ritz / scale.clamp_min(torch.finfo(start.dtype).tiny)
     mixtures = torch.stack([pad(ritz, (0, 1)), torch.bmm(scaled.unsqueeze(1), T).squeeze(1)], 1)
     both = torch.bmm(mixtures, torch.stack(vectors, 1))
-    sizes = length(both)
+    sizes = norm(both)
     (vector, image), (before, after) = both.div_(sizes).unbind(1), sizes.unbind(1)
     return image, (image - vector).mul_(scale.sign()), after.div_(before).mul_(scale)
 
 
-def assumed(S: Tensor, start: Tensor, steps: int, workspace: Workspace) -> tuple[Tensor, Tensor]:
+def with_assumed_eigengap(
+    S: Tensor, start: Tensor, steps: int, workspace: Workspace
+) -> tuple[Tensor, Tensor]:
     """Vectors (N, r) and errors (N,) at a likely gap, which will do for a tiny tolerance."""
     vectors, change, _ = _run(_product(S, steps, workspace), start, steps, workspace)
-    residual = length(change, guard=False).view(-1)
+    residual = norm(change, guard=False).view(-1)
     # A residual of mere rounding cannot be improved on.
-    return vectors, torch.hardshrink(residual, 64 * torch.finfo(S.dtype).eps).div_(_LIKELY_GAP)
+    return vectors, torch.hardshrink(residual, 64 * torch.finfo(S.dtype).eps).div_(
+        _ASSUMED_EIGENGAP
+    )
 
 
-def measured(S: Tensor, start: Tensor, steps: int, workspace: Workspace) -> tuple[Tensor, Tensor]:
+def with_estimated_eigengap(
+    S: Tensor, start: Tensor, steps: int, workspace: Workspace
+) -> tuple[Tensor, Tensor]:
     """The same, at the gap to the residual's own Rayleigh quotient.
 
     That is the true gap when a near tie is all that is left in the residual. Otherwise it is too
     wide, and so it is squared. The error remains an estimate.
     """
     vectors, change, values = _run(_product(S, steps, workspace), start, steps, workspace)
-    residual = length(change)
-    image = length(row_mixer(S, workspace)(change.div_(residual)), guard=False)
+    residual = norm(change)
+    image = norm(left_multiplier(S, workspace)(change.div_(residual)), guard=False)
     ratio = image.mul_(image).div_(values.clamp_min_(torch.finfo(S.dtype).tiny))
-    gap = ratio.sub_(1.0).clamp_max_(0).square_().clamp_(*_GAPS)
-    return vectors, residual.div_(gap).view(-1)
+    eigengap = ratio.sub_(1.0).clamp_max_(0).square_().clamp_(*_EIGENGAP_RANGE)
+    return vectors, residual.div_(eigengap).view(-1)
 
 
-def proven(grams: Tensor, error: float, workspace: Workspace) -> tuple[Tensor, Tensor]:
+def with_certified_error(
+    grams: Tensor, error: float, workspace: Workspace
+) -> tuple[Tensor, Tensor]:
     """The same for A (N, r, r) itself. Each error is either proven to be below `error`, or is 1."""
-    start = workspace.generic(grams.shape[1], grams.dtype).expand(grams.shape[:2])
-    vectors, change, values = _run(row_mixer(grams, workspace), start, _PROOF_STEPS, workspace)
-    needed = length(change).add_(torch.finfo(grams.dtype).eps).div_(error)
+    start = workspace.start_vector(grams.shape[1], grams.dtype).expand(grams.shape[:2])
+    vectors, change, values = _run(
+        left_multiplier(grams, workspace), start, _PROOF_STEPS, workspace
+    )
+    needed = norm(change).add_(torch.finfo(grams.dtype).eps).div_(error)
     # All other eigenvalues are below a limit if limit·I − (A − value·v·v') is positive definite.
     rest = torch.baddbmm(grams, (values * vectors).unsqueeze(2), vectors.unsqueeze(1), beta=-1)
     rest.diagonal(0, 1, 2).add_(values * (1 - needed))

@@ -3,24 +3,24 @@
 import torch
 from torch import Tensor
 
-from .products import row_mixer
+from .products import left_multiplier
 from .workspace import Workspace
 
 TINY = 6  # up to this size, products are faster elementwise, with the batch as the inner axis
 
 
-def length(values: Tensor, axes: int | tuple[int, int] = -1, guard: bool = True) -> Tensor:
+def norm(values: Tensor, axes: int | tuple[int, int] = -1, guard: bool = True) -> Tensor:
     """Euclidean lengths; with the `guard`, they can be divided by."""
     if values.stride(-1) == 1:
-        length: Tensor = torch.linalg.vector_norm(values, dim=axes, keepdim=True)
+        norm: Tensor = torch.linalg.vector_norm(values, dim=axes, keepdim=True)
     else:  # where `vector_norm` is slow
-        length = (values * values).sum(axes, keepdim=True).sqrt_()
-    return length.clamp_min_(torch.finfo(values.dtype).tiny ** 0.5) if guard else length
+        norm = (values * values).sum(axes, keepdim=True).sqrt_()
+    return norm.clamp_min_(torch.finfo(values.dtype).tiny ** 0.5) if guard else norm
 
 
-def unit(vectors: Tensor) -> Tensor:
+def normalize_(vectors: Tensor) -> Tensor:
     """Scale (..., m) to unit length, in place."""
-    return vectors.div_(length(vectors))
+    return vectors.div_(norm(vectors))
 
 
 def _square(matrices: Tensor, out: Tensor) -> Tensor:
@@ -40,15 +40,15 @@ def power(matrices: Tensor, squarings: int, workspace: Workspace, is_few: bool) 
     (current, spare), limits = both.unbind(), torch.finfo(dtype)
     if is_inner or not matrices.is_contiguous():
         matrices = current.copy_(matrices)
-    torch.div(matrices, length(matrices, (1, 2)), out=current)
+    torch.div(matrices, norm(matrices, (1, 2)), out=current)
     # The top eigenvalue is between 1/√m and 1, so it survives a run of squarings unscaled.
     run = 6 if dtype == torch.float64 else 4
     for done in range(1, squarings + 1):
         current, spare = _square(current, spare), current
         if done % run == 0 and done < squarings:
             # Flush the entries whose products would be denormal, which is slow.
-            torch.hardshrink(current.div_(length(current, (1, 2))), limits.eps**2, out=current)
-    return current.div_(length(current, (1, 2)))
+            torch.hardshrink(current.div_(norm(current, (1, 2))), limits.eps**2, out=current)
+    return current.div_(norm(current, (1, 2)))
 
 
 def largest_column(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,16 +60,16 @@ def largest_column(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return value, matrices.permute(1, 2, 0).gather(0, top.expand(1, size, -1))[0].T
 
 
-def iterate(matrices: Tensor, steps: int, workspace: Workspace) -> tuple[Tensor, Tensor]:
+def power_iteration(matrices: Tensor, steps: int, workspace: Workspace) -> tuple[Tensor, Tensor]:
     """Power steps on a `power`: unit vectors (N, m), and bounds (N,) on their errors."""
     limits = torch.finfo(matrices.dtype)
-    (diagonal, vector), step = largest_column(matrices), row_mixer(matrices, workspace)
+    (diagonal, vector), step = largest_column(matrices), left_multiplier(matrices, workspace)
     for _ in range(steps):
         vector = step(vector)
-    image = step(unit(vector))
-    value = length(image)
+    image = step(normalize_(vector))
+    value = norm(image)
     change = (
-        length(vector.sub_(image.div_(value)), 1, False).view(-1).add_(diagonal, alpha=limits.eps)
+        norm(vector.sub_(image.div_(value)), 1, False).view(-1).add_(diagonal, alpha=limits.eps)
     )
     # The top eigenvalue is at least `value`, so no other is above √(1 − value²). A step shrinks
     # the error by their ratio, and the error that is left is the sum of all further changes.
@@ -78,7 +78,7 @@ def iterate(matrices: Tensor, steps: int, workspace: Workspace) -> tuple[Tensor,
     return image, change.div_(ratio.sub_(1.0).clamp_min_(limits.eps**2))
 
 
-def settled(matrices: Tensor) -> tuple[Tensor, Tensor]:
+def from_high_power(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """The same without steps, from a high `power`. Once that has rank 1, its trace is 1."""
     excess = matrices.diagonal(0, 1, 2).sum(1).sub_(1.0).clamp_min_(0)
-    return unit(largest_column(matrices)[1]), excess.mul_(matrices.shape[1] ** 0.5)
+    return normalize_(largest_column(matrices)[1]), excess.mul_(matrices.shape[1] ** 0.5)

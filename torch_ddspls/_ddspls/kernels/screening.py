@@ -16,7 +16,7 @@ Indices = NDArray[np.intp]
 _COPIED = 2**18  # entries of M, up to which a copy costs less than two more passes
 
 
-def _tops(M: Tensor) -> tuple[Tensor, Tensor]:
+def _maxima(M: Tensor) -> tuple[Tensor, Tensor]:
     """The largest size in each row (b, q), and in each column (p,) of any resample."""
     if M.numel() > _COPIED:
         return largest_size(M, 2), largest_size(M.flatten(0, 1), 0)
@@ -29,26 +29,28 @@ class ScreeningIndex:
 
     def __init__(self, M: Tensor) -> None:
         b, q, _ = M.shape
-        self.M, (self.row_top, columns) = M, _tops(M)
+        self.M, (self.row_top, columns) = M, _maxima(M)
         # Sizes are negated, so that the strongest come first and `searchsorted` counts them.
         both = -torch.cat([self.row_top.flatten(), columns]).cpu().numpy()
         self._rows, self._columns = both[: b * q].reshape(b, q), both[b * q :]
         self._rows.sort()
         self._top, self._sorted = -self._rows[:, :1], (self._rows.min(0), np.sort(self._columns))
-        self.weakest = float(self._top.min())  # the lowest of the resamples' largest entries
+        self.smallest_maximum = float(
+            self._top.min()
+        )  # the lowest of the resamples' largest entries
 
     @cached_property
     def row_order(self) -> Tensor:
         """(b, q), the strongest first."""
         return self.row_top.argsort(1, descending=True)
 
-    def passing(self, cut: float, in_order: bool) -> Tensor:
+    def active_columns(self, cut: float, in_order: bool) -> Tensor:
         """The columns that exceed `cut`; `in_order`, the strongest in any resample first."""
         (index,) = (self._columns < -cut).nonzero()
         index = index[self._columns[index].argsort()] if in_order else index
         return torch.from_numpy(index).to(self.M.device)
 
-    def own_heights(self, values: list[float]) -> Indices:
+    def heights_by_resample(self, values: list[float]) -> Indices:
         """How many rows (b, L) of each resample pass each threshold."""
         cuts = np.array(values, self._rows.dtype) + entry_noise(self.M.dtype)
         heights: Indices = (self._rows[..., None] < -cuts).sum(1)

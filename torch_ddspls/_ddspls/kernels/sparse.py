@@ -19,43 +19,43 @@ from .products import sparse_product
 from .screening import ActiveSets, Indices, Scores
 from .workspace import Workspace
 
-_NO_GAP = 1e-30
+_MIN_SPACING = 1e-30
 _NEARLY_ALL = 0.8  # of the knots; with more in use, it does not pay to leave out the others
 
 
-def most_knots(levels: ActiveSets, n_entries: int) -> int:
+def most_knots(active: ActiveSets, n_entries: int) -> int:
     """A bound on the knots in use in one resample."""
-    return min(levels.heights[0] * (len(levels.values) + 1), 2 * n_entries)
+    return min(active.heights[0] * (len(active.values) + 1), 2 * n_entries)
 
 
-def can_count(levels: ActiveSets) -> bool:
+def indices_fit(active: ActiveSets) -> bool:
     """Whether its cells can be numbered in float32, and the entries of M twice in int32."""
-    b, q, p = levels.screening.M.shape
-    return b * q * q * (len(levels.values) + 1) <= 2**24 and b * q * p < 2**30
+    b, q, p = active.screening.M.shape
+    return b * q * q * (len(active.values) + 1) <= 2**24 and b * q * p < 2**30
 
 
-def memory_needed(levels: ActiveSets, entries: Entries, n: int, dtype: torch.dtype) -> int:
+def memory_needed(active: ActiveSets, entries: Entries, n: int, dtype: torch.dtype) -> int:
     """A bound on the bytes that `SparseSweep` takes."""
-    (b, q, p), count = levels.screening.M.shape, len(levels.values) + 1
-    knots = min(q * count, int(most_knots(levels, entries.count) / _NEARLY_ALL) + 1)
+    (b, q, p), count = active.screening.M.shape, len(active.values) + 1
+    knots = min(q * count, int(most_knots(active, entries.count) / _NEARLY_ALL) + 1)
     cells = b * (count * (7 * eigen.padded(q) ** 2 + 12 * q) + 2 * knots * (n + count))
     lists = 100 * entries.count + 100 * entries.n_pairs + 6 * b * (q + 1) * p
     return dtype.itemsize * (cells + 8 * count**2) + lists
 
 
-def _locate(levels: ActiveSets, sizes: Tensor) -> tuple[Tensor, Tensor]:
+def _locate(active: ActiveSets, sizes: Tensor) -> tuple[Tensor, Tensor]:
     """The position, as a float, and the value of the highest threshold below each of `sizes`.
 
     A size within rounding of a threshold may go to either side: its entry of S is 0 there.
     """
-    values, last = levels.values, len(levels.values) - 1
+    values, last = active.values, len(active.values) - 1
     step, rounding = (values[-1] - values[0]) / max(last, 1), torch.finfo(sizes.dtype).eps
     if step < 1e-4 or any(abs(v - values[0] - k * step) > rounding for k, v in enumerate(values)):
-        thresholds = levels.thresholds.to(sizes.dtype)
-        level = torch.searchsorted(thresholds[1:], sizes)
-        return level.to(sizes.dtype), thresholds.index_select(0, level)
-    level = (sizes - values[0]).mul_(1 / step).clamp_(0, last).floor_()
-    return level, (level * step).add_(values[0])
+        thresholds = active.thresholds.to(sizes.dtype)
+        index = torch.searchsorted(thresholds[1:], sizes)
+        return index.to(sizes.dtype), thresholds.index_select(0, index)
+    index = (sizes - values[0]).mul_(1 / step).clamp_(0, last).floor_()
+    return index, (index * step).add_(values[0])
 
 
 def _tables(values: list[float], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -68,7 +68,7 @@ def _tables(values: list[float], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     knots, count = np.array([*values, values[-1] + 1]), len(values)
     lines, powers = np.zeros((2, count + 1)), np.empty((3, count + 1, count))
     lines[0, ::2] = 1
-    lines[1, :-1] = (1 - 2 * lines[0, :-1]) / np.maximum(knots[1:] - knots[:-1], _NO_GAP)
+    lines[1, :-1] = (1 - 2 * lines[0, :-1]) / np.maximum(knots[1:] - knots[:-1], _MIN_SPACING)
     np.subtract(knots[:, None], knots[:-1], out=powers[1])
     powers[0] = powers[1] >= 0
     powers[1] *= powers[0]
@@ -76,7 +76,7 @@ def _tables(values: list[float], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(lines).to(dtype), torch.from_numpy(powers).to(dtype)
 
 
-def _bags_in_use(counts: Indices) -> tuple[Indices, Indices]:
+def _knots_in_use(counts: Indices) -> tuple[Indices, Indices]:
     """From the entries (b, q, L + 1) just above each knot: the knots (b, c) that are next to any.
 
     Each comes as its place in (q, L + 1), and with the number (b, c) of those entries. The even
@@ -97,9 +97,9 @@ class SparseSweep:
     """The entries of a surveyed chunk that pass the lowest threshold."""
 
     def __init__(
-        self, levels: ActiveSets, entries: Entries, accuracy: Accuracy, workspace: Workspace
+        self, active: ActiveSets, entries: Entries, accuracy: Accuracy, workspace: Workspace
     ) -> None:
-        self._levels, self._entries = levels, entries
+        self._active, self._entries = active, entries
         self._accuracy, self._workspace = accuracy, workspace
         M, dtype = entries.source, accuracy.dtype
         (b, q, p), self._positions = M.shape, entries.positions()
@@ -111,19 +111,19 @@ class SparseSweep:
         self._both = M.new_empty(2, len(short))
         self._values, rows = self._both.unbind()
         torch.index_select(M.view(-1), 0, torch.from_numpy(short), out=self._values)
-        rows.copy_(torch.from_numpy(self._rows)).mul_(len(levels.values) + 1.0)
+        rows.copy_(torch.from_numpy(self._rows)).mul_(len(active.values) + 1.0)
         sizes = self._values.abs()
-        level, below = _locate(levels, sizes)
+        index, below = _locate(active, sizes)
         self._offsets = sizes.sub_(below)  # measured from the knot below, nothing cancels later
-        lines, self._powers = _tables(levels.values, dtype)
-        self._cells = level.add_(rows).long()
+        lines, self._powers = _tables(active.values, dtype)
+        self._cells = index.add_(rows).long()
         start, slope = lines.repeat(1, b * q).gather(1, self._cells.expand(2, -1)).unbind()
         self._shares = start.addcmul_(slope, self._offsets)  # of the even knot
 
     def _add_pairs(self, sums: Tensor) -> None:
         """Add the coefficients of the products of two entries, which hold below the smaller."""
-        (b, q, _), take = self._levels.screening.M.shape, self._workspace.take
-        places, lengths = self._entries.stacked(self._positions, self._slots)
+        (b, q, _), take = self._active.screening.M.shape, self._workspace.take
+        places, lengths = self._entries.table_places(self._positions, self._slots)
         table = take("M", sums.dtype, 3, len(lengths), lengths[0] + 1)
         table[:2].view(2, -1).scatter_(1, torch.from_numpy(places).expand(2, -1), self._both)
         terms, start = take("spread", sums.dtype, 4, self._entries.n_pairs), 0
@@ -139,15 +139,15 @@ class SparseSweep:
                 torch.mul(values, value, out=sign)
                 torch.sub(row, rows, out=cell).mul_(float(b * q)).add_(rows)
         low, both, signs, cells = terms.unbind()
-        level, below = _locate(self._levels, low)
+        index, below = _locate(self._active, low)
         both.sub_(below, alpha=2)
         low.sub_(below).mul_(torch.sub(both, low, out=below)).mul_(signs.sign_())
         both.mul_(signs)
-        sums.scatter_add_(1, cells.add_(level).long().expand(3, -1), terms[:3])
+        sums.scatter_add_(1, cells.add_(index).long().expand(3, -1), terms[:3])
 
     def _products(self) -> Tensor:
         """The products (q, b, q, L) of the rows r and r + d of S, at [d, :, r]."""
-        (b, q, _), (_, knots, count) = self._levels.screening.M.shape, self._powers.shape
+        (b, q, _), (_, knots, count) = self._active.screening.M.shape, self._powers.shape
         offsets, dtype = self._offsets, self._offsets.dtype
         sums = self._workspace.take("S", dtype, 3, q * b * q * knots).zero_()
         terms = self._workspace.take("spread", dtype, 3, len(offsets))
@@ -163,23 +163,23 @@ class SparseSweep:
     def _vectors(self, products: Tensor) -> tuple[Tensor, Tensor]:
         """The leading left singular vectors (b·q, L) of S, and their errors (b, L)."""
         q, b, _, count = products.shape
-        side = np.arange(eigen.padded(q))
-        index = np.abs(side[:, None] - side) * (b * q) + np.minimum(side[:, None], side)
+        axis = np.arange(eigen.padded(q))
+        index = np.abs(axis[:, None] - axis) * (b * q) + np.minimum(axis[:, None], axis)
         index[q:] = index[:, q:] = (q - 1) * (b * q + 1)  # a product that no two rows have
         index = index.reshape(-1, 1) + np.arange(0, b * q, q)
         grams = self._workspace.take("S", products.dtype, index.size, count)
         torch.index_select(products.view(-1, count), 0, torch.from_numpy(index.ravel()), out=grams)
-        grams = grams.view(len(side), len(side), -1).permute(2, 0, 1)
-        vectors, errors = eigen.settle(eigen.gram_vectors, grams, self._accuracy, self._workspace)
+        grams = grams.view(len(axis), len(axis), -1).permute(2, 0, 1)
+        vectors, errors = eigen.solve(eigen.gram_vectors, grams, self._accuracy, self._workspace)
         return vectors[:, :q].view(b, count, q).mT.reshape(-1, count), errors.view(b, count)
 
     def _sums(self, columns: Tensor, inv_std: Tensor) -> tuple[Tensor, Indices]:
         """The sums (b, c, n) of standardized columns at the knots in use, and those (b, c)."""
-        (b, q, _), cells = self._levels.screening.M.shape, self._cells.numpy()
+        (b, q, _), cells = self._active.screening.M.shape, self._cells.numpy()
         counts = np.bincount(cells, minlength=b * q * self._powers.shape[1])
         order, (knots, sizes) = (
             stable_order(cells, len(counts)),
-            _bags_in_use(counts.reshape(b, q, -1)),
+            _knots_in_use(counts.reshape(b, q, -1)),
         )
         scale = inv_std.reshape(-1).index_select(0, torch.from_numpy(self._slots))
         shares = self._workspace.take("spread", columns.dtype, 2, len(order))

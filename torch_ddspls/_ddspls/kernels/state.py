@@ -32,10 +32,10 @@ def statistics_of_gains(gain: Tensor, total: Tensor, remaining: Tensor, *rows: T
 
 
 @dataclass(frozen=True)
-class _Targets:
+class _Residuals:
     """What a score should predict, and what is taken out of it first."""
 
-    sides: Tensor  # (b, 2, n), the weights in the bag and out of it
+    row_weights: Tensor  # (b, 2, n), the weights in the bag and out of it
     errors: Tensor  # (b, q, n), of the model so far, in the standard deviations of all rows
     units: Tensor  # (b, q, 1), those of the resample in them
     basis: Tensor  # (b, R + 1, n), the constant and the earlier scores
@@ -45,34 +45,41 @@ class _Targets:
     remaining: Tensor  # (b, 2, 1), and of the model so far
 
     @staticmethod
-    def of(state: Deflation, out_of_bag: Tensor, y: Moments) -> "_Targets":
+    def of(state: Deflation, out_of_bag: Tensor, y: Moments) -> "_Residuals":
         """Before the first component."""
         w, errors = state.w, state.centred_y(y)
-        sides, units = (
+        row_weights, units = (
             torch.cat([w, out_of_bag.unsqueeze(1)], 1),
             safe_divide(y.inv_std, state.y.inv_std),
         )
         # The constant is deflated from a score just as the earlier scores are.
-        mean, total = w / w.sum(2, keepdim=True), _squared(errors, sides)
+        mean, total = w / w.sum(2, keepdim=True), _squared_errors(errors, row_weights)
         variances = w.new_zeros(len(w), 1, 1)
-        return _Targets(
-            sides, errors, units.unsqueeze(2), torch.ones_like(w), mean, variances, total, total
+        return _Residuals(
+            row_weights,
+            errors,
+            units.unsqueeze(2),
+            torch.ones_like(w),
+            mean,
+            variances,
+            total,
+            total,
         )
 
-    def after(self, t: Tensor, dual: Tensor, loadings: Tensor) -> "_Targets":
+    def after(self, t: Tensor, dual: Tensor, loadings: Tensor) -> "_Residuals":
         """With one more score (b, 1, n), and its Y loadings (b, 1, q). It takes over the errors."""
         errors = self.errors.addcmul_(loadings.mT * self.units, t, value=-1)
         basis, duals = torch.cat([self.basis, t], 1), torch.cat([self.duals, dual], 1)
-        variances = torch.cat([self.variances, torch.bmm(self.sides[:, :1], (t * t).mT)], 2)
-        remaining = _squared(errors, self.sides)
-        return _Targets(
-            self.sides, errors, self.units, basis, duals, variances, self.total, remaining
+        variances = torch.cat([self.variances, torch.bmm(self.row_weights[:, :1], (t * t).mT)], 2)
+        remaining = _squared_errors(errors, self.row_weights)
+        return _Residuals(
+            self.row_weights, errors, self.units, basis, duals, variances, self.total, remaining
         )
 
 
-def _squared(errors: Tensor, sides: Tensor) -> Tensor:
+def _squared_errors(errors: Tensor, row_weights: Tensor) -> Tensor:
     """The sums (b, 2, 1) of the squares of (b, q, n), under weights (b, 2, n)."""
-    return torch.bmm(sides, (errors * errors).sum(1, keepdim=True).mT)
+    return torch.bmm(row_weights, (errors * errors).sum(1, keepdim=True).mT)
 
 
 class SweepState:
@@ -81,17 +88,17 @@ class SweepState:
     def __init__(self, state: Deflation, out_of_bag: Tensor, y: Moments) -> None:
         self.state, self._out_of_bag, self._y = state, out_of_bag, y
         self._before: tuple[Tensor, Tensor] | None = None  # the last M, and Y't (b, q, 1)
-        self._targets: _Targets | None = None  # may lag behind the state
+        self._residuals: _Residuals | None = None  # may lag behind the state
         self.weights: dict[float, Weights] = {}  # of the thresholds last tried exactly
 
     def followed_by(self, state: Deflation) -> "SweepState":
         """The chunk after one more component. It takes over M and more, so this one is spent."""
-        chunk = SweepState(state, self._out_of_bag, self._y)
-        chunk._targets = self._targets
+        batch = SweepState(state, self._out_of_bag, self._y)
+        batch._residuals = self._residuals
         if state.residual.shape[1] > 1:
             weighted = state.scores[:, -1:] * state.w
-            chunk._before = self.screening.M, torch.bmm(self.state.residual, weighted.mT)
-        return chunk
+            batch._before = self.screening.M, torch.bmm(self.state.residual, weighted.mT)
+        return batch
 
     @cached_property
     def screening(self) -> ScreeningIndex:
@@ -101,48 +108,54 @@ class SweepState:
             screening = ScreeningIndex(
                 M.addcmul_(cross, self.state.with_x(self.state.duals[:, -1:]), value=-1)
             )
-            if screening.weakest > _LEFT_AFTER_UPDATE:
+            if screening.smallest_maximum > _LEFT_AFTER_UPDATE:
                 return screening
             del M, screening
         return ScreeningIndex(self.state.covariance)
 
-    def _current_targets(self) -> _Targets:
+    def _current_residuals(self) -> _Residuals:
         state = self.state
-        targets = self._targets or _Targets.of(state, self._out_of_bag, self._y)
-        for r in range(targets.basis.shape[1] - 1, state.scores.shape[1]):
+        residuals = self._residuals or _Residuals.of(state, self._out_of_bag, self._y)
+        for r in range(residuals.basis.shape[1] - 1, state.scores.shape[1]):
             parts = (state.scores, state.duals, state.y_loadings)
-            targets = targets.after(*(part.narrow(1, r, 1) for part in parts))
-        self._targets = targets
-        return targets
+            residuals = residuals.after(*(part.narrow(1, r, 1) for part in parts))
+        self._residuals = residuals
+        return residuals
 
     @staticmethod
-    def _moments(targets: _Targets, raw: Tensor, work: Workspace) -> tuple[Tensor, Tensor, Tensor]:
+    def _moments(
+        residuals: _Residuals, raw: Tensor, work: Workspace
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """For scores t, `raw` (b, L, n) deflated: e't (b, 2, q, L), t't (b, 2, L), the overlap."""
         (b, count, n), dtype = raw.shape, raw.dtype
-        sides, basis, duals = (t.to(dtype) for t in (targets.sides, targets.basis, targets.duals))
-        errors, q = work.cast("M", dtype, targets.errors), targets.errors.shape[1]
+        row_weights, basis, duals = (
+            t.to(dtype) for t in (residuals.row_weights, residuals.basis, residuals.duals)
+        )
+        errors, q = work.cast("M", dtype, residuals.errors), residuals.errors.shape[1]
         overlap = torch.bmm(duals, raw.mT)  # (b, R + 1, L)
         t = raw.baddbmm_(overlap.mT, basis, alpha=-1)
         weighted = work.take("spread", dtype, b, 2, min(q, count), n)
-        torch.mul(sides.unsqueeze(2), (errors if q <= count else t).unsqueeze(1), out=weighted)
+        torch.mul(
+            row_weights.unsqueeze(2), (errors if q <= count else t).unsqueeze(1), out=weighted
+        )
         if q <= count:
             cross = torch.bmm(weighted.flatten(1, 2), t.mT).view(b, 2, q, count)
         else:
             cross = torch.bmm(weighted.flatten(1, 2), errors.mT).view(b, 2, count, q).mT
-        return cross, torch.bmm(sides, t.mul_(t).mT), overlap
+        return cross, torch.bmm(row_weights, t.mul_(t).mT), overlap
 
-    def statistics(self, levels: ActiveSets, scores: Scores, work: Workspace) -> Tensor:
+    def statistics(self, active: ActiveSets, scores: Scores, work: Workspace) -> Tensor:
         """The `STATISTICS` (6, b, L). Of rough scores, a seventh row has the relative error."""
-        targets, dtype = self._current_targets(), scores.raw.dtype
-        cross, squares, overlap = self._moments(targets, scores.raw, work)
+        residuals, dtype = self._current_residuals(), scores.raw.dtype
+        cross, squares, overlap = self._moments(residuals, scores.raw, work)
         (cross_in, cross_out), (square_in, square_out) = cross.unbind(1), squares.chunk(2, 1)
-        removed = torch.bmm(targets.variances.to(dtype), overlap.mul_(overlap)).squeeze(1)
+        removed = torch.bmm(residuals.variances.to(dtype), overlap.mul_(overlap)).squeeze(1)
         # Which entries pass is decided in the precision of M, since the statistics jump there.
-        passes, variance = levels.excess.bool(), square_in.squeeze(1)
+        passes, variance = active.excess.bool(), square_in.squeeze(1)
         built = passes & score_survives(variance, removed, scores.lengths)
         c = cross_in / torch.where(built, variance, torch.inf).unsqueeze(1)
         if c.shape[1] > 1:
-            c *= (self.screening.row_top.unsqueeze(2) - levels.cuts).clamp_min_(0).sign_().to(dtype)
+            c *= (self.screening.row_top.unsqueeze(2) - active.cuts).clamp_min_(0).sign_().to(dtype)
         # ‖e‖² − ‖e − t·c‖² = c·(2·e't − c·t't), and in the bag c·t't is e't.
         cross_out.add_(cross_out).addcmul_(c, square_out, value=-1)
         gain = cross.mul_(c.unsqueeze(1)).sum(2)  # (b, 2, L)
@@ -150,10 +163,10 @@ class SweepState:
         if scores.error_bound is not None:
             # An error grows by what cancels in t, and rounding also by what cancels in M − λ.
             lost = (variance / removed.add_(overlap[:, 0]).add_(scores.lengths)).rsqrt_()
-            excess, eps = levels.excess.to(dtype), torch.finfo(dtype).eps
+            excess, eps = active.excess.to(dtype), torch.finfo(dtype).eps
             # A u that comes from a single entry does not depend on its size.
             several = torch.hardshrink(scores.lengths.sqrt().sub_(excess), 2 * eps).sign_().abs_()
-            error = several.mul_(excess + levels.thresholds.to(dtype)).div_(excess).add_(lost)
+            error = several.mul_(excess + active.thresholds.to(dtype)).div_(excess).add_(lost)
             error = lost.clamp_min_(1).mul_(scores.error_bound).add_(error, alpha=_ROUNDING * eps)
             rows.append(torch.where(built, error, passes.to(dtype)))
-        return statistics_of_gains(gain, targets.total, targets.remaining, *rows)
+        return statistics_of_gains(gain, residuals.total, residuals.remaining, *rows)

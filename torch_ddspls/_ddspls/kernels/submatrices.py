@@ -23,7 +23,7 @@ Pairs = tuple[slice, slice] | tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True)
-class Piece:
+class SizeGroup:
     """A run of matrices that are all processed at one size."""
 
     span: slice
@@ -32,7 +32,7 @@ class Piece:
     shared: int  # the columns of X that any of them may use
 
 
-def blocks(sizes: Indices, limit: int, slack: int) -> list[Piece]:
+def group_thresholds(sizes: Indices, limit: int, slack: int) -> list[SizeGroup]:
     """Runs of thresholds, from their falling `sizes` (3, L): rows, columns and shared columns.
 
     For each resample, a run has up to `limit` entries or one threshold, and wastes up to `slack`.
@@ -46,12 +46,14 @@ def blocks(sizes: Indices, limit: int, slack: int) -> list[Piece]:
             if wasted > slack:
                 break
             stop += 1
-        found.append(Piece(slice(start, stop), rows[start], columns[start], shared[start]))
+        found.append(SizeGroup(slice(start, stop), rows[start], columns[start], shared[start]))
         start = stop
     return found
 
 
-def by_size(sizes: Indices, n: int, b: int, limit: int, slack: int) -> tuple[Indices, list[Piece]]:
+def group_pairs(
+    sizes: Indices, n: int, b: int, limit: int, slack: int
+) -> tuple[Indices, list[SizeGroup]]:
     """An order of single matrices with `sizes` (3, N), the costliest first, and runs in it.
 
     At one threshold, the largest S of `b` resamples has two or three times the entries of an
@@ -69,54 +71,54 @@ def by_size(sizes: Indices, n: int, b: int, limit: int, slack: int) -> tuple[Ind
         most = b * max(1, limit // max(rows * columns, shared))
         wasted = np.cumsum(costs[start] - costs[start : start + most])
         stop = start + int(wasted.searchsorted(b * slack, "right"))
-        found.append(Piece(slice(start, stop), rows, columns, shared))
+        found.append(SizeGroup(slice(start, stop), rows, columns, shared))
         start = stop
     return order, found
 
 
 @dataclass(frozen=True)
-class Batch:
+class MatrixStack:
     """The thresholded matrices of some pairs. They are valid until the next batch is made."""
 
     pairs: Pairs
     shape: tuple[int, int]  # of what `pairs` picks: (b, k) or (N, 1)
-    piece: Piece
+    group: SizeGroup
     S: Tensor  # (b·k or N, rows, columns)
 
 
-def _shrink(M: Tensor, limits: Tensor, out: Tensor) -> Tensor:
+def _soft_threshold(M: Tensor, limits: Tensor, out: Tensor) -> Tensor:
     """Soft thresholding at `limits` that broadcast. `clamp` is slow with two such bounds."""
     return torch.sub(M, torch.clamp_min(M, -limits, out=out).clamp_max_(limits), out=out)
 
 
 class ActiveSubmatrices:
-    """The part of a surveyed chunk that passes the lowest of some `levels`."""
+    """The part of a surveyed chunk that passes the lowest of some `active`."""
 
     def __init__(
-        self, levels: ActiveSets, accuracy: Accuracy, budget: Budget, workspace: Workspace
+        self, active: ActiveSets, accuracy: Accuracy, budget: Budget, workspace: Workspace
     ) -> None:
-        self._levels, self._budget, self._workspace = levels, budget, workspace
-        self._is_rough, count = accuracy.is_rough, len(levels.values)
-        self.M, (b, q, p) = levels.screening.M, levels.screening.M.shape
+        self._active, self._budget, self._workspace = active, budget, workspace
+        self._is_rough, count = accuracy.is_rough, len(active.values)
+        self.M, (b, q, p) = active.screening.M, active.screening.M.shape
         #: The columns of X that M has, or None for all; and (b, 1, k) each resample's own order.
         self.columns: Tensor | None = None
         self.places: Tensor | None = None
-        sizes = np.array([[[q] * count], [levels.widths], [levels.widths]])
-        if count <= FEW_THRESHOLDS and not accuracy.is_rough and 2 * levels.widths[0] > p:
+        sizes = np.array([[[q] * count], [active.widths], [active.widths]])
+        if count <= FEW_THRESHOLDS and not accuracy.is_rough and 2 * active.widths[0] > p:
             sizes[1:] = p
         else:
-            self.columns = levels.screening.passing(levels.lowest_cut, in_order=count > 1)
+            self.columns = active.screening.active_columns(active.lowest_cut, in_order=count > 1)
             self._take_columns(workspace.cast("S", accuracy.dtype, self.M), self.columns, "M")
         self.width = int(sizes[2, 0, 0])
-        if q > SORT_RESPONSES_ABOVE and levels.widths[0]:
+        if q > SORT_RESPONSES_ABOVE and active.widths[0]:
             sizes = sizes.repeat(b, 1)
             if count > FEW_THRESHOLDS:
                 sizes[1] = self._sort_columns()
-            if count > FEW_THRESHOLDS or 4 * levels.heights[0] < 3 * q:
+            if count > FEW_THRESHOLDS or 4 * active.heights[0] < 3 * q:
                 sizes[0] = self._sort_rows()
         self._sizes = sizes  # (3, b or 1, L): rows, own columns and shared columns
         slack = budget.slack if count > FEW_THRESHOLDS else budget.block
-        self.blocks = blocks(sizes.max(1), budget.block, slack)
+        self.groups = group_thresholds(sizes.max(1), budget.block, slack)
 
     def _take_columns(self, M: Tensor, index: Tensor, name: str) -> None:
         """Keep the columns `index` (k,) or (b, 1, k)."""
@@ -127,7 +129,7 @@ class ActiveSubmatrices:
         """Put the strongest of each resample first. Returns how many (b, L) pass."""
         # Rounding is monotonic, so the sizes miss no entry that passes in this precision.
         top, places = largest_size(self.M, 1).neg_().sort(1)
-        cuts = self._levels.cuts.to(top.dtype).neg().expand(len(top), -1).contiguous()
+        cuts = self._active.cuts.to(top.dtype).neg().expand(len(top), -1).contiguous()
         widths: Indices = torch.searchsorted(top, cuts).cpu().numpy()
         self.places = places[:, None, : int(widths.max())]
         self._take_columns(self.M, self.places, "spread")
@@ -135,9 +137,9 @@ class ActiveSubmatrices:
 
     def _sort_rows(self) -> Indices:
         """The same for the rows, whose order does not affect u. Rows of zeros fill them up."""
-        (b, q, k), screening = self.M.shape, self._levels.screening
+        (b, q, k), screening = self.M.shape, self._active.screening
         heights = np.array([eigen.padded(height) for height in range(q + 1)])
-        heights = heights[screening.own_heights(self._levels.values)]
+        heights = heights[screening.heights_by_resample(self._active.values)]
         order = pad(screening.row_order, (0, int(heights.max()) - q))
         rows = (torch.arange(0, b * q, q, device=order.device).unsqueeze(1) + order).view(-1)
         out = self._workspace.take("own", self.M.dtype, rows.shape[0], k)
@@ -146,45 +148,50 @@ class ActiveSubmatrices:
             self.M[:, q:].zero_()
         return heights
 
-    def _flushed(self, S: Tensor) -> Tensor:
+    def _without_noise(self, S: Tensor) -> Tensor:
         return S if self._is_rough else torch.hardshrink(S, entry_noise(S.dtype), out=S)
 
-    def _shrunk(self, M: Tensor, levels: slice) -> Tensor:
+    def _thresholded(self, M: Tensor, span: slice) -> Tensor:
         """M (b, r, c) at k thresholds, (b, k, r, c). Each resample stays with one thread."""
-        (b, rows, columns), (lowest, *others) = M.shape, self._levels.values[levels]
+        (b, rows, columns), (lowest, *others) = M.shape, self._active.values[span]
         S = self._workspace.take("S", M.dtype, b, 1 + len(others), rows, columns)
         if len(others) > 2 and (rows * columns < _SMALL or not M.is_cpu):
             first = self._workspace.take("spread", M.dtype, b, 1, rows, columns)
-            limits = self._levels.thresholds[levels, None, None].to(M.dtype)
-            _shrink(first.copy_(M.unsqueeze(1)), limits, S)
+            limits = self._active.thresholds[span, None, None].to(M.dtype)
+            _soft_threshold(first.copy_(M.unsqueeze(1)), limits, S)
         else:
             # The others come from the first, since short rows are shrunk several times slower.
             first, *outs = S.unbind(1)
             softshrink(M, lowest, out=first)  # type: ignore[call-arg]
             for value, out in zip(others, outs, strict=True):
                 softshrink(first, value - lowest, out=out)  # type: ignore[call-arg]
-        return self._flushed(S)
+        return self._without_noise(S)
 
-    def in_blocks(self) -> Iterator[Batch]:
+    def all_pairs(self) -> Iterator[MatrixStack]:
         """All resamples at runs of thresholds."""
-        for block in self.blocks:
-            S = self._shrunk(self.M[:, : block.rows, : block.columns], block.span)
-            yield Batch((slice(None), block.span), (S.shape[0], S.shape[1]), block, S.flatten(0, 1))
+        for group in self.groups:
+            S = self._thresholded(self.M[:, : group.rows, : group.columns], group.span)
+            yield MatrixStack(
+                (slice(None), group.span), (S.shape[0], S.shape[1]), group, S.flatten(0, 1)
+            )
 
-    def singly(self, chosen: Indices) -> Iterator[Batch]:
+    def chosen_pairs(self, chosen: Indices) -> Iterator[MatrixStack]:
         """The pairs at these flat positions in (b, L), in batches of like sizes."""
         b, budget, take, dtype = self.M.shape[0], self._budget, self._workspace.take, self.M.dtype
-        pairs = np.stack(np.divmod(chosen, len(self._levels.values)))
+        pairs = np.stack(np.divmod(chosen, len(self._active.values)))
         sizes = self._sizes[:, pairs[0] % self._sizes.shape[1], pairs[1]]
-        order, runs = by_size(sizes, budget.n_rows, b, budget.block, budget.slack)
+        order, groups = group_pairs(sizes, budget.n_rows, b, budget.block, budget.slack)
         index = torch.from_numpy(pairs[:, order, None]).to(self.M.device)
-        limits = self._levels.thresholds.to(dtype)[index[1]].unsqueeze(2)
-        for piece in runs:
-            M, (resamples, levels) = self.M[:, : piece.rows, : piece.columns], index[:, piece.span]
-            count = levels.shape[0]
+        limits = self._active.thresholds.to(dtype)[index[1]].unsqueeze(2)
+        for group in groups:
+            M, (resamples, thresholds) = (
+                self.M[:, : group.rows, : group.columns],
+                index[:, group.span],
+            )
+            count = thresholds.shape[0]
             picked, S = (take(name, dtype, count, *M.shape[1:]) for name in ("spread", "S"))
             if b <= count:  # whole matrices are picked faster than corners
                 M = S[:b].copy_(M)
             torch.index_select(M, 0, resamples.view(-1), out=picked)
-            _shrink(picked, limits[piece.span], S)
-            yield Batch((resamples, levels), (count, 1), piece, self._flushed(S))
+            _soft_threshold(picked, limits[group.span], S)
+            yield MatrixStack((resamples, thresholds), (count, 1), group, self._without_noise(S))

@@ -16,7 +16,7 @@ class Workspace:
     def __init__(self, like: Tensor, reserve: int = 0) -> None:
         self._reserve, self._used = like.new_empty(reserve // like.element_size()), 0
         self._buffers: dict[str, dict[torch.dtype, Tensor]] = {}
-        self._generic: dict[torch.dtype, Tensor] = {}
+        self._start_vectors: dict[torch.dtype, Tensor] = {}
         self._numbers = like.new_empty(0, dtype=torch.int32)
 
     def _allocate(self, size: int) -> Tensor:
@@ -38,17 +38,17 @@ class Workspace:
             self._buffers[name] = {torch.float32: buffer.view(torch.float32), buffer.dtype: buffer}
         return self._buffers[name][dtype].as_strided(shape, strides[::-1])
 
-    def counting(self, count: int) -> Tensor:
+    def arange(self, count: int) -> Tensor:
         """0, 1, … up to below `count`, not to be changed."""
         if self._numbers.shape[0] < count:
             self._numbers = torch.arange(count, dtype=torch.int32, device=self._numbers.device)
         return self._numbers[:count]
 
-    def generic(self, size: int, dtype: torch.dtype) -> Tensor:
+    def start_vector(self, size: int, dtype: torch.dtype) -> Tensor:
         """A vector between 1 and 3 that follows no pattern, not to be changed."""
-        if (known := self._generic.get(dtype)) is None or known.shape[0] < size:
+        if (known := self._start_vectors.get(dtype)) is None or known.shape[0] < size:
             numbers = torch.arange(1, size + 1, dtype=dtype, device=self._numbers.device)
-            known = self._generic[dtype] = numbers.square_().sin_().add_(2)
+            known = self._start_vectors[dtype] = numbers.square_().sin_().add_(2)
         return known[:size]
 
     def cast(self, name: str, dtype: torch.dtype, values: Tensor) -> Tensor:
