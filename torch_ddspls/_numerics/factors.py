@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .low_rank import BLOCK_ELEMENTS, LowRank, cholesky, solve, masked_grams
+from .low_rank import BLOCK_ELEMENTS, LowRank, cholesky, masked_grams, solve
 from .moments import column_moments, safe_divide, safe_rsqrt
 
 MAX_RANK = 48

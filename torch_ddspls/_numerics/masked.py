@@ -63,9 +63,8 @@ class ObservedResponses:
         # With as many components as a response has rows, least squares alone would explode.
         lacking = (counts - own).sum(-1, keepdim=True) / counts.sum(-1, keepdim=True)
         w = safe_divide(own, degrees_of_freedom(own))
-        return ObservedResponses(
-            observed, moments, values * observed, w, response_weight, safe_divide(lacking, rows)
-        )
+        values, shrinkage = values * observed, safe_divide(lacking, rows)
+        return ObservedResponses(observed, moments, values, w, response_weight, shrinkage)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -82,11 +82,10 @@ class EstimatorAdapter:
         """The keywords of `read_training_data` that check all rows, and fit nothing to them."""
         missing = self.model.missing
         drops = "drop" in getattr(self.model, "_missing_choices", ())  # rows without Y, too
+        applies = missing == "error" or (missing == "mean" and not drops)
         return {
             "target": self.target,
-            "missing": missing
-            if missing == "error" or (missing == "mean" and not drops)
-            else "keep",
+            "missing": missing if applies else "keep",
             "device": self.model.device,
             "dtype": getattr(self.model, "dtype", None),
             "takes_blocks": isinstance(self.model, LatentModel),
@@ -104,9 +103,8 @@ class EstimatorAdapter:
         model = _unfitted(self.model)
         model.progress = False
         if generator is not None and getattr(model, "random_state", 0) is None:
-            model.random_state = int(
-                torch.randint(2**31 - 1, (), generator=generator, device="cpu")
-            )
+            seed = torch.randint(2**31 - 1, (), generator=generator, device="cpu")
+            model.random_state = int(seed)
         folds = None if self._is_sklearn else model._options().get("folds")
         if isinstance(folds, Mapping):  # of the splitters, only a PredefinedSplit names rows
             folds = folds.get("options", {}).get("test_fold")
@@ -140,9 +138,8 @@ class EstimatorAdapter:
         with torch.no_grad():
             predicted = model.predict(X, **beside)
             if classes is None or fit.classes is None:
-                return FoldResult(
-                    fit, to_tensor(predicted, "predict").to(like).reshape(len(test), -1), None
-                )
+                values = to_tensor(predicted, "predict").to(like)
+                return FoldResult(fit, values.reshape(len(test), -1), None)
             own = to_tensor(model.predict_proba(X), "predict_proba").to(like)
         own = own.reshape(len(test), -1, len(fit.classes))
         position = {label: code for code, label in enumerate(classes)}

@@ -13,7 +13,7 @@ from .adapter import EstimatorAdapter
 from .collector import WarningCollector
 from .data import ValidationData
 from .results import CrossValidation, PermutationTest
-from .run import RandomSource, count_fits, run_folds
+from .run import RandomSource, run_folds
 from .schemes import choose_scheme
 
 
@@ -27,12 +27,11 @@ def _read_data(
 
 
 def _progress_bar(
-    progress: bool | None, data: ValidationData, description: str, total: int
+    progress: bool | None, data: ValidationData, label: str, folds: torch.Tensor, runs: int = 1
 ) -> Progress:
     check_choice("progress", progress, (None, True, False))
-    return Progress(
-        data.estimator.model.progress if progress is None else progress, description, total, "fit"
-    )
+    shown = data.estimator.model.progress if progress is None else progress
+    return Progress(shown, label, runs * int((folds.amax(1) + 1).sum()), "fit")
 
 
 def cross_validate(
@@ -74,7 +73,7 @@ def cross_validate(
     data, collector = _read_data(model, X, Y, folds, arguments)
     rng = RandomSource(data.estimator, random_state)
     numbers = data.folds(folds, check_integer("repeats", repeats), rng.generator)
-    with _progress_bar(progress, data, "Cross-validating", count_fits(numbers)) as bar:
+    with _progress_bar(progress, data, "Cross-validating", numbers) as bar:
         result = run_folds(data, numbers, rng, collector, bar)
     collector.emit()
     return result
@@ -115,36 +114,27 @@ def permutation_test(
         >>> permutation_test(DDSPLS([0.5]), X, Y, n_permutations=19, random_state=0).p_value
         0.05
     """
-    count, repeats = (
-        check_integer("n_permutations", n_permutations),
-        check_integer("repeats", repeats),
-    )
+    count = check_integer("n_permutations", n_permutations)
+    repeats = check_integer("repeats", repeats)
     arguments = {"sample_weight": sample_weight, "groups": groups, **fit_options}
     data, collector = _read_data(model, X, Y, folds, arguments)
     allowed = ("r2",) if data.training.classes is None else ("balanced_accuracy", "accuracy", "auc")
     check_choice("scoring, for this model,", scoring, (None, *allowed))
-    name, scheme = (
-        scoring or allowed[0],
-        choose_scheme(data, check_flag("within_groups", within_groups)),
-    )
-    rng, null_collector, null = (
-        RandomSource(data.estimator, random_state),
-        WarningCollector(),
-        [],
-    )
+    name = scoring or allowed[0]
+    scheme = choose_scheme(data, check_flag("within_groups", within_groups))
+    rng, null_collector, null = RandomSource(data.estimator, random_state), WarningCollector(), []
     numbers = data.folds(folds, repeats, rng.generator)
-    with _progress_bar(progress, data, "Permuting", (count + 1) * count_fits(numbers)) as bar:
+    with _progress_bar(progress, data, "Permuting", numbers, count + 1) as bar:
         result = run_folds(data, numbers, rng, collector, bar)
         statistic = result.scores[name].nanmean()
         if bool(statistic.isnan()):
             raise ValueError("Y is constant over the rows that count, so there is nothing to test.")
         for index in range(count):
             rows = scheme.permuted(data, rng.generator())
+            X_null, Y_null = rows.pop("X"), rows.pop("Y")
             try:
                 with WarningCollector().record():  # what can be said of these data has been said
-                    own = ValidationData.read(
-                        data.estimator, rows.pop("X"), rows.pop("Y"), rows | data.options
-                    )
+                    own = ValidationData.read(data.estimator, X_null, Y_null, rows | data.options)
                     numbers = own.folds(folds, repeats, rng.generator)
                 null.append(
                     run_folds(own, numbers, rng, null_collector, bar).scores[name].nanmean()

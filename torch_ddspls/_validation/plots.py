@@ -1,6 +1,5 @@
 """The plots of a cross-validation and of a permutation test."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from .._report.drawing.agreement import Agreement, plot_agreement
 from .._report.drawing.canvas import Canvas, Painter
 from .._report.drawing.lettering import legend, plain
 from .._report.values import counted, host
-from .summary import CrossValidationFields
+from .summary import LABELS, CrossValidationFields
 
 
 def predictions(result: CrossValidationFields, canvas: Canvas, *, responses: Any = None) -> None:
@@ -52,25 +51,15 @@ def selection(result: CrossValidationFields, canvas: Canvas) -> None:
 KINDS: dict[str, Painter] = {"predictions": predictions, "selection": selection}
 
 
-@dataclass(frozen=True)
-class Null:
-    """What the plot of a permutation test shows."""
-
-    statistics: Tensor
-    observed: float
-    p_value: float
-    label: str
-
-
-def null(test: Null, canvas: Canvas) -> None:
+def null_scores(null: Tensor, canvas: Canvas, *, observed: float, p: float, scoring: str) -> None:
     """The scores of the permuted data, and that of the data as they are."""
-    ax, values = canvas.axes(), host(test.statistics).astype(float)
-    low, high = min(values.min(), test.observed), max(values.max(), test.observed)
+    ax, values = canvas.axes(), host(null).astype(float)
+    low, high = min(values.min(), observed), max(values.max(), observed)
     margin = 0.02 * (high - low) or 0.05
     label = counted(len(values), "permutation")
     ax.hist(values, 50, range=(low - margin, high + margin), color=marks.PALETTE[0], label=label)
-    ax.axvline(test.observed, color=marks.PALETTE[3], label=f"observed, {test.observed:.3f}")
+    ax.axvline(observed, color=marks.PALETTE[3], label=f"observed, {observed:.3f}")
     ax.locator_params("y", integer=True)
     legend(ax, below=True)
-    title = f"Permutation test: p = {test.p_value:.3g}"
-    ax.set(xlabel=f"{test.label}, held out", ylabel="permutations", title=title)
+    title = f"Permutation test: p = {p:.3g}"
+    ax.set(xlabel=f"{LABELS[scoring]}, held out", ylabel="permutations", title=title)

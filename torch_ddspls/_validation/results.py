@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from .._report.tables.summary import Summary
-from .summary import LABELS, CrossValidationFields, summarize, summarize_test
+from .summary import CrossValidationFields, summarize, summarize_test
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -149,9 +149,8 @@ class PermutationTest:
             >>> permutation_test(PLS(2), X, Y, n_permutations=4).summary().facts["scheme"]
             'rows'
         """
-        facts = {
-            name: getattr(self, name) for name in ("scoring", "statistic", "p_value", "scheme")
-        }
+        names = "scoring", "statistic", "p_value", "scheme"
+        facts = {name: getattr(self, name) for name in names}
         return summarize_test(self.cross_validation, facts, self.null_statistics)
 
     def plot(self, ax: Any = None) -> "Figure":
@@ -164,7 +163,7 @@ class PermutationTest:
             'Permutation test: p = 0.2'
         """
         from .._report.drawing.canvas import draw
-        from .plots import Null, null
+        from .plots import null_scores
 
-        shown = Null(self.null_statistics, self.statistic, self.p_value, LABELS[self.scoring])
-        return draw({"null": null}, shown, "null", ax, {})
+        shown = {"observed": self.statistic, "p": self.p_value, "scoring": self.scoring}
+        return draw({"null": null_scores}, self.null_statistics, "null", ax, shown)

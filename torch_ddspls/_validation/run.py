@@ -26,25 +26,17 @@ from .results import CrossValidation
 class RandomSource:
     """The random numbers of a validation. Torch's global ones are touched only if needed."""
 
-    def __init__(
-        self, estimator: EstimatorAdapter, random_state: int | torch.Generator | None
-    ) -> None:
-        check_random_state(random_state)
-        seed = estimator.seed() if random_state is None else random_state
+    def __init__(self, estimator: EstimatorAdapter, seed: int | torch.Generator | None) -> None:
+        check_random_state(seed)
+        seed = estimator.seed() if seed is None else seed
         self.generator: Callable[[], torch.Generator] = cache(partial(make_generator, seed))
         self.for_models = None if seed is None else self.generator()
 
 
-def count_fits(folds: Tensor) -> int:
-    """Of the folds (repeats, n)."""
-    return int((folds.amax(1) + 1).sum())
-
-
 def regression_scores(predicted: Tensor, observed: Tensor, weights: Tensor) -> dict[str, Tensor]:
     """R² and RMSE (q,) of values (n, q). R² is NaN for a constant response."""
-    offsets = observed - observed.gather(
-        0, weights.argmax(0, keepdim=True)
-    )  # exactly 0 if constant
+    origin = observed.gather(0, weights.argmax(0, keepdim=True))
+    offsets = observed - origin  # exactly 0 if constant
     mean = torch.where(weights > 0, offsets * (weights / weights.sum(0)), 0.0).sum(0)
     sd, rmse = (root_mean_square(e, weights) for e in (offsets - mean, observed - predicted))
     return {"r2": torch.where(sd > 0, 1 - (rmse / sd).square(), torch.nan), "rmse": rmse}
@@ -88,25 +80,19 @@ def _fit_fold(data: ValidationData, held_out: Tensor, rng: RandomSource, place: 
 
 
 def run_folds(
-    data: ValidationData,
-    folds: Tensor,
-    rng: RandomSource,
-    collector: WarningCollector,
-    bar: Progress,
+    data: ValidationData, folds: Tensor, rng: RandomSource, log: WarningCollector, bar: Progress
 ) -> CrossValidation:
     """Fit and predict each of the `folds` (repeats, n)."""
-    training, observed, classes = data.training, data.observed, data.training.classes
+    observed, classes, groups = data.observed, data.training.classes, data.training.groups
     total = observed.new_zeros(*observed.shape, *([len(classes)] if classes else []))
     votes, chosen = torch.zeros_like(total), total.new_zeros(())
     scores, sizes = [], []
     for repeat, numbers in enumerate(folds):
         values, codes = torch.empty_like(total), torch.empty_like(observed, dtype=torch.int64)
         for fold in range(int(numbers.max()) + 1):
-            held_out, place = (
-                numbers == fold,
-                f"fold {fold}" + f" of repeat {repeat}" * (len(folds) > 1),
-            )
-            with collector.record():
+            held_out = numbers == fold
+            place = f"fold {fold}" + f" of repeat {repeat}" * (len(folds) > 1)
+            with log.record():
                 result = _fit_fold(data, held_out, rng, place)
             fit, held_out = result.fit, held_out.to(values.device)
             values[held_out] = result.values.to(values)
@@ -131,6 +117,7 @@ def run_folds(
     else:  # the mean probability breaks a tie of the votes
         codes = (votes + mean / 2).argmax(-1)
         predictions = pick_labels(classes, codes[:, 0] if is_multiclass else fit.like_y(codes))
+    names = (column_names(data.by_row["Y"]) or ["y"]) if is_multiclass else fit.target_names
     counts = torch.tensor(sizes, device=observed.device)
     return CrossValidation(
         predictions=predictions,
@@ -143,15 +130,12 @@ def run_folds(
         n_selected=counts[:, 0],
         n_components=counts[:, 1],
         feature_names=fit.feature_names,
-        target_names=(column_names(data.by_row["Y"]) or ["y"])
-        if is_multiclass
-        else fit.target_names,
-        warnings=collector.messages(),
+        target_names=names,
+        warnings=log.messages(),
         _blocks=owners(fit),
         _model=data.estimator.name,
         _observed=torch.where(data.weights > 0, observed, torch.nan),
-        _is_grouped=training.groups is not None
-        and _keeps_groups_whole(folds, training.groups.codes),
+        _is_grouped=groups is not None and _keeps_groups_whole(folds, groups.codes),
     )
 
 

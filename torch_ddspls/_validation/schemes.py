@@ -47,8 +47,9 @@ class Scheme:
     name: str
     strata: list[list[list[int]]]
 
-    def _order(self, n_rows: int, generator: torch.Generator) -> Index:
-        order = np.arange(n_rows)
+    def permuted(self, data: ValidationData, generator: torch.Generator) -> dict[str, Any]:
+        """The arguments `data.by_row` after one random permutation."""
+        order = np.arange(len(data.observed))
         for stratum in self.strata:
             for unit, other in zip(stratum, _shuffled(len(stratum), generator), strict=True):
                 source = np.array(stratum[other])
@@ -57,14 +58,7 @@ class Scheme:
                 elif self.name != "series":
                     source = source[_shuffled(len(source), generator)]
                 order[unit] = source
-        return order
-
-    def permuted(self, data: ValidationData, generator: torch.Generator) -> dict[str, Any]:
-        """The study's arguments `by_row`, after one random permutation."""
-        order, moved = (
-            self._order(len(data.observed), generator),
-            _WITH_Y if self.name == "groups" else ("X",),
-        )
+        moved = _WITH_Y if self.name == "groups" else ("X",)
         return {
             name: take_rows(value, order, keep_index=True) if name in moved else value
             for name, value in data.by_row.items()
@@ -107,7 +101,6 @@ def choose_scheme(data: ValidationData, within_groups: bool) -> Scheme:
         return Scheme("groups", [units])
     else:
         strata = _group_by(units, map(len, units))
-        return Scheme(
-            "groups and rows" if len(strata) < len(units) else "rows within groups", strata
-        )
+        name = "groups and rows" if len(strata) < len(units) else "rows within groups"
+        return Scheme(name, strata)
     raise ValueError(f"No permutation would change anything: {reason}. {remedy}.")

@@ -54,10 +54,8 @@ class DenseSweep:
         self, active: ActiveSets, accuracy: Accuracy, budget: Budget, workspace: Workspace
     ) -> None:
         self._accuracy, self._workspace, self._tile = accuracy, workspace, budget.tile
-        self._submatrices, self._q = (
-            ActiveSubmatrices(active, accuracy, budget, workspace),
-            active.screening.M.shape[1],
-        )
+        self._submatrices = ActiveSubmatrices(active, accuracy, budget, workspace)
+        self._q = active.screening.M.shape[1]
         self._errors = self._submatrices.M.new_zeros(active.excess.shape)  # (b, L), of v
         #: The columns of X that the weights refer to, or None for all.
         self.columns = self._submatrices.columns
@@ -109,9 +107,8 @@ class DenseSweep:
             if attempt:
                 estimates = errors
                 if accuracy.is_rough and vectors is not None:  # a second try may reveal a turn
-                    estimates = torch.where(
-                        bounded, errors, errors * _error_inflation(vectors, errors)
-                    )
+                    inflated = errors * _error_inflation(vectors, errors)
+                    estimates = torch.where(bounded, errors, inflated)
                 if (converged := estimates.cpu().numpy() <= accuracy.tolerance).all():
                     return
                 stacks = submatrices.chosen_pairs(np.flatnonzero(~converged))
@@ -129,7 +126,7 @@ class DenseSweep:
     def weights(self) -> Iterator[tuple[Pairs, Tensor]]:
         """Some pairs, with their u on the first of `columns`. A later u is a better one."""
         if self._q == 1:
-            return ((b.pairs, b.S.view(*b.shape, -1)) for b in self._submatrices.all_pairs())
+            return ((s.pairs, s.S.view(*s.shape, -1)) for s in self._submatrices.all_pairs())
         has_few = self._q <= SORT_RESPONSES_ABOVE and len(self._submatrices.groups) > 1
         return self._in_two_passes() if has_few else self._in_one_pass()
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..._numerics.leading import gram_eigh, same_block
 from . import lanczos, powers
 from .accuracy import Accuracy, exact
+from .powers import Solution
 from .products import left_multiplier
 from .workspace import Workspace
 
@@ -32,9 +33,7 @@ def uses_gram(S: Tensor, accuracy: Accuracy, attempt: int) -> bool:
     return is_cheaper or attempt >= len(accuracy.lanczos_steps)
 
 
-def gram_vectors(
-    grams: Tensor, accuracy: Accuracy, attempt: int, workspace: Workspace
-) -> tuple[Tensor, Tensor]:
+def gram_vectors(grams: Tensor, accuracy: Accuracy, attempt: int, workspace: Workspace) -> Solution:
     """Unit leading eigenvectors (N, m) of Gram matrices (N, m, m), and their errors (N,)."""
     size, limits = grams.shape[-1], torch.finfo(grams.dtype)
     if size == 1:
@@ -50,9 +49,8 @@ def gram_vectors(
     squarings, steps = accuracy.squarings[attempt], accuracy.power_steps
     is_few = accuracy.is_few or attempt > 0
     if size > powers.TINY and not is_few:
-        return powers.power_iteration(
-            powers.power(grams, squarings, workspace, False), steps, workspace
-        )
+        power = powers.power(grams, squarings, workspace, False)
+        return powers.power_iteration(power, steps, workspace)
     squarings += (2 * steps).bit_length()  # here one costs hardly more than a step
     vectors, errors = powers.from_high_power(powers.power(grams, squarings, workspace, is_few))
     if accuracy.is_rough and attempt:  # a gap that needs so many squarings magnifies rounding
@@ -62,7 +60,7 @@ def gram_vectors(
 
 def left_vectors(
     S: Tensor, accuracy: Accuracy, attempt: int, workspace: Workspace, start: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
+) -> Solution:
     """Unit leading left singular vectors (N, r) of (N, r, c), and their errors (N,)."""
     _, rows, columns = S.shape
     if uses_gram(S, accuracy, attempt):
@@ -82,12 +80,12 @@ def left_vectors(
 
 
 def solve(
-    method: Callable[[Tensor, Accuracy, int, Workspace], tuple[Tensor, Tensor]],
+    method: Callable[[Tensor, Accuracy, int, Workspace], Solution],
     matrices: Tensor,
     accuracy: Accuracy,
     workspace: Workspace,
     attempt: int = 0,
-) -> tuple[Tensor, Tensor]:
+) -> Solution:
     """`gram_vectors` or `left_vectors`, with as much effort as each matrix needs."""
     vectors, errors = method(matrices, accuracy, attempt, workspace)
     if attempt == accuracy.attempts[-1] or vectors.shape[1] == 1:

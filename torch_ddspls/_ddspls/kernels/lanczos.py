@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._numerics.leading import gram_eigh
-from .powers import largest_column, norm, power
+from .powers import Solution, largest_column, norm, power
 from .products import left_multiplier
 from .workspace import Workspace
 
@@ -67,21 +67,16 @@ def _run(
     return image, (image - vector).mul_(scale.sign()), after.div_(before).mul_(scale)
 
 
-def with_assumed_eigengap(
-    S: Tensor, start: Tensor, steps: int, workspace: Workspace
-) -> tuple[Tensor, Tensor]:
+def with_assumed_eigengap(S: Tensor, start: Tensor, steps: int, workspace: Workspace) -> Solution:
     """Vectors (N, r) and errors (N,) at a likely gap, which will do for a tiny tolerance."""
     vectors, change, _ = _run(_product(S, steps, workspace), start, steps, workspace)
     residual = norm(change, guard=False).view(-1)
     # A residual of mere rounding cannot be improved on.
-    return vectors, torch.hardshrink(residual, 64 * torch.finfo(S.dtype).eps).div_(
-        _ASSUMED_EIGENGAP
-    )
+    residual = torch.hardshrink(residual, 64 * torch.finfo(S.dtype).eps)
+    return vectors, residual.div_(_ASSUMED_EIGENGAP)
 
 
-def with_estimated_eigengap(
-    S: Tensor, start: Tensor, steps: int, workspace: Workspace
-) -> tuple[Tensor, Tensor]:
+def with_estimated_eigengap(S: Tensor, start: Tensor, steps: int, workspace: Workspace) -> Solution:
     """The same, at the gap to the residual's own Rayleigh quotient.
 
     That is the true gap when a near tie is all that is left in the residual. Otherwise it is too
@@ -95,9 +90,7 @@ def with_estimated_eigengap(
     return vectors, residual.div_(eigengap).view(-1)
 
 
-def with_certified_error(
-    grams: Tensor, error: float, workspace: Workspace
-) -> tuple[Tensor, Tensor]:
+def with_certified_error(grams: Tensor, error: float, workspace: Workspace) -> Solution:
     """The same for A (N, r, r) itself. Each error is either proven to be below `error`, or is 1."""
     start = workspace.start_vector(grams.shape[1], grams.dtype).expand(grams.shape[:2])
     vectors, change, values = _run(

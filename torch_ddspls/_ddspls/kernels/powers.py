@@ -6,6 +6,8 @@ from torch import Tensor
 from .products import left_multiplier
 from .workspace import Workspace
 
+#: Unit vectors (N, m), and their errors (N,).
+Solution = tuple[Tensor, Tensor]
 TINY = 6  # up to this size, products are faster elementwise, with the batch as the inner axis
 
 
@@ -60,7 +62,7 @@ def largest_column(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return value, matrices.permute(1, 2, 0).gather(0, top.expand(1, size, -1))[0].T
 
 
-def power_iteration(matrices: Tensor, steps: int, workspace: Workspace) -> tuple[Tensor, Tensor]:
+def power_iteration(matrices: Tensor, steps: int, workspace: Workspace) -> Solution:
     """Power steps on a `power`: unit vectors (N, m), and bounds (N,) on their errors."""
     limits = torch.finfo(matrices.dtype)
     (diagonal, vector), step = largest_column(matrices), left_multiplier(matrices, workspace)
@@ -68,9 +70,8 @@ def power_iteration(matrices: Tensor, steps: int, workspace: Workspace) -> tuple
         vector = step(vector)
     image = step(normalize_(vector))
     value = norm(image)
-    change = (
-        norm(vector.sub_(image.div_(value)), 1, False).view(-1).add_(diagonal, alpha=limits.eps)
-    )
+    change = norm(vector.sub_(image.div_(value)), 1, guard=False).view(-1)
+    change.add_(diagonal, alpha=limits.eps)
     # The top eigenvalue is at least `value`, so no other is above √(1 − value²). A step shrinks
     # the error by their ratio, and the error that is left is the sum of all further changes.
     ratio = (value * value).sub_(1.0).abs_().rsqrt_().mul_(value).view(-1)
@@ -78,7 +79,7 @@ def power_iteration(matrices: Tensor, steps: int, workspace: Workspace) -> tuple
     return image, change.div_(ratio.sub_(1.0).clamp_min_(limits.eps**2))
 
 
-def from_high_power(matrices: Tensor) -> tuple[Tensor, Tensor]:
+def from_high_power(matrices: Tensor) -> Solution:
     """The same without steps, from a high `power`. Once that has rank 1, its trace is 1."""
     excess = matrices.diagonal(0, 1, 2).sum(1).sub_(1.0).clamp_min_(0)
     return normalize_(largest_column(matrices)[1]), excess.mul_(matrices.shape[1] ** 0.5)

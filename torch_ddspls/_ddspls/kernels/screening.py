@@ -65,9 +65,8 @@ class ScreeningIndex:
         excess *= excess > component_noise(dtype)
         heights, widths = (sizes.searchsorted(negated).tolist() for sizes in self._sorted)
         both = torch.from_numpy(table).to(self.M.device)
-        return ActiveSets(
-            self, values, -float(negated[0]), both[0], both[1], both[2:], heights, widths
-        )
+        lowest_cut = -float(negated[0])
+        return ActiveSets(self, values, lowest_cut, both[0], both[1], both[2:], heights, widths)
 
 
 @dataclass(frozen=True)

@@ -177,18 +177,15 @@ class SparseSweep:
         """The sums (b, c, n) of standardized columns at the knots in use, and those (b, c)."""
         (b, q, _), cells = self._active.screening.M.shape, self._cells.numpy()
         counts = np.bincount(cells, minlength=b * q * self._powers.shape[1])
-        order, (knots, sizes) = (
-            stable_order(cells, len(counts)),
-            _knots_in_use(counts.reshape(b, q, -1)),
-        )
+        order = stable_order(cells, len(counts))
+        knots, sizes = _knots_in_use(counts.reshape(b, q, -1))
         scale = inv_std.reshape(-1).index_select(0, torch.from_numpy(self._slots))
         shares = self._workspace.take("spread", columns.dtype, 2, len(order))
         even, odd = shares.unbind()
         odd.copy_(scale).copysign_(self._values).sub_(torch.mul(odd, self._shares, out=even))
         weights = np.empty(shares.shape, f"f{shares.element_size()}")
-        torch.gather(
-            shares, 1, torch.from_numpy(order).expand(2, -1), out=torch.from_numpy(weights)
-        )
+        index = torch.from_numpy(order).expand(2, -1)
+        torch.gather(shares, 1, index, out=torch.from_numpy(weights))
         offsets = np.zeros(sizes.size + 1, np.int32)
         np.cumsum(sizes, out=offsets[1:])
         # Each resample lists its entries twice, for its even and its odd knots.
@@ -211,9 +208,8 @@ class SparseSweep:
         torch.index_select(self._powers[1], 0, torch.from_numpy(places.ravel()), out=mixture)
         if vectors is not None:
             index = torch.from_numpy((rows + np.arange(0, b * q, q)[:, None]).ravel())
-            mixture *= torch.index_select(
-                vectors, 0, index, out=take("M", sums.dtype, *mixture.shape)
-            )
+            out = take("M", sums.dtype, *mixture.shape)
+            mixture *= torch.index_select(vectors, 0, index, out=out)
         raw = take("t", sums.dtype, b, count, sums.shape[2])
         torch.bmm(mixture.view(b, -1, count).mT, sums, out=raw)
         if not self._accuracy.is_rough:

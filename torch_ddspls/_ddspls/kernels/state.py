@@ -1,6 +1,5 @@
 """Some resamples after some components: all that their next component is judged against."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -31,55 +30,48 @@ def statistics_of_gains(gain: Tensor, total: Tensor, remaining: Tensor, *rows: T
     return torch.stack([r2, r2_gain, q2, safe_divide(gain, remaining)[:, 1], q2_gain, *rows])
 
 
-@dataclass(frozen=True)
 class _Residuals:
-    """What a score should predict, and what is taken out of it first."""
+    """The errors that the next score should predict, and the earlier scores it is deflated by.
 
-    row_weights: Tensor  # (b, 2, n), the weights in the bag and out of it
-    errors: Tensor  # (b, q, n), of the model so far, in the standard deviations of all rows
-    units: Tensor  # (b, q, 1), those of the resample in them
-    basis: Tensor  # (b, R + 1, n), the constant and the earlier scores
-    duals: Tensor  # (b, R + 1, n)
-    variances: Tensor  # (b, 1, R + 1), with 0 for the constant
-    total: Tensor  # (b, 2, 1), the squared errors of the mean
-    remaining: Tensor  # (b, 2, 1), and of the model so far
+    It starts before the first component. Errors are in the standard deviations `y` of all rows.
+    """
 
-    @staticmethod
-    def of(state: Deflation, out_of_bag: Tensor, y: Moments) -> "_Residuals":
-        """Before the first component."""
-        w, errors = state.w, state.centred_y(y)
-        row_weights, units = (
-            torch.cat([w, out_of_bag.unsqueeze(1)], 1),
-            safe_divide(y.inv_std, state.y.inv_std),
-        )
-        # The constant is deflated from a score just as the earlier scores are.
-        mean, total = w / w.sum(2, keepdim=True), _squared_errors(errors, row_weights)
-        variances = w.new_zeros(len(w), 1, 1)
-        return _Residuals(
-            row_weights,
-            errors,
-            units.unsqueeze(2),
-            torch.ones_like(w),
-            mean,
-            variances,
-            total,
-            total,
-        )
+    def __init__(self, state: Deflation, out_of_bag: Tensor, y: Moments) -> None:
+        w = state.w
+        self.w = torch.cat([w, out_of_bag.unsqueeze(1)], 1)  # (b, 2, n), in the bag and out of it
+        self.errors = state.centred_y(y)  # (b, q, n), of the model so far
+        # (b, q, 1), each resample's standard deviations in those of all rows.
+        self.units = safe_divide(y.inv_std, state.y.inv_std).unsqueeze(2)
+        # Both (b, R + 1, n). The constant is deflated from a score just as the earlier scores are.
+        self.basis, self.duals = torch.ones_like(w), w / w.sum(2, keepdim=True)
+        self.variances = w.new_zeros(len(w), 1, 1)  # (b, 1, R + 1), with 0 for the constant
+        # Both (b, 2, 1): the squared errors of the mean, and those of the model so far.
+        self.total = self.remaining = self._squared_errors()
 
-    def after(self, t: Tensor, dual: Tensor, loadings: Tensor) -> "_Residuals":
-        """With one more score (b, 1, n), and its Y loadings (b, 1, q). It takes over the errors."""
-        errors = self.errors.addcmul_(loadings.mT * self.units, t, value=-1)
-        basis, duals = torch.cat([self.basis, t], 1), torch.cat([self.duals, dual], 1)
-        variances = torch.cat([self.variances, torch.bmm(self.row_weights[:, :1], (t * t).mT)], 2)
-        remaining = _squared_errors(errors, self.row_weights)
-        return _Residuals(
-            self.row_weights, errors, self.units, basis, duals, variances, self.total, remaining
-        )
+    def _squared_errors(self) -> Tensor:
+        return torch.bmm(self.w, (self.errors * self.errors).sum(1, keepdim=True).mT)
 
+    def add(self, t: Tensor, dual: Tensor, loadings: Tensor) -> None:
+        """Add a component's score (b, 1, n), its dual and its Y loadings (b, 1, q), in place."""
+        self.errors.addcmul_(loadings.mT * self.units, t, value=-1)
+        self.basis, self.duals = torch.cat([self.basis, t], 1), torch.cat([self.duals, dual], 1)
+        self.variances = torch.cat([self.variances, torch.bmm(self.w[:, :1], (t * t).mT)], 2)
+        self.remaining = self._squared_errors()
 
-def _squared_errors(errors: Tensor, row_weights: Tensor) -> Tensor:
-    """The sums (b, 2, 1) of the squares of (b, q, n), under weights (b, 2, n)."""
-    return torch.bmm(row_weights, (errors * errors).sum(1, keepdim=True).mT)
+    def moments(self, raw: Tensor, work: Workspace) -> tuple[Tensor, Tensor, Tensor]:
+        """Deflate `raw` (b, L, n) to t: returns e't (b, 2, q, L), t't (b, 2, L) and the overlap."""
+        (b, count, n), dtype = raw.shape, raw.dtype
+        w, basis, duals = (t.to(dtype) for t in (self.w, self.basis, self.duals))
+        errors, q = work.cast("M", dtype, self.errors), self.errors.shape[1]
+        overlap = torch.bmm(duals, raw.mT)  # (b, R + 1, L), the regression on the basis
+        t = raw.baddbmm_(overlap.mT, basis, alpha=-1)
+        weighted = work.take("spread", dtype, b, 2, min(q, count), n)
+        torch.mul(w.unsqueeze(2), (errors if q <= count else t).unsqueeze(1), out=weighted)
+        if q <= count:
+            cross = torch.bmm(weighted.flatten(1, 2), t.mT).view(b, 2, q, count)
+        else:
+            cross = torch.bmm(weighted.flatten(1, 2), errors.mT).view(b, 2, count, q).mT
+        return cross, torch.bmm(w, t.mul_(t).mT), overlap
 
 
 class SweepState:
@@ -115,39 +107,17 @@ class SweepState:
 
     def _current_residuals(self) -> _Residuals:
         state = self.state
-        residuals = self._residuals or _Residuals.of(state, self._out_of_bag, self._y)
+        residuals = self._residuals or _Residuals(state, self._out_of_bag, self._y)
         for r in range(residuals.basis.shape[1] - 1, state.scores.shape[1]):
             parts = (state.scores, state.duals, state.y_loadings)
-            residuals = residuals.after(*(part.narrow(1, r, 1) for part in parts))
+            residuals.add(*(part.narrow(1, r, 1) for part in parts))
         self._residuals = residuals
         return residuals
-
-    @staticmethod
-    def _moments(
-        residuals: _Residuals, raw: Tensor, work: Workspace
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """For scores t, `raw` (b, L, n) deflated: e't (b, 2, q, L), t't (b, 2, L), the overlap."""
-        (b, count, n), dtype = raw.shape, raw.dtype
-        row_weights, basis, duals = (
-            t.to(dtype) for t in (residuals.row_weights, residuals.basis, residuals.duals)
-        )
-        errors, q = work.cast("M", dtype, residuals.errors), residuals.errors.shape[1]
-        overlap = torch.bmm(duals, raw.mT)  # (b, R + 1, L)
-        t = raw.baddbmm_(overlap.mT, basis, alpha=-1)
-        weighted = work.take("spread", dtype, b, 2, min(q, count), n)
-        torch.mul(
-            row_weights.unsqueeze(2), (errors if q <= count else t).unsqueeze(1), out=weighted
-        )
-        if q <= count:
-            cross = torch.bmm(weighted.flatten(1, 2), t.mT).view(b, 2, q, count)
-        else:
-            cross = torch.bmm(weighted.flatten(1, 2), errors.mT).view(b, 2, count, q).mT
-        return cross, torch.bmm(row_weights, t.mul_(t).mT), overlap
 
     def statistics(self, active: ActiveSets, scores: Scores, work: Workspace) -> Tensor:
         """The `STATISTICS` (6, b, L). Of rough scores, a seventh row has the relative error."""
         residuals, dtype = self._current_residuals(), scores.raw.dtype
-        cross, squares, overlap = self._moments(residuals, scores.raw, work)
+        cross, squares, overlap = residuals.moments(scores.raw, work)
         (cross_in, cross_out), (square_in, square_out) = cross.unbind(1), squares.chunk(2, 1)
         removed = torch.bmm(residuals.variances.to(dtype), overlap.mul_(overlap)).squeeze(1)
         # Which entries pass is decided in the precision of M, since the statistics jump there.

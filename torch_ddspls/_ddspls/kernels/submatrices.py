@@ -171,9 +171,8 @@ class ActiveSubmatrices:
         """All resamples at runs of thresholds."""
         for group in self.groups:
             S = self._thresholded(self.M[:, : group.rows, : group.columns], group.span)
-            yield MatrixStack(
-                (slice(None), group.span), (S.shape[0], S.shape[1]), group, S.flatten(0, 1)
-            )
+            pairs = slice(None), group.span
+            yield MatrixStack(pairs, (S.shape[0], S.shape[1]), group, S.flatten(0, 1))
 
     def chosen_pairs(self, chosen: Indices) -> Iterator[MatrixStack]:
         """The pairs at these flat positions in (b, L), in batches of like sizes."""
@@ -184,11 +183,8 @@ class ActiveSubmatrices:
         index = torch.from_numpy(pairs[:, order, None]).to(self.M.device)
         limits = self._active.thresholds.to(dtype)[index[1]].unsqueeze(2)
         for group in groups:
-            M, (resamples, thresholds) = (
-                self.M[:, : group.rows, : group.columns],
-                index[:, group.span],
-            )
-            count = thresholds.shape[0]
+            resamples, thresholds = index[:, group.span]
+            M, count = self.M[:, : group.rows, : group.columns], thresholds.shape[0]
             picked, S = (take(name, dtype, count, *M.shape[1:]) for name in ("spread", "S"))
             if b <= count:  # whole matrices are picked faster than corners
                 M = S[:b].copy_(M)

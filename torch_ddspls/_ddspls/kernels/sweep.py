@@ -86,11 +86,9 @@ class SweepKernel:
             if not sparse_is_cheaper(active, n, sample.count * share, sample.n_pairs * share):
                 return None
         entries = Entries(self._workspace.cast("S", accuracy.dtype, M), active.lowest_cut)
-        fits = (
-            entries.count
-            and memory_needed(active, entries, n, accuracy.dtype) <= self._budget.sparse
-        )
-        if not (fits and sparse_is_cheaper(active, n, entries.count, entries.n_pairs)):
+        if not (entries.count and sparse_is_cheaper(active, n, entries.count, entries.n_pairs)):
+            return None
+        if memory_needed(active, entries, n, accuracy.dtype) > self._budget.sparse:
             return None
         return SparseSweep(active, entries, accuracy, self._workspace)
 
