@@ -1,4 +1,4 @@
-"""The weighted means and cross-products of rows that were dealt into buckets.
+"""The weighted means and cross-products of rows that were assigned to buckets.
 
 Each bucket is centred on its own mean, and two sets of rows join by the rule of Chan, Golub and
 LeVeque. So nothing cancels, however far the data lie from 0 or drift.
@@ -20,7 +20,7 @@ class BucketMoments:
     """K buckets of rows with m columns. The tensors change in place."""
 
     weight: Tensor  # (K,)
-    rows: Tensor  # (K,), how many have that weight
+    rows: Tensor  # (K,), the number of rows behind that weight
     mean: Tensor  # (K, m)
     scatter: Tensor  # (K, m, m), Σ w·(z − mean)(z − mean)'; only the lower triangle holds
 
@@ -73,9 +73,9 @@ class BucketMoments:
         return BucketMoments(self.weight.clone(), self.rows.clone(), wider.mean, wider.scatter)
 
     def join(self, origin: Tensor, summed: Callable[[Tensor], Tensor]) -> None:
-        """Take in the same buckets of others. `summed` adds a tensor over all, in place.
+        """Merge each bucket with that of the other ranks. `summed` is an in-place all-reduce.
 
-        All give the same `origin` (m,), a row of the data.
+        All ranks give the same `origin` (m,), a row of the data.
         """
         own, offset = self.weight.clone()[:, None], self.mean - origin
         centre = safe_divide(summed(own * offset), summed(self.weight)[:, None])

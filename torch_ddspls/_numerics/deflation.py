@@ -49,7 +49,7 @@ def entry_noise(dtype: torch.dtype) -> float:
 
 
 def component_noise(dtype: torch.dtype) -> float:
-    """By how much the largest correlation must pass it for a component to be more than noise."""
+    """By how much the largest correlation must pass the threshold to give a component."""
     return 16 * torch.finfo(dtype).eps
 
 
@@ -91,7 +91,7 @@ class Deflation(RidgeRefit):
 
     @staticmethod
     def of(x: Shifted, y: Shifted, weights: Tensor) -> "Deflation":
-        """The same from the blocks."""
+        """The state before any component, from the shifted blocks and weights (..., n)."""
         weighting = Weighting(weights)
         moments = weighting.moments(x), weighting.moments(y)
         return Deflation._first(*moments, weights / weighting.divisor, ())
@@ -125,22 +125,22 @@ class Deflation(RidgeRefit):
 
     @cached_property
     def x_loadings(self) -> Tensor:
-        """(..., R, p)."""
+        """The regression (..., R, p) of standardized X on the scores."""
         return self.with_x(self.duals)
 
     @property
     def built(self) -> Tensor:
-        """(..., R), False for an empty component."""
+        """Which components (..., R) are not empty."""
         return self.mixing.diagonal(0, -2, -1) > 0
 
     @property
     def variances(self) -> Tensor:
-        """Of the scores, (..., R)."""
+        """The variances (..., R) of the scores."""
         return (self.scores.square() * self.w).sum(-1)
 
     @property
     def rotations(self) -> Tensor:
-        """(..., R, p), which give the scores from standardized X. Needs a component."""
+        """The vectors (..., R, p) that give the scores from standardized X. Needs a component."""
         return self.mixing @ torch.cat(self.x_weights, -2)
 
     def centred_y(self, whole: Moments) -> Tensor:

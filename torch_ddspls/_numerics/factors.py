@@ -1,7 +1,4 @@
-"""Fits the `LowRank` model to the observed cells of X by EM, adding factors while they show.
-
-See docs/missing.md.
-"""
+"""Fits `LowRank` to the observed cells of X by EM, adding factors in steps. See docs/missing.md."""
 
 from dataclasses import dataclass, replace
 
@@ -32,7 +29,7 @@ class _Data:
 
 @dataclass(frozen=True)
 class _Parameters:
-    """The parameters, in the units of the table, and what they leave of it."""
+    """The factor model's parameters, in standardized units, and the residual that they leave."""
 
     offset: Tensor  # (p,)
     loadings: Tensor  # (p, k)
@@ -109,7 +106,7 @@ def _new_factors(data: _Data, state: _Parameters, most: int, generator: torch.Ge
     values, vectors = torch.linalg.eigh(image @ image.T)
     height, width = (w.sum() - 1 - k).clamp_min(1), p - k
     edge = (height.sqrt() + width**0.5) ** 2 * p / (height * width)
-    # With few columns, evening the rows flattens true factors too, and a false one costs little.
+    # With few columns, scaling the rows flattens true factors too, and a false one costs little.
     margin = _MARGIN - 0.1 * max(0, _FEW_COLUMNS / width - 1)
     count = min(most, int((values > margin * edge).sum()))
     scores = left @ vectors.flip(1)[:, :count] * (w / w.sum()).sqrt()[:, None]
@@ -118,7 +115,7 @@ def _new_factors(data: _Data, state: _Parameters, most: int, generator: torch.Ge
 
 
 def _fit_adding_factors(data: _Data) -> _Parameters:
-    """Add factors and take a step, in turn; two more steps follow the last factor."""
+    """Alternate between adding factors and an EM step. Two more steps follow the last factor."""
     p, ones = len(data.counts), torch.ones_like(data.counts)
     state = _Parameters(ones * 0, ones.new_zeros(p, 0), ones, data.values)
     limit = min(MAX_RANK, p - 1, round(float(data.weights.sum())) // 2)

@@ -33,7 +33,7 @@ class GramDeflation(RidgeRefit):
 
     @property
     def built(self) -> Tensor:
-        """(..., R), False for an empty component."""
+        """Which components (..., R) are not empty."""
         return self.variances > 0
 
     def extend(self, u: Tensor, excess: Tensor) -> "GramDeflation":

@@ -77,8 +77,8 @@ def _leading_eigenvector(gram: Tensor) -> Tensor:
     vector = normalize(vectors[..., -1] * support)
     if is_inference():
         return vector
-    # Autograd through eigh divides by every gap between eigenvalues, and thresholding makes
-    # most of them 0. Newton steps from the solution leave its value alone, need only the gaps
+    # Autograd through eigh divides by every eigenvalue gap, and thresholding makes most of
+    # them 0. Newton steps from the solution leave its value alone, need only the eigengaps
     # to the top, and each makes one more order of derivative exact. Tied directions get none.
     eigengaps = values[..., -1:] - values
     tie = torch.finfo(gram.dtype).eps ** 0.75 * values[..., -1:]

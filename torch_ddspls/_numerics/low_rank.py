@@ -36,7 +36,7 @@ def cholesky(gram: Tensor, prior: Tensor | float) -> Tensor:
 
 
 def solve(factor: Tensor, right: Tensor) -> Tensor:
-    """Solve for vectors (..., k), given the `cholesky` (..., k, k) of each one's matrix."""
+    """Solve for vectors (..., k), given the `cholesky` factor (..., k, k) of each one's matrix."""
     half = torch.linalg.solve_triangular(factor, right[..., None], upper=False)
     solution: Tensor = torch.linalg.solve_triangular(factor.mT, half, upper=True)
     return solution[..., 0]
@@ -56,7 +56,7 @@ def _gauss_jordan(gram: Tensor, right: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class LowRank:
-    """The model. The first axis of every field is the column of X."""
+    """A fitted factor model of X. The first axis of every field is the column of X."""
 
     mean: Tensor  # (p,)
     scale: Tensor  # (p,), 0 for a constant column

@@ -25,7 +25,7 @@ from .moments import (
 
 
 def observed_moments(Y: Tensor, weights: Tensor) -> Moments:
-    """Of Y (n, q), whose cells have `weights` (q, n). Each response needs a positive one."""
+    """The moments of Y (n, q) under cell `weights` (q, n). Each response needs a positive one."""
     separate = column_moments(Y.T[..., None], weights)  # as q blocks of one column
     block, values = separate.block, separate.block.values[..., 0].T
     joined = Shifted(values, values.square(), block.origin[:, 0], block.unit[:, 0])
@@ -33,7 +33,7 @@ def observed_moments(Y: Tensor, weights: Tensor) -> Moments:
 
 
 def _reweighted(block: Shifted, weights: Tensor) -> Moments:
-    """Under weights (..., q, n). A response without any is constant."""
+    """The moments of Y under cell weights (..., q, n). A response without any is constant."""
     has_rows = weights.sum(-1) > 0
     columns = (part.T[..., None] for part in (block.values, block.squares))
     separate = Shifted(next(columns), next(columns), block.origin[:, None], block.unit[:, None])
@@ -69,12 +69,11 @@ class ObservedResponses:
 
 @dataclass(frozen=True, kw_only=True)
 class MaskedDeflation(Deflation):
-    """`y` is centred on the intercepts, and `residual` holds whatever gives M."""
+    """A `Deflation` for a Y with NaN. `y` is centred on the intercepts, and `residual` gives M."""
 
     responses: ObservedResponses
-    #: Of the `basis`, over each response's rows: (..., q, 1 + R, 1 + R), and (..., q, 1 + R).
-    gram: Tensor
-    cross: Tensor
+    gram: Tensor  # (..., q, 1 + R, 1 + R), the products of the `basis` over each response's rows
+    cross: Tensor  # (..., q, 1 + R), the products of the `basis` with each response
     kept: Tensor  # (..., q, 1 + R), 0 where a component leaves a response out
 
     @staticmethod
@@ -92,7 +91,7 @@ class MaskedDeflation(Deflation):
         return state.regressed()
 
     def under(self, weights: Tensor) -> "MaskedDeflation":
-        """The same data before any component, under other weights (..., n)."""
+        """The state of this X and Y before any component, under other weights (..., n)."""
         x = weighted_moments(self.x.block, weights)
         return MaskedDeflation.begin(x, self.y.block, self.responses.observed, weights)
 
@@ -102,7 +101,7 @@ class MaskedDeflation(Deflation):
         return pad(self.scores, (0, 0, 1, 0), value=1.0)
 
     def factor(self, ridge: Tensor | float = 0.0, count: int | None = None) -> Tensor:
-        """The `cholesky` (..., q, 1 + count, 1 + count) of each response's normal equations."""
+        """The Cholesky factors (..., q, 1 + count, 1 + count) of the normal equations."""
         size = 1 + (self.scores.shape[-2] if count is None else count)
         kept, variances = self.kept[..., :size], pad(self.variances, (1, 0))[..., None, :size]
         gram = self.gram[..., :size, :size] * kept[..., None] * kept[..., None, :]
@@ -114,7 +113,7 @@ class MaskedDeflation(Deflation):
         return cholesky(gram, prior)
 
     def regressed(self, ridge: Tensor | float = 0.0, count: int | None = None) -> "MaskedDeflation":
-        """With each response regressed on the first `count` scores, or on all."""
+        """A copy with each response regressed on the first `count` scores, or on all."""
         factor, own, basis = self.factor(ridge, count), self.responses, self.basis
         solution = solve(factor, (self.cross * self.kept)[..., : factor.shape[-1]])
         solution = pad(solution, (0, basis.shape[-2] - factor.shape[-1]))  # (..., q, 1 + R)

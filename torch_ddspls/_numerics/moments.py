@@ -76,14 +76,14 @@ class Shifted:
     common: Tensor | None = None  # (..., 1): divide all columns by this, and not by their sds
 
     def select(self, columns: Tensor) -> "Shifted":
-        """These columns (k,) alone."""
+        """The block of the `columns` (k,) alone."""
         values, squares = (part.mT[..., columns, :].mT for part in (self.values, self.squares))
         origin, unit = self.origin[..., columns], self.unit[..., columns]
         return Shifted(values, squares, origin, unit, self.common)
 
 
 def shift_columns(block: Tensor, used: Tensor | None = None, *, by_column: bool = False) -> Shifted:
-    """Anchor the columns of (..., n, p). Only rows with `used` (..., n) set origin and unit.
+    """Shift and scale the columns of (..., n, p). Only `used` rows (..., n) set origin and unit.
 
     `by_column` stores each column of (n, p) in one piece, and allows no derivatives.
     """
@@ -113,7 +113,7 @@ def shift_columns(block: Tensor, used: Tensor | None = None, *, by_column: bool 
 
 @dataclass(frozen=True)
 class Moments:
-    """The weighted moments of an anchored block, one set for each row of weights."""
+    """The weighted moments of a `Shifted` block, one set for each row of weights."""
 
     block: Shifted
     centre: Tensor  # (..., p), the mean of block.values
@@ -136,14 +136,14 @@ class Moments:
         return torch.where(varies, self.block.unit / torch.where(varies, self.inv_std, 1.0), 1.0)
 
     def unscaled(self) -> "Moments":
-        """With the `common_divisor` for all columns, in place of their standard deviations."""
+        """A copy that divides all columns by the `common_divisor`, and not by their own sds."""
         varies = self.varies
         common = common_divisor(self.scale.detach() * varies)
         block = replace(self.block, common=common)
         return Moments(block, self.centre, varies * block.unit / common)
 
     def select(self, columns: Tensor) -> "Moments":
-        """These columns (k,) alone."""
+        """The moments of the `columns` (k,) alone."""
         centre, inv_std = self.centre[..., columns], self.inv_std[..., columns]
         return Moments(self.block.select(columns), centre, inv_std)
 
@@ -184,7 +184,7 @@ class Weighting:
         self._shares, self._correction = (weights / total).unsqueeze(-2), total / self.divisor
 
     def moments(self, block: Shifted) -> Moments:
-        """Those of one block."""
+        """The means and standard deviations of a block's columns under these weights."""
         centre = times(self._shares, block.values).squeeze(-2)
         square = times(self._shares, block.squares).squeeze(-2)
         variance = torch.addcmul(square, centre, centre, value=-1)
@@ -203,7 +203,7 @@ def weighted_moments(block: Shifted, weights: Tensor, *, ddof: int = 1) -> Momen
 
 
 def column_moments(block: Tensor, weights: Tensor | None = None, *, ddof: int = 1) -> Moments:
-    """Anchor (..., n, p) and take its moments. Weights may add batch dimensions of their own."""
+    """The moments of the columns of (..., n, p). Weights may add batch dimensions of their own."""
     if weights is None:
         return weighted_moments(shift_columns(block), block.new_ones(block.shape[-2]), ddof=ddof)
     # Rows that no weighting of this block uses must not influence it.

@@ -18,7 +18,7 @@ def ranks(predictor: Tensor) -> Tensor:
 
 
 def auc(predictor: Tensor, y: Tensor, weights: Tensor) -> Tensor:
-    """The chance that a row of class 1 outranks one of class 0; a tie counts half."""
+    """The probability that a row of class 1 outranks one of class 0; a tie counts half."""
     rank = ranks(predictor)
     ones, zeros = (
         torch.zeros_like(predictor).scatter_add_(-1, rank, (weights * member).expand_as(rank))

@@ -1,4 +1,4 @@
-"""The model under test: fresh copies of it, and what one of them says of held-out rows."""
+"""Fits fresh copies of the model under validation, and has them predict held-out rows."""
 
 import copy
 import inspect
@@ -39,7 +39,7 @@ def _unfitted(model: Any) -> Any:
 
 @dataclass(frozen=True)
 class FoldResult:
-    """What one fit found, and its answers for m held-out rows."""
+    """The fit on one fold's training rows, and its predictions for the m held-out rows."""
 
     fit: LinearResult
     values: Tensor  # (m, q) predictions, or (m, q, K) probabilities of all the classes
@@ -47,7 +47,7 @@ class FoldResult:
 
 
 class EstimatorAdapter:
-    """A model of the library, or a subclass of one, which stays untouched."""
+    """One interface to the library's modules and scikit-learn estimators. It fits only copies."""
 
     def __init__(self, model: Any) -> None:
         self._is_sklearn = _is_sklearn(model)
@@ -74,7 +74,7 @@ class EstimatorAdapter:
 
     @property
     def has_group_effects(self) -> bool:
-        """Whether it has an effect for each group, and so predicts new rows of known groups."""
+        """Whether the model has an effect for each group, and so predicts rows of known groups."""
         return "groups" in self._predict_parameters
 
     @property
@@ -99,7 +99,7 @@ class EstimatorAdapter:
         return int(seed.randint(2**31 - 1) if hasattr(seed, "randint") else seed)
 
     def _copy(self, train: Index, n_rows: int, generator: torch.Generator | None) -> Any:
-        """A quiet model for the rows `train`. A `generator` seeds it, if it has no seed."""
+        """A copy for the rows `train`, without a progress bar. `generator` gives a missing seed."""
         model = _unfitted(self.model)
         model.progress = False
         if generator is not None and getattr(model, "random_state", 0) is None:

@@ -13,7 +13,7 @@ _DETAIL = re.compile(r"[-\d.,\[\] ]*\d[\d.,\[\] ]*")  # numbers, and lists of th
 
 
 class WarningCollector:
-    """Messages of one category whose first sentences differ only in numbers are of one kind."""
+    """Counts warnings by kind: by category, and by first sentence apart from its numbers."""
 
     def __init__(self) -> None:
         self._first: dict[tuple[Any, str], str] = {}

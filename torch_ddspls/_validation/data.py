@@ -65,7 +65,7 @@ class ValidationData:
         return ValidationData(estimator, by_row, given, training, observed, weights)
 
     def _strata(self) -> Tensor:
-        """What random folds spread evenly (n,): the classes, and the rows that do not count."""
+        """The strata (n,) that random folds spread evenly: the classes, and the unscored rows."""
         counts = (self.weights > 0).any(1, keepdim=True).long()
         keys = counts if self.training.classes is None else self.observed.nan_to_num(2).long() + 1
         return (keys * counts).cpu().unique(dim=0, return_inverse=True)[1]  # type: ignore[no-any-return]

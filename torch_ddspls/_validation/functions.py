@@ -133,7 +133,7 @@ def permutation_test(
             rows = scheme.permuted(data, rng.generator())
             X_null, Y_null = rows.pop("X"), rows.pop("Y")
             try:
-                with WarningCollector().record():  # what can be said of these data has been said
+                with WarningCollector().record():  # drops warnings that the real data gave already
                     own = ValidationData.read(data.estimator, X_null, Y_null, rows | data.options)
                     numbers = own.folds(folds, repeats, rng.generator)
                 null.append(

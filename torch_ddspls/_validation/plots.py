@@ -52,7 +52,7 @@ KINDS: dict[str, Painter] = {"predictions": predictions, "selection": selection}
 
 
 def null_scores(null: Tensor, canvas: Canvas, *, observed: float, p: float, scoring: str) -> None:
-    """The scores of the permuted data, and that of the data as they are."""
+    """A histogram of the `null` scores of permuted data, with the `observed` score and `p`."""
     ax, values = canvas.axes(), host(null).astype(float)
     low, high = min(values.min(), observed), max(values.max(), observed)
     margin = 0.02 * (high - low) or 0.05

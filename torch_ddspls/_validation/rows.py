@@ -24,9 +24,9 @@ def length_of(data: Data) -> int | None:
 
 
 def take_rows(data: Data, rows: Index, *, keep_index: bool = False) -> Data:
-    """These `rows`, of each block if there are several.
+    """Select `rows` of the data, or of each block if there are several.
 
-    With `keep_index` they reorder all rows, and the row labels stay where they are.
+    With `keep_index` the `rows` are a permutation, and the row labels stay where they are.
     """
     if isinstance(data, Mapping):
         return {key: take_rows(block, rows, keep_index=keep_index) for key, block in data.items()}

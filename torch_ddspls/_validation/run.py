@@ -1,4 +1,4 @@
-"""The loop over the folds."""
+"""The loop over the folds, and the scores of their pooled predictions. Weight 0 excludes a cell."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -45,7 +45,7 @@ def regression_scores(predicted: Tensor, observed: Tensor, weights: Tensor) -> d
 def classification_scores(
     probabilities: Tensor, codes: Tensor, observed: Tensor, weights: Tensor
 ) -> dict[str, Tensor]:
-    """Figures (q,) and counts (q, K, K), of probabilities (n, q, K) and predicted codes (n, q).
+    """Scores (q,) and confusion counts (q, K, K), of probabilities (n, q, K) and codes (n, q).
 
     Balanced accuracy and AUC are means over the classes that occur, each against the rest.
     """

@@ -1,4 +1,4 @@
-"""Which rows may change places, if X says nothing of Y."""
+"""Permutation schemes: which rows are exchangeable if X says nothing of Y."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
@@ -42,7 +42,7 @@ def _group_by(items: Iterable[Any], keys: Iterable[Hashable]) -> list[list[Any]]
 
 @dataclass(frozen=True)
 class Scheme:
-    """`strata` hold the units that may change places, and a unit holds the numbers of its rows."""
+    """A way to permute rows. A unit is a list of rows, and is exchanged within its stratum."""
 
     name: str
     strata: list[list[list[int]]]

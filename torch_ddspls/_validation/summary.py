@@ -1,4 +1,4 @@
-"""The summaries of a cross-validation and of a permutation test."""
+"""What a cross-validation found, and the summaries of that and of a permutation test."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ _SHARES = {name: ".3f" for name in LABELS if name != "rmse"}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossValidationFields:
-    """`CrossValidation` documents the fields."""
+    """The fields of `CrossValidation`, which documents them. Its reports read only these."""
 
     predictions: Tensor | NDArray[np.str_]
     probabilities: Tensor | None

@@ -1,4 +1,8 @@
-"""How many resamples and thresholds to process at once."""
+"""How many resamples and thresholds to process at once.
+
+`plan` sets aside what all resamples share, and halves the thresholds until one resample fits. The
+rest of `max_memory` goes to larger batches (on a CPU, up to its cache) and to keeping them.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,8 +14,8 @@ from ..._numerics.moments import CACHED_X
 #: Above this many responses, it pays to sort the rows and columns of each resample on their own.
 SORT_RESPONSES_ABOVE = 6
 
-# Entries of S for each resample in a block, if one threshold does not exceed it. With many
-# responses, a block takes more operator calls.
+# Entries of S for each resample in a `MatrixStack`, if one threshold does not exceed it. With many
+# responses, a stack takes more operator calls.
 _STACK, _TALL_STACK = 2**13, 2**15
 _CPU_STACK = 2**21  # entries of S in all, to stay in the last-level cache
 _CPU_SCORES = 2**23
@@ -25,13 +29,13 @@ class Budget:
     """The sizes that keep tuning within `max_memory`. Memory is counted in tensor elements."""
 
     n_rows: int  # of X
-    resamples: int  # in a chunk
-    thresholds: int  # in one sweep of a chunk
-    block: int  # entries of S for each resample
-    slack: int  # of those, how many may be wasted to save operator calls
+    resamples: int  # in a batch
+    thresholds: int  # in one sweep of a batch
+    block: int  # entries of S for each resample in a `MatrixStack`
+    slack: int  # entries of `block` that may be wasted to save operator calls
     tile: int  # columns of X that may be copied at once
-    sparse: int  # bytes for the entries and running sums of the whole-path strategy
-    cache: int  # elements left for keeping chunks between components
+    sparse: int  # bytes for the entries and running sums of the sparse strategy
+    cache: int  # elements left for keeping batches between components
     reserve: int  # bytes of scratch memory to get at once
     has_copy: bool  # whether there is room for X in float32, beside a more precise one
 
@@ -66,7 +70,7 @@ def plan(
         return max(padded, min(thresholds * padded, wanted))
 
     def resample(thresholds: int, wanted: int = _STACK) -> int:
-        # S, u and their copies for second tries; then the Gram matrices and their powers.
+        # S, u and their copies for later attempts; then the Gram matrices and their powers.
         entries = stack_entries(thresholds, wanted)
         return fixed + thresholds * each + 3 * entries + 6 * min(entries, thresholds * (q + 3) ** 2)
 
@@ -91,14 +95,14 @@ def plan(
     # A CPU wants its work to stay in cache. Other devices want few, large operations.
     on_cpu, is_large = like.device.type == "cpu", n * p > CACHED_X
     wanted = max(_STACK, available // (32 * n_resamples))
-    if on_cpu and is_large and n > 32 * q:  # products with X outweigh what a long block wastes
+    if on_cpu and is_large and n > 32 * q:  # products with X outweigh what a long stack wastes
         wanted = min(wanted, _LONG_STACK)
     elif on_cpu:
         wanted = min(wanted, _TALL_STACK) if q > SORT_RESPONSES_ABOVE else _STACK
     if kept + resample(thresholds, wanted) > available:
         wanted = _STACK
     work = resample(thresholds, wanted)
-    # Building chunks again costs more than working in smaller ones.
+    # Building batches again costs more than working in smaller ones.
     keeps_all = n_resamples * kept <= min(0.6 * available, available - work)
     if keeps_all:
         available -= n_resamples * kept
@@ -109,7 +113,7 @@ def plan(
     if on_cpu:
         cached = min(_CPU_STACK // stack_entries(thresholds), _CPU_SCORES // (thresholds * n))
         count = min(count, max(_LONG_FEWEST if is_large else _CPU_FEWEST, cached))
-    count = math.ceil(n_resamples / math.ceil(n_resamples / count))  # even chunks
+    count = math.ceil(n_resamples / math.ceil(n_resamples / count))  # batches of equal size
     entries = stack_entries(thresholds, wanted)
     slack = wanted // (2 if q > SORT_RESPONSES_ABOVE else 8) if on_cpu else entries // 2
     spare = available - count * work

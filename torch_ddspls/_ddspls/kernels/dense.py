@@ -1,7 +1,7 @@
 """The dense sweep strategy: threshold M for each λ, on the part of it that survives.
 
 Sorted by their largest entry, the rows and columns of M that pass a threshold are a prefix. While
-a batch of thresholded matrices S is in cache, it gives the left singular vectors v, then u = S'v,
+a stack of thresholded matrices S is in cache, it gives the left singular vectors v, then u = S'v,
 and the scores from one dense product with the columns of X that any resample uses. The few
 matrices whose v has not converged are done again at the end.
 """
@@ -21,18 +21,18 @@ from .screening import ActiveSets, Scores
 from .submatrices import ActiveSubmatrices, MatrixStack, Pairs
 from .workspace import Workspace
 
-_RANDOM_SHARE = 0.25  # how much of a start from a neighbour is generic
-_INFLATION = 200  # the factor on an error near a vector that turns by a right angle
+_RANDOM_SHARE = 0.25  # the pseudo-random part of a start from a neighbouring threshold's vector
+_INFLATION = 200  # the factor on an error near a vector that changes by a right angle
 _NEIGHBOURS = 2  # the thresholds on either side that count as near
-_LARGE_CHANGE = 0.3  # the turn, as 1 − cosine, beside which only a proven error counts
+_LARGE_CHANGE = 0.3  # in a vector, as 1 − cosine, beside which only a bound on the error counts
 
 
 def _error_inflation(vectors: Tensor, errors: Tensor) -> Tensor:
     """By how much (b, L) Lanczos steps may understate the errors of `vectors` (b, L, rows).
 
     They can miss an eigenvalue that nearly ties with the one they find. Where two such cross, the
-    vector turns from one threshold to the next, and a large error may hide such a turn. The end
-    counts as one too: the last entries to pass shrink at one rate, so they tie without crossing.
+    vector changes direction between two thresholds, which a large error may hide. The last one is
+    taken to change too: the last entries to pass shrink at one rate, so they tie without crossing.
     """
     change = (vectors[:, 1:] * vectors[:, :-1]).sum(2).abs_().neg_().add_(1.0)
     change = torch.maximum(pad(change, (1, 0)), pad(change, (0, 1), value=1.0))
@@ -48,7 +48,7 @@ def _of_resamples(values: Tensor, pairs: Pairs, width: int) -> Tensor:
 
 
 class DenseSweep:
-    """The weights and scores of a surveyed chunk at some `active`."""
+    """Computes the weights u and the scores of a batch of resamples, by dense products."""
 
     def __init__(
         self, active: ActiveSets, accuracy: Accuracy, budget: Budget, workspace: Workspace
@@ -61,7 +61,7 @@ class DenseSweep:
         self.columns = self._submatrices.columns
 
     def _product(self, stack: MatrixStack, v: Tensor) -> Tensor:
-        """u = S'v (b, k, width), on the first of `columns`."""
+        """The weights u = S'v (b, k, width) of a stack, on the first `width` of `columns`."""
         u = left_multiplier(stack.S, self._workspace)(v).view(*stack.shape, -1)
         if (places := self._submatrices.places) is None:
             return u
@@ -71,7 +71,7 @@ class DenseSweep:
         return spread.scatter_(2, places.expand_as(u), u).narrow(2, 0, width)
 
     def _in_two_passes(self) -> Iterator[tuple[Pairs, Tensor]]:
-        """`weights` in two passes. To find all v at once saves more calls than that costs."""
+        """Yield the `weights` for few responses: finding all v at once pays for a second pass."""
         accuracy, workspace, q = self._accuracy, self._workspace, self._q
         grams = self._errors.new_zeros(*self._errors.shape, q, q)
         for stack in self._submatrices.all_pairs():
@@ -82,10 +82,10 @@ class DenseSweep:
             yield stack.pairs, self._product(stack, v[stack.pairs].flatten(0, 1))
 
     def _start(self, vectors: Tensor, stack: MatrixStack, attempt: int) -> Tensor:
-        """For Lanczos steps (N, rows): near the last try, or near the next lower threshold."""
+        """Lanczos start vectors (N, rows), near the last attempt's or the lower threshold's v."""
         rows, span = stack.group.rows, stack.pairs[1]
-        # S is often block diagonal, so every row needs a generic part. It differs with each
-        # threshold and effort, so that a block which one start is blind to shows as a turn.
+        # S is often block diagonal, so every row needs a pseudo-random part. It differs with each
+        # threshold and attempt, so that a block which one start misses shows as a change in v.
         numbers = self._workspace.start_vector(rows + vectors.shape[1] + attempt, vectors.dtype)
         start, own = numbers[attempt:].unfold(0, rows, 1)[span], vectors[..., :rows]
         if attempt:
@@ -97,7 +97,7 @@ class DenseSweep:
         return torch.add(near.nan_to_num(), start, alpha=share / rows**0.5).flatten(0, 1)
 
     def _in_one_pass(self) -> Iterator[tuple[Pairs, Tensor]]:
-        """`weights` in one pass, and then again where v has not converged."""
+        """Yield the `weights` stack by stack, and then again where v has not converged."""
         accuracy, submatrices, errors = self._accuracy, self._submatrices, self._errors
         rows, stacks = submatrices.M.shape[1], submatrices.all_pairs()
         vectors = None
@@ -106,7 +106,7 @@ class DenseSweep:
         for attempt in accuracy.attempts:
             if attempt:
                 estimates = errors
-                if accuracy.is_rough and vectors is not None:  # a second try may reveal a turn
+                if accuracy.is_rough and vectors is not None:  # a retry may reveal a change in v
                     inflated = errors * _error_inflation(vectors, errors)
                     estimates = torch.where(bounded, errors, inflated)
                 if (converged := estimates.cpu().numpy() <= accuracy.tolerance).all():
@@ -124,21 +124,21 @@ class DenseSweep:
                 yield stack.pairs, self._product(stack, v)
 
     def weights(self) -> Iterator[tuple[Pairs, Tensor]]:
-        """Some pairs, with their u on the first of `columns`. A later u is a better one."""
+        """Yield pairs with their u on the first `columns`. A pair's later u replaces its first."""
         if self._q == 1:
             return ((s.pairs, s.S.view(*s.shape, -1)) for s in self._submatrices.all_pairs())
         has_few = self._q <= SORT_RESPONSES_ABOVE and len(self._submatrices.groups) > 1
         return self._in_two_passes() if has_few else self._in_one_pass()
 
     def all_weights(self) -> Tensor:
-        """u (b, L, k) on the `columns`."""
+        """The weights u (b, L, k) of all resamples and thresholds, on the k `columns`."""
         found = self._errors.new_zeros(*self._errors.shape, self._submatrices.width)
         for pairs, u in self.weights():
             found.narrow(2, 0, u.shape[2])[pairs] = u
         return found
 
     def scores(self, columns: Tensor, inv_std: Tensor, known: Tensor | None = None) -> Scores:
-        """From the columns (p, n) of X and their 1/sd (b, p), and `all_weights` if `known`."""
+        """The scores, from X's columns (p, n) and 1/sd (b, p). `known` may hold `all_weights`."""
         take, order, tile, n = self._workspace.take, self.columns, self._tile, columns.shape[1]
         raw = take("t", columns.dtype, *self._errors.shape, n)
         raw[:, groups[-1].span.stop if (groups := self._submatrices.groups) else 0 :].zero_()

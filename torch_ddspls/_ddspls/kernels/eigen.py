@@ -2,7 +2,8 @@
 
 Batched `eigh` would be the whole cost of a sweep. These iterations find the one vector that is
 needed, and its error. The caller gathers those whose error is above the tolerance, and tries them
-again with the next `attempt`; the last is `eigh`. So a sweep seldom waits for the device.
+again in the next `attempt`; the last is `eigh`. So a sweep seldom waits for the device. Small
+matrices are solved by squaring their Gram matrix (`powers`), and large ones by `lanczos` steps.
 """
 
 from collections.abc import Callable
@@ -53,7 +54,7 @@ def gram_vectors(grams: Tensor, accuracy: Accuracy, attempt: int, workspace: Wor
         return powers.power_iteration(power, steps, workspace)
     squarings += (2 * steps).bit_length()  # here one costs hardly more than a step
     vectors, errors = powers.from_high_power(powers.power(grams, squarings, workspace, is_few))
-    if accuracy.is_rough and attempt:  # a gap that needs so many squarings magnifies rounding
+    if accuracy.is_rough and attempt:  # an eigengap that needs so many squarings magnifies rounding
         errors += limits.eps * 2**squarings / 8
     return vectors, errors
 
@@ -86,7 +87,7 @@ def solve(
     workspace: Workspace,
     attempt: int = 0,
 ) -> Solution:
-    """`gram_vectors` or `left_vectors`, with as much effort as each matrix needs."""
+    """Run `gram_vectors` or `left_vectors`, with as many attempts as each matrix needs."""
     vectors, errors = method(matrices, accuracy, attempt, workspace)
     if attempt == accuracy.attempts[-1] or vectors.shape[1] == 1:
         return vectors, errors

@@ -1,6 +1,7 @@
 """Where the entries of M that pass a cut lie, and which of them share a column.
 
-These are integers about a tensor on the CPU, which NumPy finds and sorts several times faster.
+A mask marks them, and its running sum down each column ranks those of one column. These are
+integers about a tensor on the CPU, which NumPy finds and sorts several times faster than torch.
 """
 
 import numpy as np
@@ -11,7 +12,7 @@ from .screening import Indices
 
 
 def stable_order(keys: Indices, bound: int) -> Indices:
-    """What sorts keys from 0 to below `bound`. NumPy sorts 16 bits at a time in linear time."""
+    """A stable argsort of keys in [0, `bound`). NumPy sorts 16 bits at a time in linear time."""
     order = keys.astype(np.uint16).argsort(kind="stable")
     for shift in range(16, (bound - 1).bit_length(), 16):
         order = order[(keys[order] >> shift).astype(np.uint16).argsort(kind="stable")]
@@ -35,7 +36,7 @@ class Entries:
             self.n_pairs = (squares - self.count) // 2
 
     def positions(self) -> Indices:
-        """In the flattened M, ascending."""
+        """The ascending positions of the passing entries in the flattened M."""
         return np.flatnonzero(self._passes)
 
     def table_places(

@@ -1,7 +1,8 @@
 """Leading eigenvectors of large matrices A = S·S' by Lanczos steps.
 
-A vector's error is at most its residual over the gap between the top two eigenvalues. The steps
-give the residual. The three functions differ in how they learn the gap.
+The steps reduce A to a small tridiagonal matrix, whose leading eigenvector gives the Ritz vector.
+Its error is at most its residual over the eigengap, the distance between the top two eigenvalues.
+The steps give the residual. The three public functions differ in how they learn the eigengap.
 """
 
 from collections.abc import Callable
@@ -20,11 +21,11 @@ Product = Callable[[Tensor], Tensor]  # of vectors (N, r) with A
 _LONG_RUN = 32  # steps, which only few matrices take
 _PROOF_STEPS = 28
 _ASSUMED_EIGENGAP = 0.1  # as a share of the top eigenvalue
-_EIGENGAP_RANGE = (1e-4, 0.2)  # the least and the most that a measurement may claim
+_EIGENGAP_RANGE = (1e-4, 0.2)  # the least and the most that an estimate may claim
 
 
 def _product(S: Tensor, steps: int, workspace: Workspace) -> Product:
-    """In the form that is cheapest for so many `steps`."""
+    """A function that multiplies vectors by S·S', in the cheapest form for so many `steps`."""
     if S.shape[1] <= min(S.shape[2], 7 * steps):
         return left_multiplier(torch.bmm(S, S.mT), workspace)
     forth, back = left_multiplier(S, workspace), left_multiplier(S.mT, workspace)
@@ -34,7 +35,7 @@ def _product(S: Tensor, steps: int, workspace: Workspace) -> Product:
 def _run(
     product: Product, start: Tensor, steps: int, workspace: Workspace
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Unit vectors (N, r), how their last power step changed them, and eigenvalues (N, 1)."""
+    """Run the steps: unit vectors (N, r), their change in a last power step, eigenvalues (N, 1)."""
     vectors = [start / norm(start)]
     alphas: list[Tensor] = []
     betas: list[Tensor] = []
@@ -68,7 +69,7 @@ def _run(
 
 
 def with_assumed_eigengap(S: Tensor, start: Tensor, steps: int, workspace: Workspace) -> Solution:
-    """Vectors (N, r) and errors (N,) at a likely gap, which will do for a tiny tolerance."""
+    """Leading eigenvectors of S·S', with errors at a typical eigengap: for a tiny tolerance."""
     vectors, change, _ = _run(_product(S, steps, workspace), start, steps, workspace)
     residual = norm(change, guard=False).view(-1)
     # A residual of mere rounding cannot be improved on.
@@ -77,10 +78,10 @@ def with_assumed_eigengap(S: Tensor, start: Tensor, steps: int, workspace: Works
 
 
 def with_estimated_eigengap(S: Tensor, start: Tensor, steps: int, workspace: Workspace) -> Solution:
-    """The same, at the gap to the residual's own Rayleigh quotient.
+    """Leading eigenvectors of S·S', with errors at the eigengap that the residual suggests.
 
-    That is the true gap when a near tie is all that is left in the residual. Otherwise it is too
-    wide, and so it is squared. The error remains an estimate.
+    Its Rayleigh quotient is the second eigenvalue when a near tie is all that is left in it.
+    Otherwise the eigengap comes out too wide, and so it is squared. The error remains an estimate.
     """
     vectors, change, values = _run(_product(S, steps, workspace), start, steps, workspace)
     residual = norm(change)
@@ -91,7 +92,7 @@ def with_estimated_eigengap(S: Tensor, start: Tensor, steps: int, workspace: Wor
 
 
 def with_certified_error(grams: Tensor, error: float, workspace: Workspace) -> Solution:
-    """The same for A (N, r, r) itself. Each error is either proven to be below `error`, or is 1."""
+    """Leading eigenvectors of `grams` (N, r, r). An error is proven below `error`, or is 1."""
     start = workspace.start_vector(grams.shape[1], grams.dtype).expand(grams.shape[:2])
     vectors, change, values = _run(
         left_multiplier(grams, workspace), start, _PROOF_STEPS, workspace

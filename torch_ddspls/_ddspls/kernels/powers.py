@@ -1,4 +1,8 @@
-"""Leading eigenvectors of small symmetric matrices by squaring, with bounds on their errors."""
+"""Leading eigenvectors of small symmetric matrices by squaring, with bounds on their errors.
+
+Squaring A k times gives A^(2^k), whose columns all approach the leading eigenvector. The column of
+the largest diagonal entry is the answer, or the start of a few steps of power iteration.
+"""
 
 import torch
 from torch import Tensor
@@ -12,7 +16,7 @@ TINY = 6  # up to this size, products are faster elementwise, with the batch as 
 
 
 def norm(values: Tensor, axes: int | tuple[int, int] = -1, guard: bool = True) -> Tensor:
-    """Euclidean lengths; with the `guard`, they can be divided by."""
+    """Euclidean norms along `axes`. The `guard` keeps them above 0, so that they can divide."""
     if values.stride(-1) == 1:
         norm: Tensor = torch.linalg.vector_norm(values, dim=axes, keepdim=True)
     else:  # where `vector_norm` is slow
@@ -26,7 +30,7 @@ def normalize_(vectors: Tensor) -> Tensor:
 
 
 def _square(matrices: Tensor, out: Tensor) -> Tensor:
-    """Of symmetric (N, m, m)."""
+    """Write the squares of symmetric matrices (N, m, m) to `out`."""
     if matrices.is_contiguous():
         return torch.bmm(matrices, matrices.mT, out=out)
     return torch.sum(matrices.unsqueeze(3) * matrices.unsqueeze(1), 2, out=out)
@@ -63,7 +67,7 @@ def largest_column(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def power_iteration(matrices: Tensor, steps: int, workspace: Workspace) -> Solution:
-    """Power steps on a `power`: unit vectors (N, m), and bounds (N,) on their errors."""
+    """Leading eigenvectors and bounds on their errors, by power steps on a result of `power`."""
     limits = torch.finfo(matrices.dtype)
     (diagonal, vector), step = largest_column(matrices), left_multiplier(matrices, workspace)
     for _ in range(steps):
@@ -75,11 +79,11 @@ def power_iteration(matrices: Tensor, steps: int, workspace: Workspace) -> Solut
     # The top eigenvalue is at least `value`, so no other is above √(1 − value²). A step shrinks
     # the error by their ratio, and the error that is left is the sum of all further changes.
     ratio = (value * value).sub_(1.0).abs_().rsqrt_().mul_(value).view(-1)
-    # Without a gap the error is large, except for a matrix of zeros.
+    # Without an eigengap the error is large, except for a matrix of zeros.
     return image, change.div_(ratio.sub_(1.0).clamp_min_(limits.eps**2))
 
 
 def from_high_power(matrices: Tensor) -> Solution:
-    """The same without steps, from a high `power`. Once that has rank 1, its trace is 1."""
+    """Leading eigenvectors as columns of a high `power`. Its trace, 1 at rank 1, gives errors."""
     excess = matrices.diagonal(0, 1, 2).sum(1).sub_(1.0).clamp_min_(0)
     return normalize_(largest_column(matrices)[1]), excess.mul_(matrices.shape[1] ** 0.5)

@@ -1,4 +1,4 @@
-"""Two products for which torch has a faster way than the obvious one."""
+"""Two products that are faster on a CPU as an `embedding_bag`, a weighted sum of a table's rows."""
 
 import warnings
 from collections.abc import Callable
@@ -9,7 +9,9 @@ from torch import Tensor
 from .workspace import Workspace
 
 _TINY = 400  # entries, below which a matrix is not worth copying for BLAS
-_WIDEST_EMBEDDING = 512  # each width of a bag gets its own machine code, which is never freed
+_WIDEST_EMBEDDING = (
+    512  # each width of an embedding gets its own machine code, which is never freed
+)
 
 
 def _embedding_bag(offsets: Tensor, indices: Tensor, values: Tensor, dense: Tensor) -> Tensor:
@@ -31,7 +33,7 @@ def sparse_product(offsets: Tensor, indices: Tensor, values: Tensor, dense: Tens
 
 
 def left_multiplier(matrices: Tensor, workspace: Workspace) -> Callable[[Tensor], Tensor]:
-    """The products (N, c) of any vectors (N, r) with these (N, r, c)."""
+    """A function from vectors (N, r) to their products (N, c) with `matrices` (N, r, c)."""
     count, rows, columns = matrices.shape
     is_plain = matrices.is_cpu and matrices.dtype == torch.float32 and matrices.is_contiguous()
     if is_plain and columns <= _WIDEST_EMBEDDING and count * rows < 2**30:  # twice as fast as BLAS

@@ -1,4 +1,8 @@
-"""Which rows and columns of the cross-covariances pass which thresholds."""
+"""Which rows and columns of the cross-covariances M pass which thresholds.
+
+A row or column passes if its largest magnitude does. These maxima are sorted once, on the host, so
+that a binary search counts the active rows and columns at any threshold.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,7 +29,7 @@ def _maxima(M: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class ScreeningIndex:
-    """The strength of the rows and columns of M (b, q, p). Synchronizes once."""
+    """The largest magnitude in each row and column of M (b, q, p). It synchronizes once."""
 
     def __init__(self, M: Tensor) -> None:
         b, q, _ = M.shape
@@ -35,13 +39,11 @@ class ScreeningIndex:
         self._rows, self._columns = both[: b * q].reshape(b, q), both[b * q :]
         self._rows.sort()
         self._top, self._sorted = -self._rows[:, :1], (self._rows.min(0), np.sort(self._columns))
-        self.smallest_maximum = float(
-            self._top.min()
-        )  # the lowest of the resamples' largest entries
+        self.smallest_maximum = float(self._top.min())  # of the resamples' largest entries
 
     @cached_property
     def row_order(self) -> Tensor:
-        """(b, q), the strongest first."""
+        """The rows (b, q) of each resample's M, by descending largest magnitude."""
         return self.row_top.argsort(1, descending=True)
 
     def active_columns(self, cut: float, in_order: bool) -> Tensor:
@@ -57,7 +59,7 @@ class ScreeningIndex:
         return heights
 
     def at(self, values: list[float]) -> "ActiveSets":
-        """What passes each of the ascending thresholds."""
+        """The rows and columns that pass each of the ascending thresholds `values`."""
         dtype, table = self.M.dtype, np.empty((2 + len(self._top), len(values)), self._top.dtype)
         table[0], excess = values, table[2:]
         negated = -np.add(table[0], entry_noise(dtype), out=table[1])
@@ -71,7 +73,7 @@ class ScreeningIndex:
 
 @dataclass(frozen=True)
 class ActiveSets:
-    """What both sweep strategies, and the choice between them, need to know of L thresholds."""
+    """L thresholds, with the numbers of the rows and columns of M that pass each of them."""
 
     screening: ScreeningIndex
     values: list[float]  # ascending
@@ -85,7 +87,7 @@ class ActiveSets:
 
 @dataclass(frozen=True)
 class Scores:
-    """What a strategy finds for the weights u of each resample and threshold."""
+    """The scores X·u that a sweep strategy finds for each resample and threshold."""
 
     raw: Tensor  # (b, L, n), X·u before deflation; its reader may overwrite it
     lengths: Tensor  # (b, L), ‖u‖², or a bound that is at most q times as large

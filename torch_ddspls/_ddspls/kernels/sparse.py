@@ -29,7 +29,7 @@ def most_knots(active: ActiveSets, n_entries: int) -> int:
 
 
 def indices_fit(active: ActiveSets) -> bool:
-    """Whether its cells can be numbered in float32, and the entries of M twice in int32."""
+    """Whether `SparseSweep` can number its cells in float32, and M's entries twice in int32."""
     b, q, p = active.screening.M.shape
     return b * q * q * (len(active.values) + 1) <= 2**24 and b * q * p < 2**30
 
@@ -59,7 +59,7 @@ def _locate(active: ActiveSets, sizes: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _tables(values: list[float], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """For L thresholds, and a last knot above them: two tables.
+    """Two lookup tables for the knots: the L thresholds `values`, and a last knot above them.
 
     The first (2, L + 1) has the start and slope of the even knot's share of an entry, from each
     threshold up. The second (3, L + 1, L) has the powers 0 to 2 of each knot's height above each
@@ -77,7 +77,7 @@ def _tables(values: list[float], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
 
 
 def _knots_in_use(counts: Indices) -> tuple[Indices, Indices]:
-    """From the entries (b, q, L + 1) just above each knot: the knots (b, c) that are next to any.
+    """The knots (b, c) that are next to an entry, from the `counts` (b, q, L + 1) above each.
 
     Each comes as its place in (q, L + 1), and with the number (b, c) of those entries. The even
     knots of a resample come first. They cover its entries once, in order, and so do the odd ones.
@@ -94,7 +94,7 @@ def _knots_in_use(counts: Indices) -> tuple[Indices, Indices]:
 
 
 class SparseSweep:
-    """The entries of a surveyed chunk that pass the lowest threshold."""
+    """Computes the scores of a batch of resamples from the entries that pass the lowest cut."""
 
     def __init__(
         self, active: ActiveSets, entries: Entries, accuracy: Accuracy, workspace: Workspace
@@ -174,7 +174,7 @@ class SparseSweep:
         return vectors[:, :q].view(b, count, q).mT.reshape(-1, count), errors.view(b, count)
 
     def _sums(self, columns: Tensor, inv_std: Tensor) -> tuple[Tensor, Indices]:
-        """The sums (b, c, n) of standardized columns at the knots in use, and those (b, c)."""
+        """The sums (b, c, n) of standardized columns at the knots in use, and the knots (b, c)."""
         (b, q, _), cells = self._active.screening.M.shape, self._cells.numpy()
         counts = np.bincount(cells, minlength=b * q * self._powers.shape[1])
         order = stable_order(cells, len(counts))
@@ -198,7 +198,7 @@ class SparseSweep:
         return sums.view(*knots.shape, -1), knots
 
     def scores(self, columns: Tensor, inv_std: Tensor) -> Scores:
-        """From the columns (p, n) of X and their 1/sd (b, p)."""
+        """The scores at all thresholds, from the columns (p, n) of X and their 1/sd (b, p)."""
         products, (sums, knots) = self._products(), self._sums(columns, inv_std)
         (q, b, _, count), take = products.shape, self._workspace.take
         vectors, errors = self._vectors(products) if q > 1 else (None, None)

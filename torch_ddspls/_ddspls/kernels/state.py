@@ -1,4 +1,8 @@
-"""Some resamples after some components: all that their next component is judged against."""
+"""A batch of resamples between two components, and the R² and Q² of a candidate for the next.
+
+No coefficients are needed. A score t is made orthogonal to the earlier ones, and e't and t't, for
+the current errors e, tell what it takes off the squared errors in the bag and out of it.
+"""
 
 from functools import cached_property
 
@@ -12,7 +16,7 @@ from .workspace import Workspace
 
 #: The first axis of a sweep's result. `q2_gain` is what the component adds to Q².
 STATISTICS = ("r2", "r2_component", "q2", "q2_component", "q2_gain", "built")
-#: u (b, k) and its columns (k,), or None for all.
+#: The weights u (b, k) and their columns (k,), or None for all.
 Weights = tuple[Tensor, Tensor | None]
 _LEFT_AFTER_UPDATE = 0.02  # an M whose entries all fall below this has lost too many digits
 _ROUNDING = 8  # the error of a score in which nothing cancels, in units of the last place
@@ -75,7 +79,7 @@ class _Residuals:
 
 
 class SweepState:
-    """A `state` with its out-of-bag weights (b, n), and the moments `y` of all rows."""
+    """The deflation of b resamples, their out-of-bag weights (b, n), and all rows' Y moments."""
 
     def __init__(self, state: Deflation, out_of_bag: Tensor, y: Moments) -> None:
         self.state, self._out_of_bag, self._y = state, out_of_bag, y
@@ -84,7 +88,7 @@ class SweepState:
         self.weights: dict[float, Weights] = {}  # of the thresholds last tried exactly
 
     def followed_by(self, state: Deflation) -> "SweepState":
-        """The chunk after one more component. It takes over M and more, so this one is spent."""
+        """The batch after one more component. It reuses this one's memory, which invalidates it."""
         batch = SweepState(state, self._out_of_bag, self._y)
         batch._residuals = self._residuals
         if state.residual.shape[1] > 1:
@@ -115,7 +119,7 @@ class SweepState:
         return residuals
 
     def statistics(self, active: ActiveSets, scores: Scores, work: Workspace) -> Tensor:
-        """The `STATISTICS` (6, b, L). Of rough scores, a seventh row has the relative error."""
+        """The `STATISTICS` (6, b, L) of the scores. Rough ones add a row of relative errors."""
         residuals, dtype = self._current_residuals(), scores.raw.dtype
         cross, squares, overlap = residuals.moments(scores.raw, work)
         (cross_in, cross_out), (square_in, square_out) = cross.unbind(1), squares.chunk(2, 1)

@@ -1,4 +1,8 @@
-"""M, sorted so that what passes a threshold is a corner, and batches of those corners shrunk."""
+"""The parts of M that pass each threshold, soft-thresholded in stacks for the dense strategy.
+
+Rows and columns are sorted by their largest entry, so what passes is a leading submatrix. Those of
+similar size are grouped on the host, and taken at the size of the largest, to save operator calls.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -24,7 +28,7 @@ Pairs = tuple[slice, slice] | tuple[Tensor, Tensor]
 
 @dataclass(frozen=True)
 class SizeGroup:
-    """A run of matrices that are all processed at one size."""
+    """Consecutive thresholded matrices that are all processed at one size."""
 
     span: slice
     rows: int
@@ -33,9 +37,9 @@ class SizeGroup:
 
 
 def group_thresholds(sizes: Indices, limit: int, slack: int) -> list[SizeGroup]:
-    """Runs of thresholds, from their falling `sizes` (3, L): rows, columns and shared columns.
+    """Group thresholds by their falling `sizes` (3, L): rows, columns and shared columns.
 
-    For each resample, a run has up to `limit` entries or one threshold, and wastes up to `slack`.
+    For each resample, a group has up to `limit` entries or one threshold, and wastes up to `slack`.
     """
     (rows, columns, shared), areas = sizes.tolist(), (sizes[0] * sizes[1]).tolist()
     found, start, end = [], 0, np.count_nonzero(areas)
@@ -54,7 +58,7 @@ def group_thresholds(sizes: Indices, limit: int, slack: int) -> list[SizeGroup]:
 def group_pairs(
     sizes: Indices, n: int, b: int, limit: int, slack: int
 ) -> tuple[Indices, list[SizeGroup]]:
-    """An order of single matrices with `sizes` (3, N), the costliest first, and runs in it.
+    """Sort matrices of `sizes` (3, N), the costliest first. Returns the order and its groups.
 
     At one threshold, the largest S of `b` resamples has two or three times the entries of an
     average one. `limit` and `slack` are for each resample, and X has `n` rows.
@@ -78,7 +82,7 @@ def group_pairs(
 
 @dataclass(frozen=True)
 class MatrixStack:
-    """The thresholded matrices of some pairs. They are valid until the next batch is made."""
+    """The thresholded matrices of some pairs. They are valid until the next stack is made."""
 
     pairs: Pairs
     shape: tuple[int, int]  # of what `pairs` picks: (b, k) or (N, 1)
@@ -92,7 +96,7 @@ def _soft_threshold(M: Tensor, limits: Tensor, out: Tensor) -> Tensor:
 
 
 class ActiveSubmatrices:
-    """The part of a surveyed chunk that passes the lowest of some `active`."""
+    """The rows and columns of a batch's M that pass the lowest threshold of `active`, sorted."""
 
     def __init__(
         self, active: ActiveSets, accuracy: Accuracy, budget: Budget, workspace: Workspace
@@ -126,7 +130,7 @@ class ActiveSubmatrices:
         self.M = torch.gather(M, 2, index.expand_as(out), out=out)
 
     def _sort_columns(self) -> Indices:
-        """Put the strongest of each resample first. Returns how many (b, L) pass."""
+        """Sort each resample's columns, the largest first. Returns how many (b, L) pass."""
         # Rounding is monotonic, so the sizes miss no entry that passes in this precision.
         top, places = largest_size(self.M, 1).neg_().sort(1)
         cuts = self._active.cuts.to(top.dtype).neg().expand(len(top), -1).contiguous()
@@ -136,7 +140,7 @@ class ActiveSubmatrices:
         return widths
 
     def _sort_rows(self) -> Indices:
-        """The same for the rows, whose order does not affect u. Rows of zeros fill them up."""
+        """Sort and zero-pad the rows, which does not affect u. Returns how many (b, L) to use."""
         (b, q, k), screening = self.M.shape, self._active.screening
         heights = np.array([eigen.padded(height) for height in range(q + 1)])
         heights = heights[screening.heights_by_resample(self._active.values)]
@@ -152,7 +156,7 @@ class ActiveSubmatrices:
         return S if self._is_rough else torch.hardshrink(S, entry_noise(S.dtype), out=S)
 
     def _thresholded(self, M: Tensor, span: slice) -> Tensor:
-        """M (b, r, c) at k thresholds, (b, k, r, c). Each resample stays with one thread."""
+        """S (b, k, r, c) of M (b, r, c) at k thresholds. Each resample stays with one thread."""
         (b, rows, columns), (lowest, *others) = M.shape, self._active.values[span]
         S = self._workspace.take("S", M.dtype, b, 1 + len(others), rows, columns)
         if len(others) > 2 and (rows * columns < _SMALL or not M.is_cpu):
@@ -168,14 +172,14 @@ class ActiveSubmatrices:
         return self._without_noise(S)
 
     def all_pairs(self) -> Iterator[MatrixStack]:
-        """All resamples at runs of thresholds."""
+        """Yield the matrices S of all resamples, in one stack for each group of thresholds."""
         for group in self.groups:
             S = self._thresholded(self.M[:, : group.rows, : group.columns], group.span)
             pairs = slice(None), group.span
             yield MatrixStack(pairs, (S.shape[0], S.shape[1]), group, S.flatten(0, 1))
 
     def chosen_pairs(self, chosen: Indices) -> Iterator[MatrixStack]:
-        """The pairs at these flat positions in (b, L), in batches of like sizes."""
+        """Yield the matrices S at the flat positions `chosen` in (b, L), stacked by size."""
         b, budget, take, dtype = self.M.shape[0], self._budget, self._workspace.take, self.M.dtype
         pairs = np.stack(np.divmod(chosen, len(self._active.values)))
         sizes = self._sizes[:, pairs[0] % self._sizes.shape[1], pairs[1]]
@@ -186,7 +190,7 @@ class ActiveSubmatrices:
             resamples, thresholds = index[:, group.span]
             M, count = self.M[:, : group.rows, : group.columns], thresholds.shape[0]
             picked, S = (take(name, dtype, count, *M.shape[1:]) for name in ("spread", "S"))
-            if b <= count:  # whole matrices are picked faster than corners
+            if b <= count:  # whole matrices are picked faster than submatrices
                 M = S[:b].copy_(M)
             torch.index_select(M, 0, resamples.view(-1), out=picked)
             _soft_threshold(picked, limits[group.span], S)

@@ -1,4 +1,7 @@
-"""One more component for every resample of a chunk: tried at every threshold, or added at one."""
+"""One more component for a batch of resamples: tried at every threshold, or added at one.
+
+A cost model picks the dense or the sparse strategy for the scores, and the batch evaluates them.
+"""
 
 from functools import cached_property
 from operator import mul
@@ -39,7 +42,7 @@ def sparse_is_cheaper(active: ActiveSets, n: int, n_entries: int, n_pairs: int) 
 
 
 class SweepKernel:
-    """Tries thresholds on chunks of resamples of X (n, p), and moves chunks on by one component."""
+    """Tries thresholds on batches of resamples of X (n, p), and adds a component to a batch."""
 
     def __init__(self, X: Tensor, budget: Budget) -> None:
         self._columns, self._budget, self._workspace = X.T, budget, Workspace(X, budget.reserve)
@@ -49,7 +52,7 @@ class SweepKernel:
         return self._columns.float() if self._budget.has_copy else self._columns
 
     def weights(self, batch: SweepState, threshold: float) -> Weights:
-        """Of unit length, at one threshold."""
+        """The unit weight vector u of each resample in the batch, at one threshold."""
         screening, columns = batch.screening, None
         if threshold in batch.weights:
             u, columns = batch.weights[threshold]

@@ -1,4 +1,4 @@
-"""Scratch memory for the sweep."""
+"""Scratch memory for the sweep: one buffer for each name, which grows on demand and is reused."""
 
 import torch
 from torch import Tensor
@@ -39,20 +39,20 @@ class Workspace:
         return self._buffers[name][dtype].as_strided(shape, strides[::-1])
 
     def arange(self, count: int) -> Tensor:
-        """0, 1, … up to below `count`, not to be changed."""
+        """The integers 0 to `count` − 1. The caller must not change them."""
         if self._numbers.shape[0] < count:
             self._numbers = torch.arange(count, dtype=torch.int32, device=self._numbers.device)
         return self._numbers[:count]
 
     def start_vector(self, size: int, dtype: torch.dtype) -> Tensor:
-        """A vector between 1 and 3 that follows no pattern, not to be changed."""
+        """A fixed pseudo-random vector with entries from 1 to 3. The caller must not change it."""
         if (known := self._start_vectors.get(dtype)) is None or known.shape[0] < size:
             numbers = torch.arange(1, size + 1, dtype=dtype, device=self._numbers.device)
             known = self._start_vectors[dtype] = numbers.square_().sin_().add_(2)
         return known[:size]
 
     def cast(self, name: str, dtype: torch.dtype, values: Tensor) -> Tensor:
-        """`values` in a precision: themselves, or a copy in the buffer of this name."""
+        """Return `values` as `dtype`. If that takes a copy, it goes to the buffer `name`."""
         if values.dtype == dtype:
             return values
         return self.take(name, dtype, *values.shape).copy_(values)
