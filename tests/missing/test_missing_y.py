@@ -90,7 +90,7 @@ def test_pruning_equals_a_literal_loop(memory):
     q2, squares, counts = [], np.zeros_like(y), np.zeros(50)
     for bag in BAGS.numpy():
         columns, out = np.arange(12), np.setdiff1d(np.arange(50), bag)
-        for rung, size in enumerate(curve.sizes.tolist()):
+        for step, size in enumerate(curve.sizes.tolist()):
             if size < len(columns):
                 own = x[bag][:, columns]
                 predict = literal.fit(own, y[bag], [0, 0], 0.1).predict
@@ -99,7 +99,7 @@ def test_pruning_equals_a_literal_loop(memory):
                 columns = np.sort(columns[np.argsort(-importance)[:size]])
             sums = literal.squared_errors(x[:, columns], y, [0, 0], bag, 0.1)[1]
             q2.append(1 - sums[-1] / sums[0])
-            if rung == curve.chosen:
+            if step == curve.chosen:
                 predict = literal.fit(x[bag][:, columns], y[bag], [0, 0], 0.1).predict
                 squares[out] += (y[out] - predict(x[out][:, columns])) ** 2
                 counts[out] += 1

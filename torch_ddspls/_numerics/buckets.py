@@ -65,14 +65,14 @@ class BucketMoments:
             self.weight[k] += total
             self.rows[k] += decayed.index_select(0, index).sum()
 
-    def spread_to(self, positions: Tensor, width: int) -> "BucketMoments":
+    def widened(self, positions: Tensor, width: int) -> "BucketMoments":
         """A copy with the columns at ascending `positions` (m,), among others that are all 0."""
         wider = BucketMoments.empty(len(self.weight), width, self.weight.device)
         wider.mean[:, positions] = self.mean
         wider.scatter[:, positions[:, None], positions] = self.scatter
         return BucketMoments(self.weight.clone(), self.rows.clone(), wider.mean, wider.scatter)
 
-    def join(self, origin: Tensor, summed: Callable[[Tensor], Tensor]) -> None:
+    def all_reduce(self, origin: Tensor, summed: Callable[[Tensor], Tensor]) -> None:
         """Merge each bucket with that of the other ranks. `summed` is an in-place all-reduce.
 
         All ranks give the same `origin` (m,), a row of the data.

@@ -30,7 +30,7 @@ def gram_eigh(grams: Tensor) -> tuple[Tensor, Tensor]:
     return values - shift, vectors
 
 
-def largest_size(values: Tensor, axis: int) -> Tensor:
+def max_abs(values: Tensor, axis: int) -> Tensor:
     """The largest magnitude along an axis, without a copy."""
     return torch.maximum(values.amax(axis), values.amin(axis).neg_())
 

@@ -90,7 +90,7 @@ class MaskedDeflation(Deflation):
         )
         return state.regressed()
 
-    def under(self, weights: Tensor) -> "MaskedDeflation":
+    def reweighted(self, weights: Tensor) -> "MaskedDeflation":
         """The state of this X and Y before any component, under other weights (..., n)."""
         x = weighted_moments(self.x.block, weights)
         return MaskedDeflation.begin(x, self.y.block, self.responses.observed, weights)

@@ -23,8 +23,8 @@ SEARCH = {
 
 
 def buckets_of(n, seed=0):
-    dealt = int(torch.randint(2**62, (), generator=torch.Generator().manual_seed(seed)))
-    return BucketAssigner(BUCKETS, dealt).assign(n, None)[1]
+    own_seed = int(torch.randint(2**62, (), generator=torch.Generator().manual_seed(seed)))
+    return BucketAssigner(BUCKETS, own_seed).assign(n, None)[1]
 
 
 def assert_same_state(first, second, atol=1e-7):
@@ -58,7 +58,7 @@ def test_equals_the_rows_grouped_by_bucket(q, options, device):
     assert_close(moments.tuning_.curves[0].q2, rows.tuning_.curves[0].q2, atol=1e-4, rtol=0)
     for model in (moments, rows):  # which the row solver makes in float32
         model._curves = model._curves * 0
-    # Real groups count for fewer independent rows. Buckets are dealt at random, and do not.
+    # Real groups count for fewer independent rows. Buckets are filled at random, and do not.
     assert rows._held_out_rows.max() <= moments._held_out_rows.min() + 1e-9
     rows._held_out_rows = moments._held_out_rows
     assert_same_state(moments, rows)

@@ -1,4 +1,4 @@
-"""The choices of the ladder, on curves made by hand."""
+"""The choices of backward elimination, on curves made by hand."""
 
 import numpy as np
 import pytest
@@ -30,12 +30,12 @@ def test_sizes():
 
 
 @pytest.mark.parametrize("p", [2, 7, 100, 10_001, 10**9])
-def test_one_rung_has_exactly_max_features(p):
+def test_one_step_has_exactly_max_features(p):
     for most in (*range(1, 120), 9999, 54_321):
         sizes = rules.step_sizes(p, EliminationOptions(max_features=most))
         assert min(most, p) in sizes
         assert sizes == sorted(set(sizes), reverse=True)
-        assert len(sizes) < 255  # a byte counts the rungs
+        assert len(sizes) < 255  # a byte counts the steps
 
 
 def test_raising_n_bootstrap_uses_them_all():

@@ -49,7 +49,9 @@ class MaskedValidator(Validator):
             for batch in folds.split(max(1, room // size)):
                 held = self.folds == batch[:, None]
                 fold, row = held.nonzero().unbind(1)
-                for h, found in enumerate(self._residuals(self.start.under(like * ~held), count)):
+                for h, found in enumerate(
+                    self._residuals(self.start.reweighted(like * ~held), count)
+                ):
                     errors[h, row] = found[fold, :, row]
                 bar.advance(len(batch))
         return errors

@@ -37,7 +37,7 @@ class Budget:
     sparse: int  # bytes for the entries and running sums of the sparse strategy
     cache: int  # elements left for keeping batches between components
     reserve: int  # bytes of scratch memory to get at once
-    has_copy: bool  # whether there is room for X in float32, beside a more precise one
+    has_float32_copy: bool  # whether there is room for X in float32, beside a more precise one
 
 
 def kept_size(shape: tuple[int, int, int], depth: int, has_weights: bool = True) -> int:
@@ -82,8 +82,8 @@ def plan(
         )
     # Only a rough sweep reads the copy, and it needs all resamples kept.
     for_copy = available - least - n_resamples * kept_size(shape, 1)
-    has_copy = like.element_size() > 4 and for_copy > 2 * n * p
-    available -= has_copy * (n * p // 2)
+    has_float32_copy = like.element_size() > 4 and for_copy > 2 * n * p
+    available -= has_float32_copy * (n * p // 2)
     reserve = _RESERVE * (like.is_cpu and (available - least) * like.element_size() > 16 * _RESERVE)
     available -= reserve // like.element_size()
     tile = min(p, 1 + (available - least) // (8 * 3 * n))
@@ -119,4 +119,6 @@ def plan(
     spare = available - count * work
     sparse = spare // (1 if keeps_all else 3) * on_cpu
     cache, room = spare - sparse + keeps_all * n_resamples * kept, sparse * like.element_size()
-    return Budget(n, count, thresholds, entries, slack, tile, room, cache, reserve, has_copy)
+    return Budget(
+        n, count, thresholds, entries, slack, tile, room, cache, reserve, has_float32_copy
+    )

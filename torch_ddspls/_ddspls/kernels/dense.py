@@ -142,7 +142,7 @@ class DenseSweep:
         take, order, tile, n = self._workspace.take, self.columns, self._tile, columns.shape[1]
         raw = take("t", columns.dtype, *self._errors.shape, n)
         raw[:, groups[-1].span.stop if (groups := self._submatrices.groups) else 0 :].zero_()
-        lengths = torch.zeros_like(self._errors)
+        squared_norms = torch.zeros_like(self._errors)
 
         def copy(index: Tensor) -> Tensor:
             return torch.index_select(columns, 0, index, out=take("X", raw.dtype, len(index), n))
@@ -153,7 +153,7 @@ class DenseSweep:
                 columns, order = copy(order), None
         inv_std, every = inv_std.to(columns.dtype).unsqueeze(1), (slice(None), slice(None))
         for pairs, u in self.weights() if known is None else [(every, known.clone())]:
-            (*shape, width), lengths[pairs] = u.shape, torch.linalg.vector_norm(u, dim=2)
+            (*shape, width), squared_norms[pairs] = u.shape, torch.linalg.vector_norm(u, dim=2)
             u = u.mul_(_of_resamples(inv_std, pairs, width)).flatten(0, 1)
             out = take("part", raw.dtype, u.shape[0], n)
             if order is None:
@@ -163,4 +163,8 @@ class DenseSweep:
                     span = slice(left, min(width, left + tile))
                     out.addmm_(u[:, span], copy(order[span]), beta=min(left, 1))
             raw[pairs] = out.view(*shape, n)
-        return Scores(raw, lengths.mul_(lengths), self._errors if self._accuracy.is_rough else None)
+        return Scores(
+            raw,
+            squared_norms.mul_(squared_norms),
+            self._errors if self._accuracy.is_rough else None,
+        )

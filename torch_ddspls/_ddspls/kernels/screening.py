@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..._numerics.deflation import component_noise, entry_noise
-from ..._numerics.leading import largest_size
+from ..._numerics.leading import max_abs
 
 Indices = NDArray[np.intp]
 
@@ -23,7 +23,7 @@ _COPIED = 2**18  # entries of M, up to which a copy costs less than two more pas
 def _maxima(M: Tensor) -> tuple[Tensor, Tensor]:
     """The largest size in each row (b, q), and in each column (p,) of any resample."""
     if M.numel() > _COPIED:
-        return largest_size(M, 2), largest_size(M.flatten(0, 1), 0)
+        return max_abs(M, 2), max_abs(M.flatten(0, 1), 0)
     sizes = M.abs()
     return sizes.amax(2), sizes.amax((0, 1))
 
@@ -33,9 +33,9 @@ class ScreeningIndex:
 
     def __init__(self, M: Tensor) -> None:
         b, q, _ = M.shape
-        self.M, (self.row_top, columns) = M, _maxima(M)
+        self.M, (self.row_max, columns) = M, _maxima(M)
         # Sizes are negated, so that the strongest come first and `searchsorted` counts them.
-        both = -torch.cat([self.row_top.flatten(), columns]).cpu().numpy()
+        both = -torch.cat([self.row_max.flatten(), columns]).cpu().numpy()
         self._rows, self._columns = both[: b * q].reshape(b, q), both[b * q :]
         self._rows.sort()
         self._top, self._sorted = -self._rows[:, :1], (self._rows.min(0), np.sort(self._columns))
@@ -44,7 +44,7 @@ class ScreeningIndex:
     @cached_property
     def row_order(self) -> Tensor:
         """The rows (b, q) of each resample's M, by descending largest magnitude."""
-        return self.row_top.argsort(1, descending=True)
+        return self.row_max.argsort(1, descending=True)
 
     def active_columns(self, cut: float, in_order: bool) -> Tensor:
         """The columns that exceed `cut`; `in_order`, the strongest in any resample first."""
@@ -90,5 +90,5 @@ class Scores:
     """The scores X·u that a sweep strategy finds for each resample and threshold."""
 
     raw: Tensor  # (b, L, n), X·u before deflation; its reader may overwrite it
-    lengths: Tensor  # (b, L), ‖u‖², or a bound that is at most q times as large
+    squared_norms: Tensor  # (b, L), ‖u‖², or a bound that is at most q times as large
     error_bound: Tensor | None  # (b, L), the relative error of u in a rough sweep

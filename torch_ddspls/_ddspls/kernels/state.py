@@ -126,20 +126,22 @@ class SweepState:
         removed = torch.bmm(residuals.variances.to(dtype), overlap.mul_(overlap)).squeeze(1)
         # Which entries pass is decided in the precision of M, since the statistics jump there.
         passes, variance = active.excess.bool(), square_in.squeeze(1)
-        built = passes & score_survives(variance, removed, scores.lengths)
+        built = passes & score_survives(variance, removed, scores.squared_norms)
         c = cross_in / torch.where(built, variance, torch.inf).unsqueeze(1)
         if c.shape[1] > 1:
-            c *= (self.screening.row_top.unsqueeze(2) - active.cuts).clamp_min_(0).sign_().to(dtype)
+            c *= (self.screening.row_max.unsqueeze(2) - active.cuts).clamp_min_(0).sign_().to(dtype)
         # ‖e‖² − ‖e − t·c‖² = c·(2·e't − c·t't), and in the bag c·t't is e't.
         cross_out.add_(cross_out).addcmul_(c, square_out, value=-1)
         gain = cross.mul_(c.unsqueeze(1)).sum(2)  # (b, 2, L)
         rows = [built]
         if scores.error_bound is not None:
             # An error grows by what cancels in t, and rounding also by what cancels in M − λ.
-            lost = (variance / removed.add_(overlap[:, 0]).add_(scores.lengths)).rsqrt_()
+            lost = (variance / removed.add_(overlap[:, 0]).add_(scores.squared_norms)).rsqrt_()
             excess, eps = active.excess.to(dtype), torch.finfo(dtype).eps
             # A u that comes from a single entry does not depend on its size.
-            several = torch.hardshrink(scores.lengths.sqrt().sub_(excess), 2 * eps).sign_().abs_()
+            several = (
+                torch.hardshrink(scores.squared_norms.sqrt().sub_(excess), 2 * eps).sign_().abs_()
+            )
             error = several.mul_(excess + active.thresholds.to(dtype)).div_(excess).add_(lost)
             error = lost.clamp_min_(1).mul_(scores.error_bound).add_(error, alpha=_ROUNDING * eps)
             rows.append(torch.where(built, error, passes.to(dtype)))

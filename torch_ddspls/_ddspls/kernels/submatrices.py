@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad, softshrink
 
 from ..._numerics.deflation import entry_noise
-from ..._numerics.leading import largest_size
+from ..._numerics.leading import max_abs
 from . import eigen
 from .accuracy import FEW_THRESHOLDS, Accuracy
 from .budget import SORT_RESPONSES_ABOVE, Budget
@@ -132,7 +132,7 @@ class ActiveSubmatrices:
     def _sort_columns(self) -> Indices:
         """Sort each resample's columns, the largest first. Returns how many (b, L) pass."""
         # Rounding is monotonic, so the sizes miss no entry that passes in this precision.
-        top, places = largest_size(self.M, 1).neg_().sort(1)
+        top, places = max_abs(self.M, 1).neg_().sort(1)
         cuts = self._active.cuts.to(top.dtype).neg().expand(len(top), -1).contiguous()
         widths: Indices = torch.searchsorted(top, cuts).cpu().numpy()
         self.places = places[:, None, : int(widths.max())]

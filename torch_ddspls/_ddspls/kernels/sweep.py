@@ -49,7 +49,7 @@ class SweepKernel:
 
     @cached_property
     def _rough_columns(self) -> Tensor:
-        return self._columns.float() if self._budget.has_copy else self._columns
+        return self._columns.float() if self._budget.has_float32_copy else self._columns
 
     def weights(self, batch: SweepState, threshold: float) -> Weights:
         """The unit weight vector u of each resample in the batch, at one threshold."""
@@ -71,7 +71,7 @@ class SweepKernel:
         u, columns, screening = weights[0].unsqueeze(1), weights[1], batch.screening
         if columns is not None and len(columns) > self._budget.tile:
             u, columns = u.new_zeros(len(u), 1, len(self._columns)).index_copy_(2, columns, u), None
-        excess = torch.threshold(screening.row_top - threshold, entry_noise(u.dtype), 0)
+        excess = torch.threshold(screening.row_max - threshold, entry_noise(u.dtype), 0)
         return batch.followed_by(batch.state.extend(u, excess, keep, columns))
 
     def _sparse(self, active: ActiveSets, accuracy: Accuracy) -> SparseSweep | None:

@@ -31,13 +31,15 @@ def join_shards(own: Stream | None, device: torch.device, collective: Collective
                     f"The shards of ranks {first} and {rank} differ in {name}: {value} against "
                     f"{facts[name]}. Every rank must hold the same columns."
                 )
-        rows = rows.spread_to(other.places_in(layout, rows.values.device), layout.width)
+        rows = rows.widened(other.places_in(layout, rows.values.device), layout.width)
         parts.append(replace(rows, positions=rows.positions + n_rows))  # through the ranks in turn
         n_rows += each.n_rows
     joined = Stream(layout, replace(assigner, n_rows=n_rows), sample.weights.to(device))
     if own is not None:
-        joined.buckets = own.buckets.spread_to(own.layout.places_in(layout, device), layout.width)
+        joined.buckets = own.buckets.widened(own.layout.places_in(layout, device), layout.width)
     joined.sample = StreamRows.join(parts).subsample().to(device, sample.values.dtype)
     if len(joined.sample.values):
-        joined.buckets.join(joined.sample.values[0].to(joined.buckets.mean), collective.all_reduce_)
+        joined.buckets.all_reduce(
+            joined.sample.values[0].to(joined.buckets.mean), collective.all_reduce_
+        )
     return joined

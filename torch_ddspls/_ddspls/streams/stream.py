@@ -114,7 +114,7 @@ class StreamRows:
         factors = (logs - logs.max()).exp()
         return self.weights * factors.to(self.weights.dtype).to(self.weights.device)
 
-    def spread_to(self, places: Tensor, width: int) -> "StreamRows":
+    def widened(self, places: Tensor, width: int) -> "StreamRows":
         values = self.values.new_zeros(len(self.values), width).index_copy_(1, places, self.values)
         return replace(self, values=values)
 
@@ -151,8 +151,8 @@ class Stream:
         """Make room for more classes, of which no row so far was a member."""
         if layout.width > self.layout.width:
             places = self.flush().layout.places_in(layout, self.like.device)
-            self.buckets = self.buckets.spread_to(places, layout.width)
-            self.sample, self.layout = self.sample.spread_to(places, layout.width), layout
+            self.buckets = self.buckets.widened(places, layout.width)
+            self.sample, self.layout = self.sample.widened(places, layout.width), layout
 
     def decay(self, factor: float) -> None:
         """Multiply the weights of all rows so far."""
@@ -172,7 +172,7 @@ class Stream:
         for X, Y, weights, *rest in zip(*(column.split(step) for column in columns), strict=True):
             rows = StreamRows(torch.cat([X, Y], 1), weights.clone(), *rest)
             if own.width < width:
-                rows = rows.spread_to(own.places_in(self.layout, X.device), width)
+                rows = rows.widened(own.places_in(self.layout, X.device), width)
             self._pending.append(rows)
             self._n_pending += len(X)
             if self._n_pending >= step:

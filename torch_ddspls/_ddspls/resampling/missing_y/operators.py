@@ -75,7 +75,7 @@ class MaskedBatch(RowBatch):
     _whole: MaskedDeflation
 
     def subspace(self, columns: Tensor, depth: int) -> MaskedSubspace:
-        start = self._whole.under(self._weights)
+        start = self._whole.reweighted(self._weights)
         state, U = _components(start, columns, depth)
         y, own, basis = start.errors(self._whole.y), start.responses, state.basis
 

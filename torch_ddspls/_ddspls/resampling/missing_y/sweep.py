@@ -22,20 +22,20 @@ class MaskedSweepState(SweepState):
     def followed_by(self, state: Deflation) -> "MaskedSweepState":
         return MaskedSweepState(state, self._out_of_bag, self._y)
 
-    def _deflated(self, raw: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _deflated(self, raw: Tensor, squared_norms: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The scores of `raw` (b, L, n), their variances (b, L), and which are above rounding."""
         state, w = self.state, self.state.w
         overlap = raw @ torch.cat([w / w.sum(2, keepdim=True), state.duals], 1).mT
         t = raw.baddbmm_(overlap, state.basis, alpha=-1)
         variance = (t.square() @ w.mT)[..., 0]
         removed = (overlap[..., 1:].square() * state.variances[:, None]).sum(2)
-        return t, variance, score_survives(variance, removed, lengths)
+        return t, variance, score_survives(variance, removed, squared_norms)
 
     def statistics(self, active: ActiveSets, scores: Scores, work: Workspace) -> Tensor:
         state, own, screening = self.state, self.state.responses, self.screening
-        t, variance, built = self._deflated(scores.raw.contiguous(), scores.lengths)
+        t, variance, built = self._deflated(scores.raw.contiguous(), scores.squared_norms)
         built &= active.excess.bool()
-        kept = built[:, None] & (screening.row_top[..., None] > active.cuts)  # (b, q, L)
+        kept = built[:, None] & (screening.row_max[..., None] > active.cuts)  # (b, q, L)
         errors, splits = state.errors(self._y), torch.cat([state.w, self._out_of_bag[:, None]], 1)
         centred = state.regressed(count=0).errors(self._y)
         total, remaining = (splits @ e.square().sum(1)[..., None] for e in (centred, errors))
@@ -81,4 +81,4 @@ class MaskedThresholdFits(RowThresholdFits):
             ) from None
 
     def _start(self, inside: Tensor, outside: Tensor) -> MaskedSweepState:
-        return MaskedSweepState(self._whole.under(inside), outside, self._whole.y)
+        return MaskedSweepState(self._whole.reweighted(inside), outside, self._whole.y)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...._numerics.deflation import Deflation
-from ...._numerics.leading import largest_size
+from ...._numerics.leading import max_abs
 from ...._numerics.moments import safe_divide
 from ...._results.components import ComponentFit
 from ...fit import Path, add_ridge
@@ -107,7 +107,7 @@ class RowThresholdFits(ThresholdFits[_Batch]):
 
     def models(self, batch: _Batch, path: Path, ridge: float, fit: ComponentFit) -> ResampleModels:
         state, y = self._advance(batch, path, keep_weights=True).state, self._whole.y
-        sizes = [largest_size(u, 0) for u in state.x_weights]
+        sizes = [max_abs(u, 0) for u in state.x_weights]
         (used,) = torch.cat([fit.x_weights.T, *sizes]).any(0).nonzero().T
         columns: Tensor | slice = slice(None)
         inv_std, index = state.x.inv_std, used.expand(len(batch.counts), -1)
