@@ -1,4 +1,4 @@
-"""Backward elimination written the slow, obvious way: one resample, penalty and component at a time."""
+"""Backward elimination the slow, obvious way: one resample, penalty and component at a time."""
 
 from copy import copy
 from types import SimpleNamespace

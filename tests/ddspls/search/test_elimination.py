@@ -122,7 +122,7 @@ def test_buckets_equal_the_literal_loop_on_groups(case):
 
 def test_batches_change_nothing(monkeypatch):
     sizes, bags = [], RowData.batch
-    monkeypatch.setattr(RowData, "batch", lambda *a: sizes.append(len(a[1])) or bags(*a))
+    monkeypatch.setattr(RowData, "batch", lambda *a, **k: sizes.append(len(a[1])) or bags(*a, **k))
     assert_literal(*eliminate_and_fit(*problem("wide")[:5], max_memory=200_000), "wide")
     assert sizes[:3] == [2, 2, 1]
     with pytest.raises(ValueError, match=r"max_memory=1000 is too small.*needs about") as error:

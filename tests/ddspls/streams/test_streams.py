@@ -269,8 +269,8 @@ def test_a_full_sample_weighs_each_age_as_decay_does():
     model = DDSPLS([0.1], decay=decay)
     for _ in range(steps):
         model.partial_fit(X.repeat(3, 1), Y.repeat(3, 1), refit=False)
-    kept = stream.Rows(**model.moments()["rows"])
-    weights, is_old = kept.faded_weights, kept.positions < (steps - 7) * 3 * len(X)
+    kept = stream.StreamRows(*model.moments()["rows"].values())
+    weights, is_old = kept.decayed_weights, kept.positions < (steps - 7) * 3 * len(X)
     assert len(weights) == stream.SAMPLE_ROWS
     assert float(weights[is_old].sum() / weights.sum()) == pytest.approx(decay**7, abs=0.03)
 

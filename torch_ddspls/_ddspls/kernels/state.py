@@ -11,27 +11,14 @@ from torch import Tensor
 
 from ..._numerics.deflation import Deflation, score_survives
 from ..._numerics.moments import Moments, safe_divide
+from ..q2 import statistics_of_gains
 from .screening import ActiveSets, Scores, ScreeningIndex
 from .workspace import Workspace
 
-#: The first axis of a sweep's result. `q2_gain` is what the component adds to Q².
-STATISTICS = ("r2", "r2_component", "q2", "q2_component", "q2_gain", "built")
 #: The weights u (b, k) and their columns (k,), or None for all.
 Weights = tuple[Tensor, Tensor | None]
 _LEFT_AFTER_UPDATE = 0.02  # an M whose entries all fall below this has lost too many digits
 _ROUNDING = 8  # the error of a score in which nothing cancels, in units of the last place
-
-
-def statistics_of_gains(gain: Tensor, total: Tensor, remaining: Tensor, *rows: Tensor) -> Tensor:
-    """The `STATISTICS` (6, b, L), from what a component takes off the squared errors (b, 2, L).
-
-    The second axis is in the bag, then out of it. `total` and `remaining` (b, 2, 1) are the errors
-    of the mean and of the earlier components. `rows` (b, L) are "built" and any others.
-    """
-    gain, rows = gain.to(total.dtype), tuple(row.to(total.dtype) for row in rows)
-    r2_gain, q2_gain = safe_divide(gain, total).unbind(1)
-    r2, q2 = safe_divide(gain + (total - remaining), total).unbind(1)
-    return torch.stack([r2, r2_gain, q2, safe_divide(gain, remaining)[:, 1], q2_gain, *rows])
 
 
 class _Residuals:

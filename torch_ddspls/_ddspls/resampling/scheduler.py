@@ -23,7 +23,7 @@ class BatchPlan(Generic[Batch]):
     """How to cut a rank's resamples into batches, so that they fit the memory."""
 
     size: int  # the resamples in a batch
-    n_cached: int  # the batches within so many resamples are kept for the next pass
+    n_cached: int  # at most so many resamples are kept for the next pass
     build: Callable[[Tensor], Batch]  # from in-bag counts (b, units)
 
 
@@ -57,14 +57,14 @@ class Resamples:
         """The results of `work` on each batch of this rank, given its slice of `own_counts`."""
         count = len(self.own_counts)
         keys = [(plan.build, i, min(count, i + plan.size)) for i in range(0, count, plan.size)]
-        cached = {key for key in keys if key[2] <= plan.n_cached}
-        self._cache = {key: batch for key, batch in self._cache.items() if key in cached}
+        self._cache = {key: self._cache[key] for key in keys if key in self._cache}
         results = []
         for key in keys:
             part = slice(*key[1:])
             batch = self._cache.pop(key, None) or plan.build(self.own_counts[part])
             results.append(work(batch, part))
-            if key in cached and not is_last:
+            # The last batches are cached, so those that lose their place go before the rest grow.
+            if count - part.start <= plan.n_cached and not is_last:
                 self._cache[key] = batch
             del batch  # before the next one is built
         return results

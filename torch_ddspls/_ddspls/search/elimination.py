@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import torch
-
 from ..._report.values import counted
 from ..._results.components import ComponentFit
 from ..q2 import explained_share
@@ -64,7 +62,7 @@ class EliminationPath:
         step = steps[index := rules.choose_step(steps, n_rows, options)]
         gains, totals = self._fits.gains(index, step.n_components, step.resample_ridge)
         kept = rules.choose_responses(gains, totals, options)
-        q2 = explained_share(*map(torch.from_numpy, (gains @ kept, totals.sum(1)))).numpy()
+        q2 = explained_share(gains @ kept, totals.sum(1))
         if options.n_components is None and not rules.beats_chance(q2, self._fits.p_value, options):
             reason = "No number of columns improves Q² by more than chance (min_effect)."
             return EliminationResult(steps, None, none, 0.0, reason, n_rows)

@@ -137,14 +137,14 @@ def _size_penalty(sizes: Array, steps: Sequence[Step], n_rows: int) -> Array:
 
 
 def _smooth(steps: Sequence[Step]) -> Array:
-    """Q², averaged with that of the neighbours as far as its spread allows: a large drop is real."""
+    """Q², averaged with that of the neighbours as far as its sd allows: a large drop is real."""
     q2, sd = np.array([(step.q2, step.q2_sd) for step in steps]).T
     mean = np.convolve(np.pad(q2, 1, "edge"), [0.25, 0.5, 0.25], "valid")
     return np.asarray(mean.clip(q2 - sd, q2 + sd))
 
 
 def choose_step(steps: Sequence[Step], n_rows: int, options: EliminationOptions) -> int:
-    """The step with the best smoothed Q² less its size's penalty; in a tie, the smallest."""
+    """The step with the best smoothed Q² less its penalty; of equal ones, the smallest."""
     sizes = np.array([step.size for step in steps], float)
     values = _smooth(steps) - _size_penalty(sizes, steps, n_rows)
     values[sizes > (options.max_features or np.inf)] = -np.inf
