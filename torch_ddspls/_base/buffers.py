@@ -27,11 +27,11 @@ def _copy(tensor: Tensor) -> Tensor:
 def encode(tensor: Tensor, precision: torch.dtype) -> tuple[Tensor, Code | None]:
     """A contiguous copy to hold as a buffer, and its code if it needs `decode`."""
     own, name = _copy(tensor), dtype_name(tensor.dtype)
-    is_open = not own.is_meta and own.numel() > 0
+    has_values = not own.is_meta and own.numel() > 0
     if own.is_floating_point():
-        if not is_open or not own.isinf().any():
+        if not has_values or not own.isinf().any():
             return own, None
-    elif not is_open or own.element_size() <= 2 or bool((own == own.to(torch.int16)).all()):
+    elif not has_values or own.element_size() <= 2 or bool((own == own.to(torch.int16)).all()):
         return own.to(precision), (name, False)
     return own.view(-1).view(torch.int16).view(*own.shape, -1).to(precision), (name, True)
 

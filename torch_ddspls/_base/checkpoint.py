@@ -19,27 +19,27 @@ _PACKAGE = "torch.distributed.checkpoint"
 
 def _writes_safetensors() -> bool:
     """Whether the checkpoint that is being planned has a format without objects."""
-    writers = (given.get("storage_writer") for given in torch_callers())
+    writers = (variables.get("storage_writer") for variables in torch_callers())
     return any("SAFETENSORS" in str(getattr(w, "serialization_format", "")) for w in writers)
 
 
-class _Entry(Tensor):
+class _StateTensor(Tensor):
     """An ordinary tensor for all other purposes: results, copies and pickles are plain."""
 
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
-    companions: Mapping[str, Tensor] | None = None
+    attached: Mapping[str, Tensor] | None = None
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self.detach().__reduce_ex__(protocol)
 
     def __deepcopy__(self, memo: Any) -> Tensor:
-        return _entry(self.clone(), self.companions)
+        return _wrap(self.clone(), self.attached)
 
     def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return repr(self.detach())
 
     def new_empty(self, *size: Any, **options: Any) -> Tensor:  # how `async_save` begins its copy
-        return _entry(super().new_empty(*size, **options))
+        return _wrap(super().new_empty(*size, **options))
 
     def __create_write_items__(self, name: str, _: object) -> list[Any]:
         from torch.distributed.checkpoint.default_planner import create_default_local_save_plan
@@ -54,24 +54,26 @@ class _Entry(Tensor):
         if index.offset is not None:  # this checkpoint has it as a tensor
             return self
         plain = self.detach().cpu()
-        if self.companions is not None:
-            vars(plain)["companions"] = {k: v.detach().cpu() for k, v in self.companions.items()}
+        if self.attached is not None:
+            vars(plain)["companions"] = {k: v.detach().cpu() for k, v in self.attached.items()}
         return plain
 
 
-def _entry(tensor: Tensor, companions: Mapping[str, Tensor] | None = None) -> Tensor:
-    entry = tensor.as_subclass(_Entry)
-    entry.companions = companions
+def _wrap(tensor: Tensor, attached: Mapping[str, Tensor] | None = None) -> Tensor:
+    entry = tensor.as_subclass(_StateTensor)
+    entry.attached = attached
     return entry
 
 
-def resizable(tensors: Mapping[str, Tensor], header: Tensor) -> tuple[Mapping[str, Tensor], Tensor]:
+def wrap_state(
+    tensors: Mapping[str, Tensor], header: Tensor
+) -> tuple[Mapping[str, Tensor], Tensor]:
     """A fit's tensors and header. They stay plain in a program without such checkpoints."""
     if _PACKAGE not in sys.modules or any(type(t) is not Tensor for t in tensors.values()):
         return tensors, header
-    return {name: _entry(tensor) for name, tensor in tensors.items()}, _entry(header, tensors)
+    return {name: _wrap(tensor) for name, tensor in tensors.items()}, _wrap(header, tensors)
 
 
-def companions(header: object) -> Mapping[str, Tensor]:
+def attached_tensors(header: object) -> Mapping[str, Tensor]:
     """The tensors that a header has brought from a checkpoint."""
-    return {} if isinstance(header, _Entry) else getattr(header, "companions", None) or {}
+    return {} if isinstance(header, _StateTensor) else getattr(header, "companions", None) or {}

@@ -11,14 +11,14 @@ from .._results.linear import ScoreResult
 from .._results.saved import entry_names, flatten, prepare, rebuild
 from .._runtime.errors import NotFittedError
 from .buffers import Code, decode, encode, encode_all
-from .checkpoint import companions, resizable
+from .checkpoint import attached_tensors, wrap_state
 from .state import HEADER, PRECISIONS, read_entries, read_header, write_header
 
-H = TypeVar("H", bound="FittedModule")
+F = TypeVar("F", bound="FittedModule")
 R = TypeVar("R", bound=ScoreResult)
 
 
-def _names_a_device(fn: Callable[[Tensor], Tensor]) -> bool:
+def _sets_device(fn: Callable[[Tensor], Tensor]) -> bool:
     """Whether `fn` moves tensors to a device of its own, as `.cpu()` does and `.float()` not."""
     try:
         return not fn(torch.empty(0, device="meta")).is_meta
@@ -80,11 +80,11 @@ class FittedModule(nn.Module):
 
     def _commit(self, result: ScoreResult) -> None:
         """Replace the whole fit. This is the last step of `fit`, so a failure changes nothing."""
-        self._hold(flatten(result))
+        self._set_entries(flatten(result))
 
     def _forget(self) -> None:
         """Drop all that fits have left, and keep the options."""
-        self._hold({})
+        self._set_entries({})
 
     def _held(self, kind: type[R]) -> R:
         """The result, or the part that a base class of it has, as the module now holds it."""
@@ -103,10 +103,10 @@ class FittedModule(nn.Module):
         )
 
     def _entries(self) -> dict[str, Any]:
-        """Undo `_hold`."""
+        """Undo `_set_entries`."""
         return {name: self._entry(name) for name in (*self._tensor_names, *self._value_names)}
 
-    def _hold(self, entries: Mapping[str, Any]) -> None:
+    def _set_entries(self, entries: Mapping[str, Any]) -> None:
         """Replace all entries with copies of these."""
         with torch.inference_mode(False), torch.no_grad():
             given = {name: value for name, value in entries.items() if isinstance(value, Tensor)}
@@ -133,12 +133,12 @@ class FittedModule(nn.Module):
 
     def _assign(self, entries: Mapping[str, Any]) -> None:
         """Hold entries as they are placed, and move there what an earlier `.to` bound."""
-        self._hold(entries)
+        self._set_entries(entries)
         if self._fitted:
             self.device = None if self.device is None else self.x_mean_.device
             self.dtype = None if self.dtype is None else self.x_mean_.dtype
 
-    def _apply(self: H, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> H:
+    def _apply(self: F, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> F:
         # `.to`, `.double` and the like also bind later fits and loads. They reach a nested
         # module only as `fn`, so see what that does to empty tensors.
         before = torch.device(self._placement()[0] or "cpu")
@@ -151,7 +151,7 @@ class FittedModule(nn.Module):
             for name, buffer in held.items():
                 if buffer is not None:
                     self._buffers[name] = buffer.to(single.device, torch.float32)
-        if single.device != before or (self.device is None and _names_a_device(fn)):
+        if single.device != before or (self.device is None and _sets_device(fn)):
             self.device = single.device
         if half.dtype == single.dtype:
             self.dtype = single.dtype if single.dtype in PRECISIONS else torch.float32
@@ -164,7 +164,7 @@ class FittedModule(nn.Module):
         header = write_header(self._saved_name, entries)
         if not keep_vars:
             own = {n: destination[prefix + n] for n in self._tensor_names if n in self._buffers}
-            tensors, header = resizable(own, header)
+            tensors, header = wrap_state(own, header)
             destination.update({prefix + name: tensor for name, tensor in tensors.items()})
         destination[prefix + HEADER] = header
 
@@ -186,8 +186,8 @@ class FittedModule(nn.Module):
                 known = entry_names(self._result_class)
                 header = read_header(state_dict[prefix + HEADER], self._saved_name, known)
                 own = {HEADER, *header["shapes"]}
-                brought = companions(state_dict[prefix + HEADER])
-                state_dict = {prefix + name: value for name, value in brought.items()} | state_dict
+                attached = attached_tensors(state_dict[prefix + HEADER])
+                state_dict = {prefix + name: value for name, value in attached.items()} | state_dict
                 absent = [prefix + name for name in own if prefix + name not in state_dict]
                 missing_keys.extend(sorted(absent))
                 if not absent:  # half a fit is of no use, even with strict=False
@@ -195,7 +195,7 @@ class FittedModule(nn.Module):
                     if local_metadata.get("assign_to_params_buffers"):
                         self._assign(read_entries(header, tensors, None, None))
                     else:
-                        self._hold(read_entries(header, tensors, *self._placement()))
+                        self._set_entries(read_entries(header, tensors, *self._placement()))
             except ValueError as error:
                 error_msgs.append(str(error))
                 return

@@ -82,11 +82,11 @@ class LinearModel(Model):
         """`read_batches`, for this model's `fit` with these keywords."""
         self._check_options()
         arguments = inspect.signature(self.fit).parameters
-        is_open = any(p.kind is p.VAR_KEYWORD for p in arguments.values())
+        takes_any_keyword = any(p.kind is p.VAR_KEYWORD for p in arguments.values())
         beside = {name: fit_options.get(name) for name in (*ROW_KEYS, "resamples")}
         folds = getattr(self, "folds", None)
         beside["folds"] = getattr(folds, "test_fold", folds)  # the labels of a PredefinedSplit
-        accepted = ROW_KEYS if is_open else arguments
+        accepted = ROW_KEYS if takes_any_keyword else arguments
         is_shard = bool(fit_options.get("sharded"))
         return read_batches(
             loader, encoder, self.progress, accepted=accepted, beside=beside, may_be_empty=is_shard

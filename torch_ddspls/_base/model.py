@@ -62,7 +62,7 @@ class Model(FittedModule):
         state, version = read_pickle(state, self._defaults())
         super().__setstate__(state)  # type: ignore[no-untyped-call]
         if version < FORMAT_VERSION:
-            self._hold(migrate(self._entries(), self._saved_name, version))
+            self._set_entries(migrate(self._entries(), self._saved_name, version))
 
     def _check_options(self) -> None:
         check_choice("missing", self.missing, self._missing_choices)

@@ -21,7 +21,7 @@ _FORMAT_1 = {
     "_ica": "functions model",
     "_scglr": "fit model panel panel_fit validation",
 }
-_HOMES = {"estimators": [".sklearn"], "layers": ["._base.layers"]}
+_MOVED_TO = {"estimators": [".sklearn"], "layers": ["._base.layers"]}
 
 
 def publish(module: str) -> None:
@@ -32,19 +32,19 @@ def publish(module: str) -> None:
             value.__module__ = module
 
 
-class _FormerModules(MetaPathFinder, Loader):
+class _RemovedModuleFinder(MetaPathFinder, Loader):
     """Asked last, so it stands in only for the modules that are gone."""
 
     def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
         package, folder, file, *_ = *name.split(".", 2), "", ""
-        is_former = folder in _FORMAT_1 and file in ("", *_FORMAT_1[folder].split())
+        was_removed = folder in _FORMAT_1 and file in ("", *_FORMAT_1[folder].split())
         is_ours = package == "torch_ddspls"
-        return ModuleSpec(name, self, is_package=not file) if is_ours and is_former else None
+        return ModuleSpec(name, self, is_package=not file) if is_ours and was_removed else None
 
     def exec_module(self, module: ModuleType) -> None:
-        for home in _HOMES.get(module.__name__.rpartition(".")[2], ["", ".functional"]):
-            names: dict[str, Any] = vars(importlib.import_module(f"torch_ddspls{home}"))
+        for current in _MOVED_TO.get(module.__name__.rpartition(".")[2], ["", ".functional"]):
+            names: dict[str, Any] = vars(importlib.import_module(f"torch_ddspls{current}"))
             vars(module).update({k: v for k, v in names.items() if isinstance(v, type)})
 
 
-sys.meta_path.append(_FormerModules())
+sys.meta_path.append(_RemovedModuleFinder())

@@ -18,21 +18,21 @@ from .._runtime.modes import torch_callers
 from .fitted import FittedModule
 from .state import header_text
 
-#: By model: the `_tensor_names`, which are a new object with each fit, and that fit's stamp.
-_STAMPS: WeakKeyDictionary[FittedModule, tuple[object, int]] = WeakKeyDictionary()
+#: By model: the `_tensor_names`, which are a new object with each fit, and that fit's fingerprint.
+_FINGERPRINTS: WeakKeyDictionary[FittedModule, tuple[object, int]] = WeakKeyDictionary()
 
 
-def _stamp(model: FittedModule) -> int:
+def _fingerprint(model: FittedModule) -> int:
     """A fingerprint of all that a copy of the buffers would not carry over."""
-    names, stamp = _STAMPS.get(model, (None, 0))
+    names, fingerprint = _FINGERPRINTS.get(model, (None, 0))
     if names is not model._tensor_names:
         layout = header_text(model._saved_name, model._entries()) + repr(model._codes)
-        stamp = int.from_bytes(hashlib.sha256(layout.encode()).digest()[:7], "big")
-        _STAMPS[model] = model._tensor_names, stamp
-    return stamp + (model._fitted and model.x_mean_.element_size())
+        fingerprint = int.from_bytes(hashlib.sha256(layout.encode()).digest()[:7], "big")
+        _FINGERPRINTS[model] = model._tensor_names, fingerprint
+    return fingerprint + (model._fitted and model.x_mean_.element_size())
 
 
-def _shared_models(wrapper: Any, network: nn.Module) -> list[FittedModule]:
+def _synced_models(wrapper: Any, network: nn.Module) -> list[FittedModule]:
     """The models whose fit the user has not exempted from the copy."""
     exempt = {n.rpartition(".")[0] for n in wrapper.parameters_to_ignore if n.endswith("x_mean_")}
     return [
@@ -46,10 +46,10 @@ def _moved(entries: dict[str, Any], device: torch.device | str) -> dict[str, Any
     return {k: v.to(device) if isinstance(v, Tensor) else v for k, v in entries.items()}
 
 
-def _share_fits(models: list[FittedModule], group: Any, device: torch.device) -> None:
+def _sync_fits(models: list[FittedModule], group: Any, device: torch.device) -> None:
     """Give every rank a fit that rank 0's buffers can be copied into."""
-    stamps = torch.tensor([_stamp(model) for model in models], device=device)
-    bounds = torch.stack([stamps, -stamps])
+    fingerprints = torch.tensor([_fingerprint(model) for model in models], device=device)
+    bounds = torch.stack([fingerprints, -fingerprints])
     torch.distributed.all_reduce(bounds, torch.distributed.ReduceOp.MAX, group)
     collective = Collective(group)
     for model, spread in zip(models, bounds.sum(0).tolist(), strict=True):
@@ -68,28 +68,28 @@ def _share_fits(models: list[FittedModule], group: Any, device: torch.device) ->
 def _before_forward(wrapper: Any, _: object) -> None:
     # Under `Join`, ranks that have run out of data would not take part.
     if wrapper.will_sync_module_buffers() and not wrapper._join_config.enable:
-        _share_fits(_shared_models(wrapper, wrapper.module), wrapper.process_group, wrapper.device)
+        _sync_fits(_synced_models(wrapper, wrapper.module), wrapper.process_group, wrapper.device)
 
 
-def _copies_at_first(wrapper: object) -> bool:
+def _syncs_buffers_at_init(wrapper: object) -> bool:
     """What the running constructor was told, which it has not yet put in an attribute."""
-    for given in torch_callers():
-        if given.get("self") is wrapper and "broadcast_buffers" in given:
-            overruled = given.get("forward_sync_buffers") is not None
-            buffers = overruled or given["broadcast_buffers"] in (None, True)
-            return bool(buffers and given.get("init_sync", True))
+    for arguments in torch_callers():
+        if arguments.get("self") is wrapper and "broadcast_buffers" in arguments:
+            overruled = arguments.get("forward_sync_buffers") is not None
+            buffers = overruled or arguments["broadcast_buffers"] in (None, True)
+            return bool(buffers and arguments.get("init_sync", True))
     return False
 
 
-def _on_submodule(parent: nn.Module, name: str, child: nn.Module | None) -> None:
+def _on_module_registration(parent: nn.Module, name: str, child: nn.Module | None) -> None:
     if not isinstance(parent, DistributedDataParallel) or name != "module" or child is None:
         return
-    if models := _shared_models(parent, child):
-        if _copies_at_first(parent):
-            _share_fits(models, parent.process_group, next(child.parameters()).device)
+    if models := _synced_models(parent, child):
+        if _syncs_buffers_at_init(parent):
+            _sync_fits(models, parent.process_group, next(child.parameters()).device)
         parent.register_forward_pre_hook(_before_forward)
 
 
 def watch_data_parallel() -> None:
     """Notice each `DistributedDataParallel` as it takes its network, which has no hook for that."""
-    nn.modules.module.register_module_module_registration_hook(_on_submodule)
+    nn.modules.module.register_module_module_registration_hook(_on_module_registration)

@@ -15,7 +15,7 @@ from .versions import FORMAT_VERSION, check_version, migrate
 #: through safetensors and through code that maps over a `state_dict`.
 HEADER = "header"
 PRECISIONS = (torch.float32, torch.float64)
-_EXACT = {
+_NON_FLOAT_DTYPES = {
     dtype_name(dtype): dtype
     for dtype in (torch.bool, torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64)
 }
@@ -40,7 +40,7 @@ def write_header(model: str, entries: Mapping[str, Any]) -> Tensor:
     return torch.frombuffer(text, dtype=torch.uint8).clone()
 
 
-def _exactly(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+def _round_to(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """Booleans or integers again, after a cast or an average of checkpoints made them floats."""
     return (tensor.round() if tensor.is_floating_point() else tensor).to(dtype)
 
@@ -48,9 +48,9 @@ def _exactly(tensor: Tensor, dtype: torch.dtype) -> Tensor:
 def read_header(encoded: Tensor, model: str, known: Collection[str]) -> dict[str, Any]:
     """Undo `write_header`, for the class called `model`, which has the `known` entries."""
     try:
-        header = dict(json.loads(bytes(_exactly(encoded, torch.uint8).tolist())))
+        header = dict(json.loads(bytes(_round_to(encoded, torch.uint8).tolist())))
         version = header["version"]
-        header["dtypes"] = {k: _EXACT[v] for k, v in header.get("dtypes", {}).items()}
+        header["dtypes"] = {k: _NON_FLOAT_DTYPES[v] for k, v in header.get("dtypes", {}).items()}
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise ValueError(f"The {HEADER!r} entry of the state_dict is damaged.") from error
     check_version(version, "The state_dict")
@@ -59,8 +59,8 @@ def read_header(encoded: Tensor, model: str, known: Collection[str]) -> dict[str
         raise ValueError(f"The {HEADER!r} entry of the state_dict is damaged.")
     if saved != model:
         raise ValueError(f"The state_dict is that of a {saved}, not a {model}.")
-    if foreign := sorted({*shapes, *values} - set(known)):
-        raise ValueError(f"The state_dict has entries that a {model} lacks: {foreign}.")
+    if unknown := sorted({*shapes, *values} - set(known)):
+        raise ValueError(f"The state_dict has entries that a {model} lacks: {unknown}.")
     return header
 
 
@@ -76,7 +76,7 @@ def read_entries(
         if not isinstance(tensor, Tensor) or list(tensor.shape) != header["shapes"][name]:
             raise ValueError(f"{name} must be a tensor of shape {header['shapes'][name]}.")
         if name in header["dtypes"] or not tensor.is_floating_point():
-            placed[name] = _exactly(tensor, header["dtypes"].get(name, tensor.dtype)).to(device)
+            placed[name] = _round_to(tensor, header["dtypes"].get(name, tensor.dtype)).to(device)
         elif tensor.dtype in PRECISIONS:
             placed[name] = tensor.to(device, dtype)
         else:

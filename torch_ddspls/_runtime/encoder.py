@@ -39,10 +39,10 @@ def _find_modules(encoder: object) -> list[nn.Module]:
     """The modules that a callable is or refers to, nearest first."""
     modules, level, seen = [], [encoder], {}
     for _ in range(_DEPTH + 1):
-        fresh = {id(value): value for value in level if id(value) not in seen}
-        seen.update(fresh)
-        modules += [value for value in fresh.values() if isinstance(value, nn.Module)]
-        level = [r for v in fresh.values() if not isinstance(v, nn.Module) for r in _referents(v)]
+        unseen = {id(value): value for value in level if id(value) not in seen}
+        seen.update(unseen)
+        modules += [value for value in unseen.values() if isinstance(value, nn.Module)]
+        level = [r for v in unseen.values() if not isinstance(v, nn.Module) for r in _referents(v)]
     return modules
 
 
@@ -73,8 +73,8 @@ def _map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
 
 
 @contextmanager
-def _evaluating(known: list[nn.Module], watch: bool) -> Iterator[None]:
-    """Eval mode for the `known` modules and, with `watch`, for all that this thread calls."""
+def _eval_mode(known: list[nn.Module], with_hook: bool) -> Iterator[None]:
+    """Eval mode for the `known` modules and, with `with_hook`, for all that this thread calls."""
     modes: dict[nn.Module, bool] = {}
     thread = threading.get_ident()
 
@@ -90,7 +90,7 @@ def _evaluating(known: list[nn.Module], watch: bool) -> Iterator[None]:
                 module.eval()
 
     with ExitStack() as stack:
-        if watch:
+        if with_hook:
             stack.enter_context(nn.modules.module.register_module_forward_pre_hook(switch))
         try:
             for module in known:
@@ -110,25 +110,25 @@ class Encoder:
 
     def __init__(self, encoder: Callable[[Any], Any]) -> None:
         self._call, self._modules, owner = encoder, _find_modules(encoder), _owner(encoder)
-        homes = self._modules if owner is None else [owner]
-        weights = [tensor for module in homes for tensor in module.parameters()]
-        held = chain(weights, *(module.buffers() for module in homes))
+        owners = self._modules if owner is None else [owner]
+        weights = [tensor for module in owners for tensor in module.parameters()]
+        held = chain(weights, *(module.buffers() for module in owners))
         self._device = next((tensor.device for tensor in held), None)
         dtypes = {tensor.dtype for tensor in weights if tensor.is_floating_point()}
         self._dtype = dtypes.pop() if len(dtypes) == 1 else None
         # A function may prepare its inputs itself, so it gets them as they are until that fails.
-        self._places = owner is not None
+        self._moves_inputs = owner is not None
 
-    def _place(self, tensor: Tensor) -> Tensor:
+    def _move(self, tensor: Tensor) -> Tensor:
         return tensor.to(self._device, self._dtype if tensor.is_floating_point() else None)
 
     def __call__(self, inputs: Any) -> Any:
-        with _evaluating(self._modules, watch=not isinstance(self._call, nn.Module)):
-            if not self._places:
+        with _eval_mode(self._modules, with_hook=not isinstance(self._call, nn.Module)):
+            if not self._moves_inputs:
                 try:
                     return self._call(inputs)
                 except (RuntimeError, ValueError):
                     if self._device is None:
                         raise
-                    self._places = True
-            return self._call(_map_tensors(self._place, inputs))
+                    self._moves_inputs = True
+            return self._call(_map_tensors(self._move, inputs))

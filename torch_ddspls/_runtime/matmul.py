@@ -42,18 +42,18 @@ class _ExactProducts:
     """A context that may nest and overlap. The last one to leave restores the settings."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock, self._n_active = threading.Lock(), 0
         self._restore: Callable[[], None] | None = None
 
     def __enter__(self) -> None:
         with self._lock:
             self._restore = self._restore or _suspend()
-            self._users += 1
+            self._n_active += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._users -= 1
-            if not self._users and self._restore is not None:
+            self._n_active -= 1
+            if not self._n_active and self._restore is not None:
                 self._restore()
                 self._restore = None
 
