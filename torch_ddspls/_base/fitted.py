@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 import torch
 from torch import Tensor, nn
 
+from .._internals.checkpoint import attached_tensors, wrap_state
 from .._results.linear import ScoreResult
 from .._results.saved import entry_names, flatten, prepare, rebuild
 from .._runtime.errors import NotFittedError
 from .buffers import Code, decode, encode, encode_all
-from .checkpoint import attached_tensors, wrap_state
 from .state import HEADER, PRECISIONS, read_entries, read_header, write_header
 
 F = TypeVar("F", bound="FittedModule")

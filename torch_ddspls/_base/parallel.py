@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from .._internals.frames import torch_callers
 from .._runtime.collective import Collective
-from .._runtime.modes import torch_callers
 from .fitted import FittedModule
 from .state import header_text
 

@@ -1,10 +1,7 @@
 """How torch is running us: tracing, autocast and gradient modes."""
 
-import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from types import FrameType
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -52,12 +49,3 @@ def fitting(device: torch.device) -> Iterator[None]:
     """The mode of every `fit`: full precision, and no autograd bookkeeping."""
     with torch.inference_mode(), full_precision(device):
         yield
-
-
-def torch_callers() -> Iterator[Mapping[str, Any]]:
-    """The variables of torch's functions that are calling us, for what they pass to no hook."""
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
-        if frame.f_globals.get("__name__", "").startswith("torch."):
-            yield frame.f_locals
-        frame = frame.f_back

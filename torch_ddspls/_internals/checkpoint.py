@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime.modes import torch_callers
+from .frames import torch_callers
 
 _PACKAGE = "torch.distributed.checkpoint"
 
