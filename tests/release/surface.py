@@ -33,7 +33,8 @@ def members(cls):
         name: getattr(cls, name)
         for base in own_bases(cls)
         for name, value in vars(base).items()
-        if not name.startswith(("_", "set_")) and name != "extra_repr"  # scikit-learn's, torch's
+        if not name.startswith(("_", "set_"))  # scikit-learn's
+        if name not in ("extra_repr", "named_modules")  # torch's
         if inspect.isfunction(value) or isinstance(value, kinds)
     }
 

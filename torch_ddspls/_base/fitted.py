@@ -5,16 +5,16 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._internals.checkpoint import attached_tensors, wrap_state
+from .._internals.module import ManagedBuffersModule
 from .._results.linear import ScoreResult
 from .._results.saved import entry_names, flatten, prepare, rebuild
 from .._runtime.errors import NotFittedError
 from .buffers import Code, decode, encode, encode_all
 from .state import HEADER, PRECISIONS, read_entries, read_header, write_header
 
-F = TypeVar("F", bound="FittedModule")
 R = TypeVar("R", bound=ScoreResult)
 
 
@@ -26,7 +26,7 @@ def _sets_device(fn: Callable[[Tensor], Tensor]) -> bool:
         return isinstance(error, NotImplementedError)
 
 
-class FittedModule(nn.Module):
+class FittedModule(ManagedBuffersModule):
     """The result's tensors are buffers, and its other values attributes that JSON can carry.
 
     A `state_dict` describes its own shapes, so it loads strictly into a module with any fit, or
@@ -51,7 +51,6 @@ class FittedModule(nn.Module):
         self.device = device
         self.dtype = dtype
         self._fitted = False
-        self._tensor_names: tuple[str, ...] = ()
         self._value_names: tuple[str, ...] = ()
 
     if not TYPE_CHECKING:
@@ -89,10 +88,9 @@ class FittedModule(nn.Module):
     def _held(self, kind: type[R]) -> R:
         """The result, or the part that a base class of it has, as the module now holds it."""
         self._require_fit()
-        if torch.compiler.is_compiling() or self._parameters or self._modules:
+        if torch.compiler.is_compiling() or (held := self._attributes_and_buffers()) is None:
             return cast(R, rebuild(kind, self._entry))
         # The same without `nn.Module.__getattr__`, which would take longer than a small forward.
-        held: dict[str, Any] = self.__dict__ | self._buffers
         for name in entry_names(kind).intersection(self._codes):
             held[name] = decode(held[name], self._codes[name])
         return cast(R, rebuild(kind, held.get))
@@ -113,14 +111,12 @@ class FittedModule(nn.Module):
             tensors = encode_all(given, given["x_mean_"].dtype) if given else {}
         # Values pass through JSON, so that they are the same after `fit` as after `load`.
         values = json.loads(json.dumps({k: v for k, v in entries.items() if k not in tensors}))
-        others = {k: v for k, v in self._buffers.items() if k not in self._tensor_names}
         stale = set(self._value_names) - set(values)
-        self.__dict__.update(
-            values,
-            _buffers=others | {name: buffer for name, (buffer, _) in tensors.items()},
+        self._replace_buffers(
+            {name: buffer for name, (buffer, _) in tensors.items()},
+            **values,
             _codes={name: code for name, (_, code) in tensors.items() if code is not None},
             _fitted=bool(entries),
-            _tensor_names=tuple(tensors),
             _value_names=tuple(values),
         )
         for name in stale:
@@ -138,71 +134,56 @@ class FittedModule(nn.Module):
             self.device = None if self.device is None else self.x_mean_.device
             self.dtype = None if self.dtype is None else self.x_mean_.dtype
 
-    def _apply(self: F, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> F:
-        # `.to`, `.double` and the like also bind later fits and loads. They reach a nested
-        # module only as `fn`, so see what that does to empty tensors.
+    def _fit_buffers(self) -> dict[str, Tensor]:
+        """The fit's tensors as they are stored, less any that the user has made parameters."""
+        buffers = dict(self.named_buffers(recurse=False, remove_duplicate=False))
+        return {name: buffers[name] for name in self._tensor_names if name in buffers}
+
+    def _convert(self, fn: Callable[[Tensor], Tensor], apply: Callable[[], object]) -> None:
+        """Run `.to`, `.double` or the like, whose `apply` maps `fn` over the module's tensors."""
+        # They also bind later fits and loads. They reach a nested module only as `fn`, so see
+        # what that does to empty tensors.
         before = torch.device(self._placement()[0] or "cpu")
         half, single = (
             fn(torch.empty(0, dtype=dtype, device=before)) for dtype in (torch.half, torch.float32)
         )
-        held = {name: self._buffers.get(name) for name in self._tensor_names}
-        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        held = self._fit_buffers()
+        apply()
         if single.dtype not in PRECISIONS:  # 16 bits would ruin the fit, so it stops at 32
             for name, buffer in held.items():
-                if buffer is not None:
-                    self._buffers[name] = buffer.to(single.device, torch.float32)
+                self.register_buffer(name, buffer.to(single.device, torch.float32))
         if single.device != before or (self.device is None and _sets_device(fn)):
             self.device = single.device
         if half.dtype == single.dtype:
             self.dtype = single.dtype if single.dtype in PRECISIONS else torch.float32
-        return self
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
+    def _save_entries(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        """Decode the buffers that torch has put into a `state_dict`, and add the header."""
         entries = self._entries()
         destination.update({prefix + name: entries[name] for name in self._codes})
         header = write_header(self._saved_name, entries)
         if not keep_vars:
-            own = {n: destination[prefix + n] for n in self._tensor_names if n in self._buffers}
+            own = {n: destination[prefix + n] for n in self._fit_buffers()}
             tensors, header = wrap_state(own, header)
             destination.update({prefix + name: tensor for name, tensor in tensors.items()})
         destination[prefix + HEADER] = header
 
-    def _load_from_state_dict(
-        self,
-        state_dict: dict[str, Any],
-        prefix: str,
-        local_metadata: dict[str, Any],
-        strict: bool,
-        missing_keys: list[str],
-        unexpected_keys: list[str],
-        error_msgs: list[str],
-    ) -> None:
-        own = {HEADER, *self._tensor_names}
+    def _load_entries(
+        self, state_dict: dict[str, Any], prefix: str, assign: bool, missing_keys: list[str]
+    ) -> set[str]:
+        """Take the fit from a `state_dict`, and return the names in it that belong to the fit."""
         if prefix + HEADER not in state_dict:
             missing_keys.append(prefix + HEADER)
-        else:
-            try:
-                known = entry_names(self._result_class)
-                header = read_header(state_dict[prefix + HEADER], self._saved_name, known)
-                own = {HEADER, *header["shapes"]}
-                attached = attached_tensors(state_dict[prefix + HEADER])
-                state_dict = {prefix + name: value for name, value in attached.items()} | state_dict
-                absent = [prefix + name for name in own if prefix + name not in state_dict]
-                missing_keys.extend(sorted(absent))
-                if not absent:  # half a fit is of no use, even with strict=False
-                    tensors = {name: state_dict[prefix + name] for name in header["shapes"]}
-                    if local_metadata.get("assign_to_params_buffers"):
-                        self._assign(read_entries(header, tensors, None, None))
-                    else:
-                        self._set_entries(read_entries(header, tensors, *self._placement()))
-            except ValueError as error:
-                error_msgs.append(str(error))
-                return
-        # What a subclass registered, and unexpected keys, are torch's to deal with.
-        rest = {k: v for k, v in state_dict.items() if k.removeprefix(prefix) not in own}
-        lacking: list[str] = []
-        super()._load_from_state_dict(
-            rest, prefix, local_metadata, strict, lacking, unexpected_keys, error_msgs
-        )
-        missing_keys.extend(k for k in lacking if k.removeprefix(prefix) not in self._tensor_names)
+            return {HEADER, *self._tensor_names}
+        encoded = state_dict[prefix + HEADER]
+        header = read_header(encoded, self._saved_name, entry_names(self._result_class))
+        state_dict = {prefix + k: v for k, v in attached_tensors(encoded).items()} | state_dict
+        absent = [prefix + name for name in header["shapes"] if prefix + name not in state_dict]
+        missing_keys.extend(sorted(absent))
+        if not absent:  # half a fit is of no use, even with strict=False
+            tensors = {name: state_dict[prefix + name] for name in header["shapes"]}
+            if assign:
+                self._assign(read_entries(header, tensors, None, None))
+            else:
+                self._set_entries(read_entries(header, tensors, *self._placement()))
+        return {HEADER, *header["shapes"]}

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, distributed
 
 from .._inputs.arrays import Data
 from .._inputs.options import check_choice, check_integer, check_random_state
@@ -23,7 +23,6 @@ from .state import PRECISIONS
 from .versions import FORMAT_VERSION, migrate, read_pickle, stamp_pickle
 
 M = TypeVar("M", bound="Model")
-watch_data_parallel()
 
 
 class Model(FittedModule):
@@ -63,6 +62,14 @@ class Model(FittedModule):
         super().__setstate__(state)  # type: ignore[no-untyped-call]
         if version < FORMAT_VERSION:
             self._set_entries(migrate(self._entries(), self._saved_name, version))
+
+    def named_modules(self, *args: Any, **kwargs: Any) -> Any:
+        # `DistributedDataParallel` calls this just before it takes its network. That is the last
+        # moment for the hook, which a process without a process group thus never gets.
+        is_eager = not torch.compiler.is_compiling()
+        if is_eager and distributed.is_available() and distributed.is_initialized():
+            watch_data_parallel()
+        return super().named_modules(*args, **kwargs)
 
     def _check_options(self) -> None:
         check_choice("missing", self.missing, self._missing_choices)

@@ -6,6 +6,7 @@ them or abort. Just before each copy, a rank whose fit differs in those takes al
 """
 
 import hashlib
+from functools import cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from .._internals.frames import torch_callers
+from .._internals.ddp import may_be_joining, syncs_buffers_at_init
 from .._runtime.collective import Collective
 from .fitted import FittedModule
 from .state import header_text
@@ -65,31 +66,22 @@ def _sync_fits(models: list[FittedModule], group: Any, device: torch.device) -> 
             model._assign(_moved(entries, model.x_mean_.device if model._fitted else device))
 
 
-def _before_forward(wrapper: Any, _: object) -> None:
+def _before_forward(wrapper: Any, _: object) -> None:  # pickles of a wrapper hold this name
     # Under `Join`, ranks that have run out of data would not take part.
-    if wrapper.will_sync_module_buffers() and not wrapper._join_config.enable:
+    if wrapper.will_sync_module_buffers() and not may_be_joining(wrapper):
         _sync_fits(_synced_models(wrapper, wrapper.module), wrapper.process_group, wrapper.device)
-
-
-def _syncs_buffers_at_init(wrapper: object) -> bool:
-    """What the running constructor was told, which it has not yet put in an attribute."""
-    for arguments in torch_callers():
-        if arguments.get("self") is wrapper and "broadcast_buffers" in arguments:
-            overruled = arguments.get("forward_sync_buffers") is not None
-            buffers = overruled or arguments["broadcast_buffers"] in (None, True)
-            return bool(buffers and arguments.get("init_sync", True))
-    return False
 
 
 def _on_module_registration(parent: nn.Module, name: str, child: nn.Module | None) -> None:
     if not isinstance(parent, DistributedDataParallel) or name != "module" or child is None:
         return
     if models := _synced_models(parent, child):
-        if _syncs_buffers_at_init(parent):
+        if not hasattr(parent, "module") and syncs_buffers_at_init(parent):
             _sync_fits(models, parent.process_group, next(child.parameters()).device)
         parent.register_forward_pre_hook(_before_forward)
 
 
+@cache
 def watch_data_parallel() -> None:
-    """Notice each `DistributedDataParallel` as it takes its network, which has no hook for that."""
+    """Install, once, a global hook that sees each `DistributedDataParallel` take its network."""
     nn.modules.module.register_module_module_registration_hook(_on_module_registration)

@@ -7,26 +7,42 @@ ones, and the header takes along those that the model at hand may lack.
 
 import sys
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .frames import torch_callers
-
-_PACKAGE = "torch.distributed.checkpoint"
+from .lookup import warn_missing
 
 
 def _writes_safetensors() -> bool:
     """Whether the checkpoint that is being planned has a format without objects."""
-    writers = (variables.get("storage_writer") for variables in torch_callers())
+    callers = torch_callers("a distributed checkpoint of a fit cannot be in safetensors")
+    writers = (variables.get("storage_writer") for _, variables in callers)
     return any("SAFETENSORS" in str(getattr(w, "serialization_format", "")) for w in writers)
+
+
+@cache
+def _check_protocol() -> None:
+    """Warn if torch's planner no longer calls the two methods by which a tensor saves itself."""
+    from torch.distributed.checkpoint import default_planner, metadata
+
+    probe, planner = torch.empty(0), default_planner.DefaultSavePlanner()
+    vars(probe).update(__create_write_items__=lambda *_: [], __get_tensor_shard__=lambda _: None)
+    planner.set_up_planner({"probe": probe}, is_coordinator=True)
+    lost = "a distributed checkpoint resumes only into a fit of the same size"
+    if planner.create_local_plan().items:
+        warn_missing("torch's call of __create_write_items__", lost)
+    if planner.lookup_object(metadata.MetadataIndex("probe")) is probe:
+        warn_missing("torch's call of __get_tensor_shard__", lost)
 
 
 class _StateTensor(Tensor):
     """An ordinary tensor for all other purposes: results, copies and pickles are plain."""
 
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __torch_function__ = nn.Parameter.__torch_function__  # whose results are plain, too
     attached: Mapping[str, Tensor] | None = None
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -42,13 +58,11 @@ class _StateTensor(Tensor):
         return _wrap(super().new_empty(*size, **options))
 
     def __create_write_items__(self, name: str, _: object) -> list[Any]:
-        from torch.distributed.checkpoint.default_planner import create_default_local_save_plan
-        from torch.distributed.checkpoint.metadata import MetadataIndex
-        from torch.distributed.checkpoint.planner import WriteItem, WriteItemType
+        from torch.distributed.checkpoint import default_planner, metadata, planner
 
         if _writes_safetensors():
-            return create_default_local_save_plan({name: self.detach()}, True).items
-        return [WriteItem(MetadataIndex(name), WriteItemType.BYTE_IO)]
+            return default_planner.create_default_local_save_plan({name: self.detach()}, True).items
+        return [planner.WriteItem(metadata.MetadataIndex(name), planner.WriteItemType.BYTE_IO)]
 
     def __get_tensor_shard__(self, index: Any) -> Tensor:
         if index.offset is not None:  # this checkpoint has it as a tensor
@@ -69,8 +83,10 @@ def wrap_state(
     tensors: Mapping[str, Tensor], header: Tensor
 ) -> tuple[Mapping[str, Tensor], Tensor]:
     """A fit's tensors and header. They stay plain in a program without such checkpoints."""
-    if _PACKAGE not in sys.modules or any(type(t) is not Tensor for t in tensors.values()):
+    is_imported = "torch.distributed.checkpoint" in sys.modules
+    if not is_imported or any(type(t) is not Tensor for t in tensors.values()):
         return tensors, header
+    _check_protocol()
     return {name: _wrap(tensor) for name, tensor in tensors.items()}, _wrap(header, tensors)
 
 

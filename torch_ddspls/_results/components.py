@@ -4,9 +4,9 @@ from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
 from .._inputs.arrays import Data
+from .._internals.transforms import pytree_registrar
 from .._numerics.deflation import Deflation
 from .._runtime.modes import full_precision
 from .named import NamedFit, named
@@ -88,12 +88,13 @@ class ComponentFit(NamedFit):
 
 def register_pytree(kind: type[ComponentFit]) -> None:
     """As a pytree, a fit can be returned from `torch.func.vmap` and compiled functions."""
-    _pytree.register_pytree_node(
-        kind,
-        lambda fit: ([getattr(fit, field.name) for field in fields(fit)], fit._feature_names),
-        lambda values, names: named(kind(*values), names),
-        serialized_type_name=f"torch_ddspls.functional.{kind.__name__}",
-    )
+    if register := pytree_registrar():  # at import: the first fit may be made while torch traces
+        register(
+            kind,
+            lambda fit: ([getattr(fit, field.name) for field in fields(fit)], fit._feature_names),
+            lambda values, names: named(kind(*values), names),
+            serialized_type_name=f"torch_ddspls.functional.{kind.__name__}",
+        )
 
 
 register_pytree(ComponentFit)

@@ -1,14 +1,8 @@
 """The package's exception and warning classes."""
 
-import os
-import sys
 import warnings
-from pathlib import Path
-from types import FrameType
 
-import torch
-
-_LIBRARIES = (f"{Path(__file__).parents[1]}{os.sep}", f"{Path(torch.__file__).parent}{os.sep}")
+from .._internals.frames import user_stacklevel
 
 
 class NotFittedError(ValueError, AttributeError):
@@ -48,8 +42,4 @@ class UnderfitWarning(FitWarning):
 
 def warn(message: str, category: type[FitWarning] = FitWarning) -> None:
     """Issue a `FitWarning` that points at the first caller outside this package and torch."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, category, stacklevel=user_stacklevel())

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 import torch
 from torch import Tensor
 
+from .._internals.transforms import inside_func_transform
 from .matmul import EXACT_PRODUCTS
 
 
@@ -14,7 +15,7 @@ def values_are_readable(tensor: Tensor) -> bool:
     return not (
         torch.compiler.is_compiling()
         or torch.jit.is_tracing()  # type: ignore[attr-defined, no-untyped-call]
-        or torch._C._are_functorch_transforms_active()
+        or inside_func_transform()
         or tensor.is_meta
     )
 
