@@ -1,4 +1,4 @@
-"""Exact values inside floating-point buffers.
+"""Storing booleans, integers and infinities in floating-point buffers, without loss.
 
 Tools do arithmetic on every buffer of a network: weight averaging subtracts booleans, which
 raises, lets integers decay, and turns infinity into NaN. Such a tensor is held as small whole
@@ -11,12 +11,13 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-#: The name of the tensor's dtype, and whether a last axis holds its bits as 16-bit digits.
+#: How to decode a buffer: the original dtype's name, and whether an extra last axis has the
+#: original's bits as 16-bit digits.
 Code = tuple[str, bool]
 
 
 def dtype_name(dtype: torch.dtype) -> str:
-    """The name under which `torch` has a dtype."""
+    """A dtype's name without its prefix, such as "float32"."""
     return str(dtype).removeprefix("torch.")
 
 
@@ -25,7 +26,7 @@ def _copy(tensor: Tensor) -> Tensor:
 
 
 def encode(tensor: Tensor, precision: torch.dtype) -> tuple[Tensor, Code | None]:
-    """A contiguous copy to hold as a buffer, and its code if it needs `decode`."""
+    """A contiguous floating-point copy to store as a buffer, and its `Code` if it needs one."""
     own, name = _copy(tensor), dtype_name(tensor.dtype)
     has_values = not own.is_meta and own.numel() > 0
     if own.is_floating_point():
@@ -39,7 +40,7 @@ def encode(tensor: Tensor, precision: torch.dtype) -> tuple[Tensor, Code | None]
 def encode_all(
     tensors: Mapping[str, Tensor], precision: torch.dtype
 ) -> dict[str, tuple[Tensor, Code | None]]:
-    """`encode` each. One wait for the device shows that those in `precision` are all finite."""
+    """`encode` all tensors, with one device sync to check that those in `precision` are finite."""
     plain = {k: _copy(v) for k, v in tensors.items() if v.dtype == precision and not v.is_meta}
     sums = [tensor.sum() for tensor in plain.values()]
     if len({total.device for total in sums}) != 1 or not math.isfinite(torch.stack(sums).sum()):
@@ -48,7 +49,7 @@ def encode_all(
 
 
 def decode(buffer: Tensor, code: Code) -> Tensor:
-    """Undo `encode`. Floating-point values take the precision that the buffer now has."""
+    """The tensor that `encode` stored in a buffer. Floats take the buffer's current precision."""
     if code[0] == "bool":
         return buffer.bool()
     dtype, in_digits = getattr(torch, code[0]), code[1]

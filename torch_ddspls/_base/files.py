@@ -32,13 +32,13 @@ def write_model(path: File, model: str, options: Mapping[str, Any], state: Any) 
 
 
 def _open(source: File) -> IO[bytes]:
-    """A file of our own that can seek. A file object is read from its position to its end."""
+    """Open a path, or copy the rest of a file object, so that the caller may seek and close."""
     path = as_path(source, "read")
     return io.BytesIO(cast(IO[bytes], source).read()) if path is None else open(path, "rb")
 
 
 def read_model(source: File, model: str) -> dict[str, Any]:
-    """Read what `write_model` wrote for the class `model`, without running any code."""
+    """Read and verify a model file of the class called `model`, without running any code."""
     path = describe(source)
     with _open(source) as file:
         try:
@@ -87,7 +87,7 @@ def encode_option(value: Any) -> Any:
 
 
 def decode_option(value: Any, classes: Mapping[str, type]) -> Any:
-    """Undo `encode_option`. Only the dataclasses in `classes` can be built."""
+    """An option from its saved, plain form. Only the dataclasses in `classes` can be built."""
     if isinstance(value, list | tuple):
         return type(value)(decode_option(item, classes) for item in value)
     if not isinstance(value, dict):

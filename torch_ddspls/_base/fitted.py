@@ -1,4 +1,4 @@
-"""A module that holds the entries of a result, moves them, and has them as its `state_dict`."""
+"""The module that stores a fit. An entry is one named tensor or other value of that fit."""
 
 import json
 from collections.abc import Callable, Mapping
@@ -27,16 +27,16 @@ def _sets_device(fn: Callable[[Tensor], Tensor]) -> bool:
 
 
 class FittedModule(ManagedBuffersModule):
-    """The result's tensors are buffers, and its other values attributes that JSON can carry.
+    """A module whose fit is stored as buffers and, if not tensors, as attributes that suit JSON.
 
     A `state_dict` describes its own shapes, so it loads strictly into a module with any fit, or
     none. `device` and `dtype` say where later fits and loads go; None leaves that to the data.
     """
 
-    #: What files call the model. It never changes, and users' subclasses inherit it.
+    #: The class name in saved files. It never changes, and users' subclasses inherit it.
     _saved_name: ClassVar[str]
     _result_class: ClassVar[type[ScoreResult]]
-    #: How to read the buffers that stand for other tensors. It is replaced, never changed.
+    #: By name, how to `decode` the buffers that need it. The mapping is replaced, never mutated.
     _codes: Mapping[str, Code] = {}
 
     x_mean_: Tensor
@@ -82,11 +82,11 @@ class FittedModule(ManagedBuffersModule):
         self._set_entries(flatten(result))
 
     def _forget(self) -> None:
-        """Drop all that fits have left, and keep the options."""
+        """Return to the unfitted state, and keep the options."""
         self._set_entries({})
 
     def _held(self, kind: type[R]) -> R:
-        """The result, or the part that a base class of it has, as the module now holds it."""
+        """The stored fit as a result of class `kind`: the model's own, or a base class of that."""
         self._require_fit()
         if torch.compiler.is_compiling() or (held := self._attributes_and_buffers()) is None:
             return cast(R, rebuild(kind, self._entry))
@@ -101,11 +101,11 @@ class FittedModule(ManagedBuffersModule):
         )
 
     def _entries(self) -> dict[str, Any]:
-        """Undo `_set_entries`."""
+        """All tensors and other values of the fit, by name, with their true dtypes."""
         return {name: self._entry(name) for name in (*self._tensor_names, *self._value_names)}
 
     def _set_entries(self, entries: Mapping[str, Any]) -> None:
-        """Replace all entries with copies of these."""
+        """Replace the stored fit with copies of `entries`. Without any, the module is unfitted."""
         with torch.inference_mode(False), torch.no_grad():
             given = {name: value for name, value in entries.items() if isinstance(value, Tensor)}
             tensors = encode_all(given, given["x_mean_"].dtype) if given else {}
@@ -128,7 +128,7 @@ class FittedModule(ManagedBuffersModule):
         return held if self.device is None else self.device, self.dtype
 
     def _assign(self, entries: Mapping[str, Any]) -> None:
-        """Hold entries as they are placed, and move there what an earlier `.to` bound."""
+        """Store a fit on its own device and dtype, which replace those set by an earlier `.to`."""
         self._set_entries(entries)
         if self._fitted:
             self.device = None if self.device is None else self.x_mean_.device
@@ -141,8 +141,8 @@ class FittedModule(ManagedBuffersModule):
 
     def _convert(self, fn: Callable[[Tensor], Tensor], apply: Callable[[], object]) -> None:
         """Run `.to`, `.double` or the like, whose `apply` maps `fn` over the module's tensors."""
-        # They also bind later fits and loads. They reach a nested module only as `fn`, so see
-        # what that does to empty tensors.
+        # The new device and dtype also apply to later fits and loads. A nested module gets only
+        # `fn`, so find them by what that does to empty tensors.
         before = torch.device(self._placement()[0] or "cpu")
         half, single = (
             fn(torch.empty(0, dtype=dtype, device=before)) for dtype in (torch.half, torch.float32)

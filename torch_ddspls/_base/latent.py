@@ -19,7 +19,7 @@ L = TypeVar("L", bound=LatentResult)
 
 
 class LatentModel(LinearModel):
-    """A model that holds a `LatentResult`."""
+    """A linear model made of PLS components, with their weights, loadings and scores."""
 
     keep_signs: bool
     y_scale_: Tensor
@@ -44,7 +44,7 @@ class LatentModel(LinearModel):
         return super()._read(*data, **kind, takes_blocks=True, takes_missing_y=True)
 
     def _oriented(self, result: L, collective: Collective | None = None, always: bool = False) -> L:
-        """The result, turned as `keep_signs` asks. All ranks follow the earlier fit of rank 0."""
+        """With `keep_signs` or `always`, flip components to match rank 0's previous fit."""
         collective, signs = collective or Collective(None), None
         if not (self.keep_signs or always):
             return result

@@ -21,7 +21,7 @@ S = TypeVar("S", bound="LinearModel")
 
 
 class LinearModel(Model):
-    """A model that holds a `LinearResult`."""
+    """A supervised model whose predictor is linear in X, with `coef_` and `intercept_`."""
 
     output: Output
     coef_: Tensor
@@ -79,7 +79,7 @@ class LinearModel(Model):
         encoder: Callable[[Any], Tensor] | None,
         fit_options: Mapping[str, Any],
     ) -> Iterator[Batch]:
-        """`read_batches`, for this model's `fit` with these keywords."""
+        """A loader's batches, encoded, and checked against the arguments of this model's `fit`."""
         self._check_options()
         arguments = inspect.signature(self.fit).parameters
         takes_any_keyword = any(p.kind is p.VAR_KEYWORD for p in arguments.values())

@@ -110,13 +110,13 @@ class Model(FittedModule):
         return f"{self.n_features_in_} features, {self.n_components_} components"
 
     def _read(self, *data: Data, **kind: Any) -> TrainingData:
-        """Check the options, and `read_training_data` under them."""
+        """Check the options, and convert the data of a fit to checked tensors as they say."""
         self._check_options()
         kind = {"missing": self.missing, "device": self.device, "dtype": self.dtype} | kind
         return read_training_data(*data, **kind)
 
     def _weights(self) -> Weights:
-        """What `export_weights` writes. A subclass adds its own arrays."""
+        """The arrays and names that `export_weights` writes. A subclass adds its own."""
         weights, fit = Weights(self._saved_name), self._held(ScoreResult)
         weights.info["missing"] = self.missing
         weights.add_axis("feature", fit.feature_names)

@@ -11,7 +11,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-#: The modules of format 1 that held a class which users keep, by their folder.
+#: By folder, the modules that a pickle of format 1 may name.
 _FORMAT_1 = {
     "_core": "errors latent layers result",
     "_report": "summary",
@@ -21,11 +21,12 @@ _FORMAT_1 = {
     "_ica": "functions model",
     "_scglr": "fit model panel panel_fit validation",
 }
+#: Where the classes of such a module are now, if not in the package itself or `functional`.
 _MOVED_TO = {"estimators": [".sklearn"], "layers": ["._base.layers"]}
 
 
 def publish(module: str) -> None:
-    """Make the classes in the `__all__` of a public module belong to it."""
+    """Set `__module__` of the classes in a public module's `__all__` to that module."""
     names = vars(sys.modules[module])
     for value in map(names.get, names["__all__"]):
         if isinstance(value, type):
@@ -33,7 +34,7 @@ def publish(module: str) -> None:
 
 
 class _RemovedModuleFinder(MetaPathFinder, Loader):
-    """Asked last, so it stands in only for the modules that are gone."""
+    """Lets old pickles import modules of format 1. As the last finder, it gets only those gone."""
 
     def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
         package, folder, file, *_ = *name.split(".", 2), "", ""

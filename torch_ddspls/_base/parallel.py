@@ -1,6 +1,6 @@
 """One whole fit on all ranks of `DistributedDataParallel`.
 
-It copies rank 0's buffers over the others' as one flat array, when it wraps a network and before
+DDP copies rank 0's buffers over the others' as one flat array, when it wraps a network and before
 forward passes. Fits differ in shapes and in values that are no buffers, so that alone would mix
 them or abort. Just before each copy, a rank whose fit differs in those takes all of rank 0's.
 """
@@ -24,7 +24,7 @@ _FINGERPRINTS: WeakKeyDictionary[FittedModule, tuple[object, int]] = WeakKeyDict
 
 
 def _fingerprint(model: FittedModule) -> int:
-    """A fingerprint of all that a copy of the buffers would not carry over."""
+    """A hash of what copying buffers does not transfer: shapes, dtypes and non-tensor values."""
     names, fingerprint = _FINGERPRINTS.get(model, (None, 0))
     if names is not model._tensor_names:
         layout = header_text(model._saved_name, model._entries()) + repr(model._codes)
@@ -34,7 +34,7 @@ def _fingerprint(model: FittedModule) -> int:
 
 
 def _synced_models(wrapper: Any, network: nn.Module) -> list[FittedModule]:
-    """The models whose fit the user has not exempted from the copy."""
+    """The models in `network` whose buffers the DDP `wrapper` has not been told to ignore."""
     exempt = {n.rpartition(".")[0] for n in wrapper.parameters_to_ignore if n.endswith("x_mean_")}
     return [
         m
@@ -48,7 +48,7 @@ def _moved(entries: dict[str, Any], device: torch.device | str) -> dict[str, Any
 
 
 def _sync_fits(models: list[FittedModule], group: Any, device: torch.device) -> None:
-    """Give every rank a fit that rank 0's buffers can be copied into."""
+    """Broadcast rank 0's whole fit of each model whose fingerprint differs between ranks."""
     fingerprints = torch.tensor([_fingerprint(model) for model in models], device=device)
     bounds = torch.stack([fingerprints, -fingerprints])
     torch.distributed.all_reduce(bounds, torch.distributed.ReduceOp.MAX, group)

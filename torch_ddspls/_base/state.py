@@ -35,18 +35,18 @@ def header_text(model: str, entries: Mapping[str, Any]) -> str:
 
 
 def write_header(model: str, entries: Mapping[str, Any]) -> Tensor:
-    """`header_text` as a tensor."""
+    """The header entry of a `state_dict`: the JSON that describes a fit, as a uint8 tensor."""
     text = bytearray(header_text(model, entries).encode())
     return torch.frombuffer(text, dtype=torch.uint8).clone()
 
 
 def _round_to(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """Booleans or integers again, after a cast or an average of checkpoints made them floats."""
+    """Restore booleans or integers that a cast or an average of checkpoints made floats."""
     return (tensor.round() if tensor.is_floating_point() else tensor).to(dtype)
 
 
 def read_header(encoded: Tensor, model: str, known: Collection[str]) -> dict[str, Any]:
-    """Undo `write_header`, for the class called `model`, which has the `known` entries."""
+    """Parse a header, and check that it is of the class `model` and has only `known` entries."""
     try:
         header = dict(json.loads(bytes(_round_to(encoded, torch.uint8).tolist())))
         version = header["version"]

@@ -1,9 +1,9 @@
-"""The versions of the saved format, and how files, `state_dict`s and pickles catch up."""
+"""The versions of the saved format, and the migration of older files, state and pickles."""
 
 from collections.abc import Mapping
 from typing import Any
 
-#: Raising it calls for a row in `_ADDED`.
+#: The version that this release writes. Each new one needs a row in `_ADDED`.
 FORMAT_VERSION = 2
 _PICKLED_VERSION = "_format_version"
 
@@ -27,7 +27,7 @@ def check_version(version: object, source: str) -> int:
 
 
 def migrate(entries: Mapping[str, Any], model: str, version: int) -> dict[str, Any]:
-    """The entries of a fit of the class called `model`, from `version` to the current one."""
+    """Upgrade the entries of a fit of the class called `model` from `version` to the current."""
     entries = dict(entries)
     for later in range(version + 1, FORMAT_VERSION + 1) if entries else ():
         for name, default in _ADDED[later].get(model, {}).items():
@@ -37,11 +37,11 @@ def migrate(entries: Mapping[str, Any], model: str, version: int) -> dict[str, A
 
 
 def stamp_pickle(state: Mapping[str, Any]) -> dict[str, Any]:
-    """An object's attributes, with the format version."""
+    """The state to pickle: an object's attributes, and the format version."""
     return {**state, _PICKLED_VERSION: FORMAT_VERSION}
 
 
 def read_pickle(state: Mapping[str, Any], options: Mapping[str, Any]) -> tuple[dict[str, Any], int]:
-    """Undo `stamp_pickle`. The default `options` fill in for those that came later."""
+    """A pickle's attributes and format version. The default `options` fill in for newer ones."""
     attributes = {**options, **state}
     return attributes, check_version(attributes.pop(_PICKLED_VERSION, 1), "The pickled model")

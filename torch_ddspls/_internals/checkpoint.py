@@ -1,8 +1,8 @@
 """Entries of a `state_dict` that `torch.distributed.checkpoint` can load into any fit.
 
-It reads tensors in place, into those of the model at hand, so their shapes must be known before
-the load. A fit's are not. Entries therefore ask to be stored as objects, which replace the old
-ones, and the header takes along those that the model at hand may lack.
+A checkpoint is read in place, into the tensors of the model that loads it, so their shapes must
+be known before. A fit's are not. Entries therefore ask to be stored as objects, which replace the
+old ones, and all are attached to the header too, since the model that loads may lack some.
 """
 
 import sys
@@ -40,7 +40,7 @@ def _check_protocol() -> None:
 
 
 class _StateTensor(Tensor):
-    """An ordinary tensor for all other purposes: results, copies and pickles are plain."""
+    """A tensor that a distributed checkpoint stores as an object. Results and pickles are plain."""
 
     __torch_function__ = nn.Parameter.__torch_function__  # whose results are plain, too
     attached: Mapping[str, Tensor] | None = None
@@ -68,7 +68,7 @@ class _StateTensor(Tensor):
         if index.offset is not None:  # this checkpoint has it as a tensor
             return self
         plain = self.detach().cpu()
-        if self.attached is not None:
+        if self.attached is not None:  # "companions" is their name in saved checkpoints
             vars(plain)["companions"] = {k: v.detach().cpu() for k, v in self.attached.items()}
         return plain
 
@@ -82,7 +82,7 @@ def _wrap(tensor: Tensor, attached: Mapping[str, Tensor] | None = None) -> Tenso
 def wrap_state(
     tensors: Mapping[str, Tensor], header: Tensor
 ) -> tuple[Mapping[str, Tensor], Tensor]:
-    """A fit's tensors and header. They stay plain in a program without such checkpoints."""
+    """A fit's tensors and header as `_StateTensor`s, if distributed checkpoints are imported."""
     is_imported = "torch.distributed.checkpoint" in sys.modules
     if not is_imported or any(type(t) is not Tensor for t in tensors.values()):
         return tensors, header
@@ -91,5 +91,5 @@ def wrap_state(
 
 
 def attached_tensors(header: object) -> Mapping[str, Tensor]:
-    """The tensors that a header has brought from a checkpoint."""
+    """The tensors that are attached to a header which was read from a distributed checkpoint."""
     return {} if isinstance(header, _StateTensor) else getattr(header, "companions", None) or {}

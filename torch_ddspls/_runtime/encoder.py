@@ -13,12 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-# How far the search for modules goes. Those beyond it are met when they are called.
+# How far the search for modules goes. A forward hook finds the others when they are called.
 _DEPTH, _WIDTH = 4, 64
 
 
 def _referents(value: Any) -> list[Any]:
-    """What a callable or a container can reach in one step."""
+    """The objects that a callable or a container refers to directly."""
     if ismethod(value):
         return [value.__self__, value.__func__]
     if isinstance(value, partial):
@@ -47,7 +47,7 @@ def _find_modules(encoder: object) -> list[nn.Module]:
 
 
 def _owner(encoder: Any) -> nn.Module | None:
-    """The module itself, or the one whose method this is."""
+    """The module that an encoder is, or is a method of. None for any other callable."""
     while isinstance(encoder, partial):
         encoder = encoder.func
     owner = encoder.__self__ if ismethod(encoder) else encoder
@@ -74,7 +74,7 @@ def _map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
 
 @contextmanager
 def _eval_mode(known: list[nn.Module], with_hook: bool) -> Iterator[None]:
-    """Eval mode for the `known` modules and, with `with_hook`, for all that this thread calls."""
+    """Eval mode for the `known` modules and, if `with_hook`, for all that this thread calls."""
     modes: dict[nn.Module, bool] = {}
     thread = threading.get_ident()
 

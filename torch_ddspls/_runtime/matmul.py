@@ -15,7 +15,7 @@ _BACKENDS: list[Any] = (
 
 
 def _suspend() -> Callable[[], None] | None:
-    """Make products exact. Returns what undoes that, or None if they were."""
+    """Set float32 products to full precision. Returns a function to undo that, if needed."""
     try:
         if torch.get_float32_matmul_precision() == "highest":
             return None
@@ -39,7 +39,7 @@ def _suspend() -> Callable[[], None] | None:
 
 
 class _ExactProducts:
-    """A context that may nest and overlap. The last one to leave restores the settings."""
+    """Full-precision products, in contexts that may overlap. The last exit restores settings."""
 
     def __init__(self) -> None:
         self._lock, self._n_active = threading.Lock(), 0

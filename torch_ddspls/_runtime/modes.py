@@ -1,4 +1,4 @@
-"""How torch is running us: tracing, autocast and gradient modes."""
+"""Detecting and setting torch's modes: tracing, autocast and gradients."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -26,7 +26,7 @@ def is_autocast(device: torch.device) -> bool:
 
 
 def may_overflow(data: object) -> bool:
-    """Whether this is an activation of mixed precision, whose overflow `GradScaler` handles."""
+    """Whether `data` is an activation of mixed precision, whose overflow `GradScaler` handles."""
     if not isinstance(data, Tensor):
         return False
     return is_autocast(data.device) or (data.requires_grad and data.dtype == torch.float16)

@@ -8,7 +8,7 @@ QUIET_SECONDS = 2.0
 
 
 def _can_write() -> bool:
-    """Programs without a console have no `sys.stderr`, and daemons may have closed it."""
+    """Whether `sys.stderr` is usable. GUI programs have none, and daemons may have closed it."""
     return sys.stderr is not None and not getattr(sys.stderr, "closed", False)
 
 

@@ -25,7 +25,7 @@ def as_path(file: File, method: str) -> PathLike | None:
 
 
 def describe(file: File) -> str:
-    """What a message calls a file."""
+    """The name of a path or a file object in an error message."""
     return str(file) if isinstance(file, str | os.PathLike) else "The file"
 
 
