@@ -15,13 +15,19 @@ def _renamed(code, old):
     return code.replace(co_names=names, co_consts=constants)
 
 
+def _functions(value):
+    """A function and those that it wraps, as `torch.compile` leaves `nn.Module.__init__`."""
+    if inspect.isfunction(value):
+        yield value
+        for inner in inspect.getclosurevars(value).nonlocals.values():
+            yield from _functions(inner)
+
+
 def rename(patch, old, *owners):
     """Give `old` another name in these classes and modules, and in the code of their functions."""
     for owner in owners:
         for key, value in list(vars(owner).items()):
-            function = getattr(value, "fget", getattr(value, "__func__", value))
-            if inspect.isfunction(function):
-                function = inspect.unwrap(function)
+            for function in _functions(getattr(value, "fget", getattr(value, "__func__", value))):
                 patch.setattr(function, "__code__", _renamed(function.__code__, old))
             if key == old:
                 patch.setattr(owner, f"{old}2", value, raising=False)
