@@ -17,7 +17,7 @@ from ..._runtime.errors import warn
 from ..._runtime.modes import fitting
 from ..resampling.gram.data import GramData
 from ..resampling.interface import Dataset
-from ..resampling.missing_y.data import MaskedRowData
+from ..resampling.missing_y import MaskedRowData
 from ..resampling.rows.data import RowData
 from ..results import SparseResult
 from ..streams.shards import join_shards
