@@ -36,11 +36,8 @@ def _fingerprint(model: FittedModule) -> int:
 def _synced_models(wrapper: Any, network: nn.Module) -> list[FittedModule]:
     """The models in `network` whose buffers the DDP `wrapper` has not been told to ignore."""
     exempt = {n.rpartition(".")[0] for n in wrapper.parameters_to_ignore if n.endswith("x_mean_")}
-    return [
-        m
-        for name, m in network.named_modules()
-        if isinstance(m, FittedModule) and name not in exempt
-    ]
+    modules = network.named_modules()
+    return [m for name, m in modules if isinstance(m, FittedModule) and name not in exempt]
 
 
 def _moved(entries: dict[str, Any], device: torch.device | str) -> dict[str, Any]:

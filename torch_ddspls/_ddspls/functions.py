@@ -1,6 +1,7 @@
 """ddsPLS as pure functions of tensors."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -219,14 +220,10 @@ def bootstrap_scores(
     path = tuple(read_thresholds(previous_lambdas, "previous_lambdas").tolist())
     counts = read_resamples(resamples, len(X), data.weights)
     scheduler = Resamples(counts, check_integer("max_memory", max_memory))
-    options, thresholds = SweepOptions(len(grid), len(path) + 1, False), grid.tolist()
     with fitting(X.device):
-        fits = RowData(data).threshold_fits(scheduler, options)
-        parts = scheduler.map(
-            fits.plan(path),
-            lambda batch, _: fits.statistics(batch, path, thresholds, False),
-            is_last=True,
-        )
+        fits = RowData(data).threshold_fits(scheduler, SweepOptions(len(grid), len(path) + 1))
+        sweep = partial(fits.statistics, path=path, thresholds=grid.tolist(), rough=False)
+        parts = scheduler.map(fits.plan(path), lambda batch, _: sweep(batch), is_last=True)
     statistics = torch.cat(parts, 1)
     r2, r2_component, q2, q2_component, _, built = statistics[..., order.argsort()]
     return BootstrapScores(r2, r2_component, q2, q2_component, built > 0)

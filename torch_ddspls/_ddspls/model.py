@@ -204,10 +204,8 @@ class SparseModel(LatentModel):
                     options["random_state"] = "a generator"  # only that of rank 0 is used
                 facts = {name: encode_option(value) for name, value in options.items()}
                 collective.assert_same({"the model": self._saved_name, "sharded": sharded, **facts})
-            read, device = (
-                partial(self._read, target=self._target),
-                torch.device(self.device or "cpu"),
-            )
+            read = partial(self._read, target=self._target)
+            device = torch.device(self.device or "cpu")
             yield Fitter(read_settings(self._options()), read, collective, sharded, device)
 
     def _forget(self) -> None:

@@ -18,7 +18,7 @@ from torch_ddspls._ddspls.resampling.rows.data import RowData
 from torch_ddspls._ddspls.resampling.scheduler import Resamples
 from torch_ddspls._ddspls.resampling.subset_fits import SubsetFits
 from torch_ddspls._ddspls.search.elimination import EliminationPath
-from torch_ddspls._ddspls.search.elimination_rules import EliminationOptions
+from torch_ddspls._ddspls.search.options import SearchOptions
 from torch_ddspls._ddspls.streams.assignment import BucketAssigner
 from torch_ddspls._ddspls.streams.stream import Layout, Stream
 from torch_ddspls._inputs.splits.resampling import bootstrap_counts
@@ -26,10 +26,10 @@ from torch_ddspls._inputs.training import read_training_data
 
 FORMS = ("shared", "copied", "covariance", "kernel")
 CASES = {  # n, p, q
-    "wide": (36, 50, 3, EliminationOptions(max_components=5)),
-    "one response": (36, 14, 1, EliminationOptions(max_components=4, max_features=6)),
-    "more responses than columns": (36, 5, 8, EliminationOptions()),
-    "fixed": (36, 14, 2, EliminationOptions(n_components=2, ridge=0.2)),
+    "wide": (36, 50, 3, SearchOptions(max_components=5)),
+    "one response": (36, 14, 1, SearchOptions(max_components=4, max_features=6)),
+    "more responses than columns": (36, 5, 8, SearchOptions()),
+    "fixed": (36, 14, 2, SearchOptions(n_components=2, ridge=0.2)),
 }
 
 
@@ -140,7 +140,7 @@ def test_memory_stays_within_the_budget(shape):
 
     def work(max_memory):
         elimination = elimination_of(
-            data, counts, EliminationOptions(n_components=4, max_features=20), max_memory
+            data, counts, SearchOptions(n_components=4, max_features=20), max_memory
         )
         elimination.finish(elimination.search())
 
@@ -151,7 +151,7 @@ def test_float32_stays_float32():
     X, Y = (block.float() for block in factor_data(30, 80, 14))
     with Calls() as calls:
         eliminate_and_fit(
-            X, Y, X.new_ones(30), draw(30, 3), EliminationOptions(max_components=3, max_features=5)
+            X, Y, X.new_ones(30), draw(30, 3), SearchOptions(max_components=3, max_features=5)
         )
         row_data(X, Y).p_value(draw(30, 20))
     assert torch.float64 not in calls.dtypes
@@ -161,7 +161,7 @@ def test_float32_stays_float32():
 def test_many_responses_give_nearly_the_literal_steps_in_every_form(shape, monkeypatch):
     assert shape[2] >= subspace.ROTATE_RESPONSES_FROM
     X, Y = factor_data(*shape, factors=6)
-    counts, options, found = draw(len(X), 3), EliminationOptions(max_components=8), []
+    counts, options, found = draw(len(X), 3), SearchOptions(max_components=8), []
     for form in FORMS:
         monkeypatch.setattr(operators, "cheapest", lambda *_, form=form: (form, 0))
         found.append(
@@ -188,7 +188,7 @@ def test_selecting_on_noise_does_not_raise_q2(monkeypatch):
         generator, curves = torch.Generator().manual_seed(0), []
         for seed in range(8):
             X, Y = torch.randn(30, 151, generator=generator).double().split([150, 1], 1)
-            options = EliminationOptions(n_components=1, ridge=0.5)
+            options = SearchOptions(n_components=1, ridge=0.5)
             steps = elimination_of(row_data(X, Y), draw(30, 8, seed), options).search().steps
             curves.append([step.q2 for step in steps])
         return np.mean(curves, 0)
@@ -219,7 +219,7 @@ def test_float32_resolves_spectra(device):
         elimination_of(
             row_data(X.to(dtype), amounts[:, 4:6].to(X).to(dtype)),
             draw(50, 6),
-            EliminationOptions(),
+            SearchOptions(),
         )
         .search()
         .q2

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 from tests.ddspls.problems import assert_same_model, factor_data
 from tests.ddspls.search.test_elimination import draw, elimination_of, row_data
 from torch_ddspls import DDSPLS
-from torch_ddspls._ddspls.search.elimination_rules import EliminationOptions
+from torch_ddspls._ddspls.search.options import SearchOptions
 from torch_ddspls.datasets import make_latent
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
@@ -25,7 +25,7 @@ def pruned(**options):
 
 def test_noise_gives_no_model_unless_the_guard_is_off():
     def empty(min_effect):
-        options = EliminationOptions(max_components=3, min_effect=min_effect)
+        options = SearchOptions(max_components=3, min_effect=min_effect)
         paths = (
             elimination_of(
                 row_data(*normal(30, 20, 1 + seed % 3, seed)), draw(30, 20, seed), options

@@ -5,10 +5,10 @@ import pytest
 
 from torch_ddspls._ddspls.search import elimination_rules as rules
 from torch_ddspls._ddspls.search.elimination_rules import (
-    EliminationOptions,
     EliminationResult,
     Step,
 )
+from torch_ddspls._ddspls.search.options import SearchOptions
 
 SIZES = [1000, 600, 360, 216, 130, 78, 47, 28, 17, 10, 6, 4, 2, 1]
 
@@ -18,21 +18,21 @@ def curve(q2, sd):
 
 
 def chosen_size(q2, sd, n_rows, **options):
-    return SIZES[rules.choose_step(curve(q2, sd), n_rows, EliminationOptions(**options))]
+    return SIZES[rules.choose_step(curve(q2, sd), n_rows, SearchOptions(**options))]
 
 
 def test_sizes():
-    assert rules.step_sizes(1000, EliminationOptions()) == SIZES
-    assert rules.step_sizes(100_000, EliminationOptions())[:4] == [100_000, 10_000, 6000, 3600]
-    assert rules.step_sizes(20, EliminationOptions(n_components=5)) == [20, 12, 7, 5]
-    assert rules.step_sizes(20, EliminationOptions(n_components=5, max_features=3))[-1] == 3
-    assert [rules.step_sizes(p, EliminationOptions()) for p in (0, 1, 2)] == [[], [1], [2, 1]]
+    assert rules.step_sizes(1000, SearchOptions()) == SIZES
+    assert rules.step_sizes(100_000, SearchOptions())[:4] == [100_000, 10_000, 6000, 3600]
+    assert rules.step_sizes(20, SearchOptions(n_components=5)) == [20, 12, 7, 5]
+    assert rules.step_sizes(20, SearchOptions(n_components=5, max_features=3))[-1] == 3
+    assert [rules.step_sizes(p, SearchOptions()) for p in (0, 1, 2)] == [[], [1], [2, 1]]
 
 
 @pytest.mark.parametrize("p", [2, 7, 100, 10_001, 10**9])
 def test_one_step_has_exactly_max_features(p):
     for most in (*range(1, 120), 9999, 54_321):
-        sizes = rules.step_sizes(p, EliminationOptions(max_features=most))
+        sizes = rules.step_sizes(p, SearchOptions(max_features=most))
         assert min(most, p) in sizes
         assert sizes == sorted(set(sizes), reverse=True)
         assert len(sizes) < 255  # a byte counts the steps
@@ -46,11 +46,11 @@ def test_raising_n_bootstrap_uses_them_all():
 def test_the_penalty_is_interpolated_and_lowered_for_all_rows():
     bowl = -(np.log(np.maximum(rules.RIDGES, 1e-9) / 0.02) ** 2) / 1000
     q2 = (bowl[:, None] + [0.3, 0.5, 0.50001])[None]
-    step = rules.best_at_step(9, q2, rules.RIDGES, EliminationOptions())
+    step = rules.best_at_step(9, q2, rules.RIDGES, SearchOptions())
     assert (step.n_components, step.resample_ridge) == (2, pytest.approx(10**-1.5))
     assert step.ridge == pytest.approx(0.02 * rules.WHOLE_RIDGE)
     fixed = rules.best_at_step(
-        9, q2[:, :1], np.array([0.7]), EliminationOptions(n_components=3, ridge=0.7)
+        9, q2[:, :1], np.array([0.7]), SearchOptions(n_components=3, ridge=0.7)
     )
     assert (fixed.n_components, fixed.ridge) == (3, 0.7)
 
@@ -81,8 +81,7 @@ def test_responses():
         ([-0.3, -0.1, -0.2, -0.4], [False, True, False, False]),
     ):
         assert (
-            rules.choose_responses(own + noise, np.ones((10, 4)), EliminationOptions()).tolist()
-            == kept
+            rules.choose_responses(own + noise, np.ones((10, 4)), SearchOptions()).tolist() == kept
         )
 
 
@@ -91,8 +90,8 @@ def test_responses():
 )
 def test_a_doubtful_q2_needs_a_test(effect, p_value, passes):
     q2 = 0.05 * (effect + np.tile([1, -1], 10))
-    assert rules.beats_chance(q2, lambda: p_value, EliminationOptions()) is passes
-    assert not rules.beats_chance(q2, lambda: p_value, EliminationOptions(min_effect=10))
+    assert rules.beats_chance(q2, lambda: p_value, SearchOptions()) is passes
+    assert not rules.beats_chance(q2, lambda: p_value, SearchOptions(min_effect=10))
 
 
 @pytest.mark.parametrize(

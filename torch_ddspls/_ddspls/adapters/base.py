@@ -11,11 +11,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from sklearn.base import (
-    BaseEstimator,
-    ClassNamePrefixFeaturesOutMixin,
-    TransformerMixin,
-)
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -27,7 +23,7 @@ from ..._inputs.options import DEFAULT_MEMORY
 from ..._inputs.pairing import check_counters, check_row_order, order_digest
 from ..._results.outliers import training_outliers
 from ..results import SparseResult
-from .data import cells_with_gaps, dense, explained
+from .data import cells_if_missing, dense, explained
 
 Array: TypeAlias = NDArray[Any]
 _FILLS = ("mean", "model")
@@ -125,7 +121,7 @@ class Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             )
 
     def _training(self, X: Data, y: Data, target: str, **options: Any) -> tuple[Array, Array]:
-        if self.missing == "model" and (cells := cells_with_gaps(y, target)) is not None:
+        if self.missing == "model" and (cells := cells_if_missing(y, target)) is not None:
             arrays = self._validate(X, ensure_min_samples=2), cells  # scikit-learn refuses this y
         else:
             arrays = self._validate(X, target, y=y, ensure_min_samples=2, **options)

@@ -14,7 +14,7 @@ from ..._inputs.labels import as_classes, label_list
 from ..._inputs.pairing import check_row_order
 from .. import classifier
 from .base import Adapter, Array, to_numpy
-from .data import cells_with_gaps, present_labels
+from .data import cells_if_missing, present_labels
 
 
 class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
@@ -114,7 +114,7 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
         """
         check_is_fitted(self)
         check_row_order(X=X, y=y, sample_weight=sample_weight)
-        if self.missing == "model" and (cells := cells_with_gaps(y, "classes")) is not None:
+        if self.missing == "model" and (cells := cells_if_missing(y, "classes")) is not None:
             return float(self.module_.score(self._rows(X), cells, sample_weight=sample_weight))
         labels = as_classes(label_list(y, "y"), self.classes_.tolist(), "y")
         return float(super().score(X, labels, sample_weight))

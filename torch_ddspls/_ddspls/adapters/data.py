@@ -31,7 +31,7 @@ def dense(data: Data) -> Data:
     return data.sparse.to_dense() if hasattr(data, "sparse") else data
 
 
-def cells_with_gaps(y: Data, target: str) -> Data:
+def cells_if_missing(y: Data, target: str) -> Data:
     """y as an array if it has a missing cell, and otherwise None."""
     try:
         if target == "classes":

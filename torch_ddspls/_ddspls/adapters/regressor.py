@@ -11,7 +11,7 @@ from ..._inputs.arrays import Data, column_names, select_columns
 from ..._inputs.pairing import check_row_order
 from .. import regressor
 from .base import Adapter, Array, to_numpy
-from .data import cells_with_gaps, dense
+from .data import cells_if_missing, dense
 
 
 class DDSPLSRegressor(RegressorMixin, Adapter):  # type: ignore[misc]
@@ -112,6 +112,6 @@ class DDSPLSRegressor(RegressorMixin, Adapter):  # type: ignore[misc]
         check_is_fitted(self)
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         y = select_columns(y, self.module_.target_names_in_, "y", strict=False)
-        if self.missing == "model" and (cells := cells_with_gaps(y, "values")) is not None:
+        if self.missing == "model" and (cells := cells_if_missing(y, "values")) is not None:
             return float(self.module_.score(self._rows(X), cells, sample_weight=sample_weight))
         return float(super().score(X, dense(y), sample_weight))

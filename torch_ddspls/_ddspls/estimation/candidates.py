@@ -14,7 +14,7 @@ from ..resampling.interface import Dataset, SweepOptions, ThresholdFits
 from ..resampling.scheduler import Array, Resamples
 from ..results import ROWS, Choice, PruningCurve
 from ..search.elimination import EliminationPath
-from ..search.elimination_rules import EliminationOptions, EliminationResult, prefers_published
+from ..search.elimination_rules import EliminationResult, prefers_published
 from ..search.threshold_trials import ThresholdTrials
 from ..search.thresholds import ThresholdPath, select
 from ..search.underfit import dense_errors
@@ -48,6 +48,7 @@ class Candidate:
             table = np.concatenate([np.zeros((len(ROWS), 0)), *search.tables], 1)
             table[ROWS.index("lambdas")] *= unit
             curves = torch.from_numpy(table).to(like.dtype).to(like.device)
+            tried = zip(search.tables, search.floors, search.chosen, strict=True)
             notes = {
                 "criterion": criterion,
                 "rule": search.rule,
@@ -56,9 +57,7 @@ class Candidate:
                 "n_resamples": n_resamples,
                 "curves": [
                     {"length": rows.shape[1], "floor": floor * unit, "chosen": chosen}
-                    for rows, floor, chosen in zip(
-                        search.tables, search.floors, search.chosen, strict=True
-                    )
+                    for rows, floor, chosen in tried
                 ],
             }
         return Choice(
@@ -105,7 +104,7 @@ def by_thresholds(data: Dataset[Any], resamples: Resamples, settings: Settings) 
     unit, fits = data.unit or 1.0, _threshold_fits(data, resamples, settings)
     trials = ThresholdTrials(fits, settings.grid.divided(unit))
     search, q2_by_rule = select(trials, settings.search)
-    ridge = (settings.ridge or 0.0) / unit**2
+    ridge = (settings.search.ridge or 0.0) / unit**2
     fit, summary = fits.summarize(search.path, ridge)
     q2 = search.q2 if summary.scores is None else summary.scores[1].tolist()
     found = Candidate(data, fit, search.path, ridge, q2, search, q2_by_rule, summary)
@@ -147,13 +146,10 @@ def _pruning_curve(found: EliminationResult, gap: Candidate, size: int) -> Pruni
 
 def by_elimination(data: Dataset[Any], resamples: Resamples, settings: Settings) -> Candidate:
     """The better of backward elimination's model and that of "gap", on the same resamples."""
-    given, most = settings.search, settings.max_features
+    given, most = settings.search, settings.search.max_features
     gap = by_thresholds(data, resamples, replace(settings, search=replace(given, criterion="gap")))
     size = resamples.agreed(int((gap.fit.coef != 0).any(0).sum()))
-    ridge = None if settings.ridge is None else gap.ridge
-    options = EliminationOptions(
-        given.max_components, given.n_components, ridge, most, given.min_effect
-    )
+    options = given if given.ridge is None else replace(given, ridge=gap.ridge)
     elimination = EliminationPath(data, resamples, options)
     found = elimination.search()
     q2_by_rule, curve = {"gap": gap.final_q2, "prune": found.q2}, _pruning_curve(found, gap, size)

@@ -17,7 +17,7 @@ from ..resampling.interface import Dataset
 from ..resampling.scheduler import Resamples
 from ..results import SparseResult
 from ..search.elimination_rules import resamples_to_use
-from ..search.thresholds import SearchOptions
+from ..search.options import SearchOptions
 from .candidates import Candidate, at_thresholds, by_elimination, by_thresholds, warn_of_underfit
 from .discriminant import with_logits
 from .settings import Settings
@@ -84,7 +84,7 @@ def estimate(
     scalings = [data if scale else data.unscaled() for scale in settings.scales]
     if settings.lambdas is not None:
         lambdas = settings.lambdas[: options.n_components]
-        chosen = at_thresholds(scalings[0], lambdas, settings.ridge or 0.0)
+        chosen = at_thresholds(scalings[0], lambdas, options.ridge or 0.0)
     else:
         counts = _draw(data, settings, collective) if counts is None else counts
         chosen = _tune(scalings, counts, settings, collective)

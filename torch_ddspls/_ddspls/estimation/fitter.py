@@ -49,9 +49,8 @@ class Fitter(Gatherer):
                 'solver="rows", with all rows on every rank.'
             )
         if self.sharded:
-            return self._in_one_pass(
-                [Batch(X, Y, {"sample_weight": sample_weight, "groups": groups})]
-            )
+            extras = {"sample_weight": sample_weight, "groups": groups}
+            return self._in_one_pass([Batch(X, Y, extras)])
         training = self.read(X, Y, sample_weight, groups)
         x, y, has_missing_y = training.x.values, training.y.values, training.has_missing_y
         if resamples is not None:

@@ -117,9 +117,8 @@ class Gatherer:
     ) -> Stream:
         """The stream with these rows. A new one has a column for each of the `classes`."""
         X = data.x.values
-        layout = (Layout.of(data) if stream is None else stream.layout).with_classes(
-            classes or data.classes
-        )
+        layout = Layout.of(data) if stream is None else stream.layout
+        layout = layout.with_classes(classes or data.classes)
         if stream is None or layout.width > stream.layout.width:
             self._check_room(layout.width, X.dtype)
         with fitting(X.device):

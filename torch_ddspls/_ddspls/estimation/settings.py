@@ -15,8 +15,8 @@ from ..._inputs.options import (
     check_number,
     read_thresholds,
 )
+from ..search.options import SearchOptions
 from ..search.threshold_trials import Grid
-from ..search.thresholds import SearchOptions
 
 Criterion = Literal["gap", "q2", "auto", "prune"]
 Solver = Literal["auto", "rows", "gram"]
@@ -29,8 +29,6 @@ class Settings:
     lambdas: list[float] | None
     search: SearchOptions
     grid: Grid
-    ridge: float | None
-    max_features: int | None
     scales: tuple[bool, ...]  # the values of `scale` to try
     solver: Solver
     missing: str
@@ -46,6 +44,8 @@ def _read_search(options: Mapping[str, Any]) -> SearchOptions:
         criterion=options["criterion"],
         n_components=check_count(options["n_components"]),
         max_components=check_integer("max_components", options["max_components"]),
+        max_features=_read_max_features(options),
+        ridge=None if options["ridge"] is None else check_number("ridge", options["ridge"], 0),
         min_q2=check_number("min_q2", options["min_q2"], high=1),
         min_built=check_number("min_built", options["min_built"], 0, 1),
         min_effect=check_number("min_effect", options["min_effect"], 0),
@@ -98,15 +98,13 @@ def read_decay(decay: object) -> float:
 
 def read_settings(options: Mapping[str, Any]) -> Settings:
     """Check the arguments of a model's constructor, given by name."""
-    lambdas, ridge = options["lambdas"], options["ridge"]
+    lambdas = options["lambdas"]
     check_choice("solver", options["solver"], get_args(Solver))
     read_decay(options["decay"])
     return Settings(
         lambdas=None if lambdas is None else read_thresholds(lambdas, "lambdas").tolist(),
         search=_read_search(options),
         grid=_read_grid(options["lambda_grid"], options["lambda_floor"]),
-        ridge=None if ridge is None else check_number("ridge", ridge, 0),
-        max_features=_read_max_features(options),
         scales=_read_scales(options["scale"], lambdas is None),
         solver=options["solver"],
         missing=options["missing"],

@@ -88,9 +88,8 @@ class SweepState:
         if self._before is not None:
             # M loses Y't·p', which takes one product with X in place of q.
             (M, cross), self._before = self._before, None
-            screening = ScreeningIndex(
-                M.addcmul_(cross, self.state.with_x(self.state.duals[:, -1:]), value=-1)
-            )
+            M.addcmul_(cross, self.state.with_x(self.state.duals[:, -1:]), value=-1)
+            screening = ScreeningIndex(M)
             if screening.smallest_maximum > _LEFT_AFTER_UPDATE:
                 return screening
             del M, screening
@@ -126,9 +125,8 @@ class SweepState:
             lost = (variance / removed.add_(overlap[:, 0]).add_(scores.squared_norms)).rsqrt_()
             excess, eps = active.excess.to(dtype), torch.finfo(dtype).eps
             # A u that comes from a single entry does not depend on its size.
-            several = (
-                torch.hardshrink(scores.squared_norms.sqrt().sub_(excess), 2 * eps).sign_().abs_()
-            )
+            beyond = scores.squared_norms.sqrt().sub_(excess)
+            several = torch.hardshrink(beyond, 2 * eps).sign_().abs_()
             error = several.mul_(excess + active.thresholds.to(dtype)).div_(excess).add_(lost)
             error = lost.clamp_min_(1).mul_(scores.error_bound).add_(error, alpha=_ROUNDING * eps)
             rows.append(torch.where(built, error, passes.to(dtype)))

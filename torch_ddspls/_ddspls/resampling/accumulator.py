@@ -62,9 +62,8 @@ class ResampleSums:
         if not R:
             return
         if (errors := models.split_errors) is not None:
-            r2, _, q2, own, _ = statistics_of_gains(
-                -errors.diff(), errors[..., :1], errors[..., :-1]
-            )
+            gain, total, remaining = -errors.diff(), errors[..., :1], errors[..., :-1]
+            r2, _, q2, own, _ = statistics_of_gains(gain, total, remaining)
             scores = torch.stack([r2, q2, own])
             self._scores += torch.stack([scores, scores.square()]).sum(2)
         self._y_selected += models.y_loadings.abs().amax(1).sign_().sum(0)

@@ -7,6 +7,7 @@ anew, but its errors stay in the standard deviations of the whole sample.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic
 
 import numpy as np
@@ -50,7 +51,7 @@ class SweepOptions:
 
     n_thresholds: int
     max_components: int
-    keep_weights: bool  # the search will not go back, so its X weights can serve the summary
+    keep_weights: bool = False  # the search will not go back, so its weights can serve the summary
 
 
 class Dataset(ABC, Generic[State]):
@@ -171,7 +172,6 @@ class ThresholdFits(ABC, Generic[Batch]):
     def summarize(self, path: Path, ridge: float) -> tuple[ComponentFit, ResampleSummary]:
         """The model of the whole sample at these thresholds, and the summary of the resamples'."""
         fit = self.data.fit(path, ridge)
+        models = partial(self.models, path=path, ridge=ridge, fit=fit)
         sums = ResampleSums(fit, with_scores=ridge > 0)  # without a ridge, the sweeps gave them
-        return fit, self.resamples.summarize(
-            self.plan(path), lambda batch, _: self.models(batch, path, ridge, fit), sums
-        )
+        return fit, self.resamples.summarize(self.plan(path), lambda batch, _: models(batch), sums)

@@ -53,9 +53,7 @@ class SubsetFits:
         #: Elements for each of: copies of the data, small steps, and the sums of the summary.
         self._spare = resamples.max_memory // data.like.element_size() // 12
         #: At how many steps each resample has each column, (B, p).
-        self._n_steps = varies.to(data.like.device, torch.uint8).repeat(
-            len(resamples.own_counts), 1
-        )
+        self._n_steps = varies.to(data.like.device).byte().repeat(len(resamples.own_counts), 1)
         self._kept: dict[int, tuple[Tensor, PLSSubspace, int]] = {}  # with their elements
         self._batch = partial(data.batch, spare=self._spare)
 

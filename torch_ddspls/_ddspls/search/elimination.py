@@ -11,15 +11,14 @@ from ..resampling.interface import Dataset
 from ..resampling.scheduler import Resamples
 from ..resampling.subset_fits import Elimination, SubsetFits
 from . import elimination_rules as rules
-from .elimination_rules import EliminationOptions, EliminationResult, Step
+from .elimination_rules import EliminationResult, Step
+from .options import SearchOptions
 
 
 class EliminationPath:
     """Backward elimination, in which each resample ranks and drops its own columns."""
 
-    def __init__(
-        self, data: Dataset[Any], resamples: Resamples, options: EliminationOptions
-    ) -> None:
+    def __init__(self, data: Dataset[Any], resamples: Resamples, options: SearchOptions) -> None:
         self._data, self._options, self._progress = data, options, resamples.progress
         self._fits = SubsetFits(data, resamples, len(rules.ridge_grid(1.0, options)))
         self._rules_of_whole: list[
@@ -44,9 +43,8 @@ class EliminationPath:
                     gains = fits.gains(index, step.n_components, step.resample_ridge)
                     weights = rules.ranking_weights(*gains, options).tolist()
                 ridge = rules.ranking_ridge(step.resample_ridge, options)
-                fits.eliminate(
-                    rule := Elimination(sizes[index + 1], step.n_components, ridge, weights)
-                )
+                rule = Elimination(sizes[index + 1], step.n_components, ridge, weights)
+                fits.eliminate(rule)
                 ridge = rules.ranking_ridge(step.ridge, options)
                 self._rules_of_whole.append(replace(rule, ridge=ridge))
             self._progress.advance()

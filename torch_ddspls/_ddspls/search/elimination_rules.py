@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..resampling.scheduler import Array
+from .options import SearchOptions
 
 RESAMPLES, DEFAULT_RESAMPLES = 20, 50
 FEWER_RESAMPLES_FROM, FEWER_RESAMPLES = 13, 10  # a Q² over so many responses is steadier
@@ -28,17 +29,6 @@ LARGER_LEAD = 0.5  # in sds over resamples: how far it must lead otherwise
 
 
 @dataclass(frozen=True)
-class EliminationOptions:
-    """What the user has fixed. `ridge` is in the units of the standardized columns."""
-
-    max_components: int = 30
-    n_components: int | None = None
-    ridge: float | None = None
-    max_features: int | None = None
-    min_effect: float = 0.4
-
-
-@dataclass(frozen=True)
 class Step:
     """The best model on one number of columns."""
 
@@ -56,7 +46,7 @@ def resamples_to_use(n_bootstrap: int, n_responses: int) -> int:
     return n_bootstrap if n_bootstrap > DEFAULT_RESAMPLES else min(n_bootstrap, enough)
 
 
-def step_sizes(n_columns: int, options: EliminationOptions) -> list[int]:
+def step_sizes(n_columns: int, options: SearchOptions) -> list[int]:
     """The numbers of columns, descending. One of them is `max_features`."""
     sizes = [n_columns] if n_columns else []
     cap = options.max_features or n_columns
@@ -67,12 +57,12 @@ def step_sizes(n_columns: int, options: EliminationOptions) -> list[int]:
     return sizes
 
 
-def ridge_grid(variance: float, options: EliminationOptions) -> Array:
+def ridge_grid(variance: float, options: SearchOptions) -> Array:
     """The penalties to try on columns of this mean variance."""
     return RIDGES * variance if options.ridge is None else np.array([float(options.ridge)])
 
 
-def depth_on(size: int, earlier: list[Step], n_rows: int, options: EliminationOptions) -> int:
+def depth_on(size: int, earlier: list[Step], n_rows: int, options: SearchOptions) -> int:
     """How many components to build at a step: some more than were best at the one before."""
     wanted = options.max_components
     if earlier:
@@ -99,7 +89,7 @@ def _first_within(values: Array, margin: float) -> int:
     return int(np.argmax(values >= values.max() - margin))
 
 
-def best_at_step(size: int, q2: Array, ridges: Array, options: EliminationOptions) -> Step:
+def best_at_step(size: int, q2: Array, ridges: Array, options: SearchOptions) -> Step:
     """Choose from the Q² (B, A, R) of each resample, penalty and number of components."""
     mean = q2.mean(0)
     best = mean.max(0)
@@ -117,7 +107,7 @@ def best_at_step(size: int, q2: Array, ridges: Array, options: EliminationOption
     return Step(size, float(mean[a, r]), float(sd), r + 1, float(ridges[a]), float(whole))
 
 
-def ranking_ridge(ridge: float, options: EliminationOptions) -> float:
+def ranking_ridge(ridge: float, options: SearchOptions) -> float:
     """The penalty at which to rank the columns of a model that has this one."""
     return ridge * RANKING_RIDGE if options.ridge is None else ridge
 
@@ -143,7 +133,7 @@ def _smooth(steps: Sequence[Step]) -> Array:
     return np.asarray(mean.clip(q2 - sd, q2 + sd))
 
 
-def choose_step(steps: Sequence[Step], n_rows: int, options: EliminationOptions) -> int:
+def choose_step(steps: Sequence[Step], n_rows: int, options: SearchOptions) -> int:
     """The step with the best smoothed Q² less its penalty; of equal ones, the smallest."""
     sizes = np.array([step.size for step in steps], float)
     values = _smooth(steps) - _size_penalty(sizes, steps, n_rows)
@@ -157,7 +147,7 @@ def _exceeds(values: Array, effect: float) -> NDArray[np.bool_]:
     return np.asarray(values.mean(0) > np.maximum(effect * sd, 1e-10))
 
 
-def choose_responses(gains: Array, totals: Array, options: EliminationOptions) -> NDArray[np.bool_]:
+def choose_responses(gains: Array, totals: Array, options: SearchOptions) -> NDArray[np.bool_]:
     """Which responses to predict, at least one, by what is gained on their errors (B, q).
 
     A resample understates what all rows can predict, so a Q² near 0 alone is no reason to give
@@ -171,7 +161,7 @@ def choose_responses(gains: Array, totals: Array, options: EliminationOptions) -
     return kept
 
 
-def ranking_weights(gains: Array, totals: Array, options: EliminationOptions) -> Array:
+def ranking_weights(gains: Array, totals: Array, options: SearchOptions) -> Array:
     """Each response's weight (q,) in ranking the columns.
 
     Noise would select columns by chance correlations. But it keeps some weight, since a response
@@ -180,7 +170,7 @@ def ranking_weights(gains: Array, totals: Array, options: EliminationOptions) ->
     return np.where(choose_responses(gains, totals, options), 1.0, LEFT_OUT_WEIGHT)
 
 
-def beats_chance(q2: Array, p_value: Callable[[], float], options: EliminationOptions) -> bool:
+def beats_chance(q2: Array, p_value: Callable[[], float], options: SearchOptions) -> bool:
     """Whether a model with the Q² (B,) is more than noise."""
     effect = CLEAR * options.min_effect
     return bool(_exceeds(q2, effect) or (_exceeds(q2, effect - TEST_WORTH) and p_value() <= LEVEL))

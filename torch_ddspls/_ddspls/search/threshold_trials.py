@@ -29,9 +29,8 @@ class Grid:
 
     def divided(self, unit: float) -> "Grid":
         """The same thresholds, for X divided by `unit`."""
-        values = (
-            self.values if isinstance(self.values, int) else tuple(v / unit for v in self.values)
-        )
+        given = self.values
+        values = given if isinstance(given, int) else tuple(value / unit for value in given)
         return Grid(values, self.floor and self.floor / unit)
 
 

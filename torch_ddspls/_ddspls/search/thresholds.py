@@ -3,31 +3,20 @@
 The statistics are a few thousand numbers, already on the host, so this is plain NumPy.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..fit import Path
 from ..resampling.scheduler import Array
 from ..results import ROWS
+from .options import SearchOptions
 from .threshold_trials import Mask, ThresholdTrials, Trial
 
 PATIENCE = 3  # components without a new best, after which "q2" stops
 CURVE_ERROR = 1e-3  # the largest estimated error that a mean on a curve may keep
 _TIE = 1e-10  # ties go to the lowest threshold, whatever the rounding
 AUTO_MARGIN = 1.02  # "auto" takes the sparsest search whose error is within this of the lowest
-
-
-@dataclass(frozen=True)
-class SearchOptions:
-    """The options of `DDSPLS` that decide what a search chooses."""
-
-    criterion: str
-    n_components: int | None
-    max_components: int
-    min_q2: float
-    min_built: float
-    min_effect: float
 
 
 @dataclass
@@ -58,7 +47,7 @@ def _summary(trial: Trial) -> Array:
     return np.concatenate([mean[:, 0], np.sqrt(values.sum(1) / max(1, count - 1))])
 
 
-def _curve(trial: Trial, rule: str, options: SearchOptions) -> tuple[dict[str, Array], str, Mask]:
+def _curve(trial: Trial, options: SearchOptions) -> tuple[dict[str, Array], str, Mask]:
     """The rows of a curve, why no threshold is admissible if none is, and what must be exact."""
     summary, (_, _, _, q2_component, _, built) = _summary(trial), trial.statistics
     gain, built_share = summary[5], built.sum(0) / len(built)
@@ -70,7 +59,7 @@ def _curve(trial: Trial, rule: str, options: SearchOptions) -> tuple[dict[str, A
         "improves Q²": gain > 0,
         f"gives it a Q² above {options.min_q2:g} (min_q2)": own > 0,
     }
-    if rule == "gap":
+    if options.criterion == "gap":
         conditions["improves Q² by more than chance (min_effect)"] = effect > 0
     holds: Mask = np.logical_and.accumulate(list(conditions.values()))
     lacking = next((text for text, met in zip(conditions, holds, strict=True) if not met.any()), "")
@@ -79,7 +68,7 @@ def _curve(trial: Trial, rule: str, options: SearchOptions) -> tuple[dict[str, A
     if trial.errors.any():
         margin, own_margin = trial.margins
         close = (np.abs(gain) < margin) | (np.abs(own) < own_margin)
-        if rule == "gap":
+        if options.criterion == "gap":
             close |= np.abs(effect) < (1 + 2 * options.min_effect) * margin
         close &= is_above & is_built
         close |= (np.maximum(margin, own_margin) > CURVE_ERROR) | (trial.errors.max(0) >= 1)
@@ -88,12 +77,10 @@ def _curve(trial: Trial, rule: str, options: SearchOptions) -> tuple[dict[str, A
     return dict(zip(ROWS, rows, strict=True)), lacking, close
 
 
-def _objective(
-    curve: dict[str, Array], rule: str, options: SearchOptions, must_go_on: bool
-) -> Array:
+def _objective(curve: dict[str, Array], options: SearchOptions, must_go_on: bool) -> Array:
     """The values (L,) to take the largest of; −∞ for a threshold that may not be taken."""
     values, among = curve["q2"], curve["admissible"] > 0
-    if rule == "gap" and among.any():
+    if options.criterion == "gap" and among.any():
         # An empty component has R² − Q² = 0, so each resample that leaves it empty lowers a
         # threshold's mean. Such thresholds are taken only when there is no other.
         values, everywhere = -curve["gap"], among & (curve["built"] == 1)
@@ -105,12 +92,7 @@ def _objective(
 
 
 def _choose(
-    trials: ThresholdTrials,
-    path: Path,
-    kind: str,
-    rule: str,
-    options: SearchOptions,
-    must_go_on: bool,
+    trials: ThresholdTrials, path: Path, kind: str, options: SearchOptions, must_go_on: bool
 ) -> tuple[Trial, dict[str, Array], str, int | None]:
     """A trial, its curve, what that lacks, and the best threshold.
 
@@ -118,8 +100,8 @@ def _choose(
     """
     trial = trials.trial(path, kind)
     while True:
-        curve, lacking, close = _curve(trial, rule, options)
-        values, margin, index = _objective(curve, rule, options, must_go_on), trial.margins[0], None
+        curve, lacking, close = _curve(trial, options)
+        values, margin, index = _objective(curve, options, must_go_on), trial.margins[0], None
         if values.max(initial=-np.inf) > -np.inf:
             index = int(np.argmax(values >= values.max() - _TIE))
             close |= (values + margin >= (values - margin).max() - _TIE) & (margin > 0)
@@ -128,19 +110,20 @@ def _choose(
         trial = trials.refine(path, kind, close)
 
 
-def _search(trials: ThresholdTrials, rule: str, options: SearchOptions) -> ThresholdPath:
-    search, fixed = ThresholdPath(rule), options.n_components is not None
+def _search(trials: ThresholdTrials, options: SearchOptions) -> ThresholdPath:
+    """Add components under one rule, which is `options.criterion`: "gap", "q2" or "dense"."""
+    rule, fixed = options.criterion, options.n_components is not None
+    search = ThresholdPath(rule)
     limit = options.n_components or options.max_components
     kept, best_q2 = 0, 0.0
     search.stop_reason = f"Reached {'n' if fixed else 'max'}_components = {limit}."
     while len(search.path) < limit:
         number = len(search.path) + 1
-        kind, must_go_on = (
-            ("dense", True) if rule == "dense" else ("above", rule == "q2" and not fixed)
-        )
-        trial, curve, lacking, index = _choose(trials, search.path, kind, rule, options, must_go_on)
+        kind = "dense" if rule == "dense" else "above"
+        must_go_on = rule == "dense" or (rule == "q2" and not fixed)
+        trial, curve, lacking, index = _choose(trials, search.path, kind, options, must_go_on)
         if index is None and fixed and rule != "dense":
-            trial, curve, _, index = _choose(trials, search.path, "all", rule, options, True)
+            trial, curve, _, index = _choose(trials, search.path, "all", options, True)
         if index is not None and not trials.fits.builds(
             (*search.path, float(trial.lambdas[index]))
         ):
@@ -172,7 +155,7 @@ def select(
 ) -> tuple[ThresholdPath, dict[str, float]]:
     """The search that gives the model, and the final Q² of every search that was run."""
     names = ("gap", "q2", "dense") if options.criterion == "auto" else (options.criterion,)
-    searches = [_search(trials, name, options) for name in names]
+    searches = [_search(trials, replace(options, criterion=name)) for name in names]
     lowest = max(0.0, min(1 - search.final_q2 for search in searches))
     winner = next(s for s in searches if 1 - s.final_q2 <= AUTO_MARGIN * lowest + 1e-10)
     return winner, {search.rule: search.final_q2 for search in searches}
