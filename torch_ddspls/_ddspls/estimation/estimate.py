@@ -102,5 +102,5 @@ def estimate(
     choice = chosen.choice(options.criterion, 0 if counts is None else len(counts))
     result = SparseResult(**vars(latent), **vars(choice))
     if training.classes is not None:
-        result = with_logits(result, training, chosen.ridge, moments)
+        result = with_logits(result, chosen, moments)
     return result if data.unit is None else _in_raw_units(result, data.unit)

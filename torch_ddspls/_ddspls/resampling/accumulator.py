@@ -12,6 +12,7 @@ from ..._runtime.collective import Collective
 from ..q2 import statistics_of_gains
 from ..results import Stability
 
+_KEPT_ERRORS = 2**20  # of single resamples, unless that leaves fewer than 3 resamples
 _ORTHOGONAL = 1e-5  # the cosine below which two weight vectors cannot be aligned
 
 
@@ -23,7 +24,7 @@ class ResampleModels:
     x_weights: Tensor  # (b, R, k)
     y_loadings: Tensor  # (b, R, q)
     coef: Tensor  # (b, q, k), which the accumulator overwrites
-    row_errors: Tensor  # (b, q, n), squared; 0 in the bag
+    row_errors: Tensor  # (b, q, n), observed less predicted; overwritten too
     left_out: Tensor  # (b, n), True out of the bag
     split_errors: Tensor | None  # (b, 2, R + 1), in and out of the bag, after 0 to R components
 
@@ -36,16 +37,19 @@ class ResampleSummary:
     scores: Tensor | None  # (4, R): the mean R², Q² and Q²_r, and the sd of Q²
     row_errors: Tensor  # (n, q): the root mean square out of the bag, in raw units
     held_out: Tensor  # (n,), False for a row that was in every bag
+    first_errors: Tensor  # (b, q, n): the `row_errors` of the first resamples, NaN in the bag
 
 
 class ResampleSums:
     """Sums over resamples' models. Deviations from the `fit` of all rows keep a small sd accurate.
 
-    `with_scores` asks for R² and Q² after each component. Resamples that each have their own
-    columns are aligned in steps of at most `spare` elements.
+    `with_scores` asks for R² and Q² after each component, and `with_errors` for `first_errors`.
+    Resamples that each have their own columns are aligned in steps of at most `spare` elements.
     """
 
-    def __init__(self, fit: ComponentFit, with_scores: bool, spare: int = 0) -> None:
+    def __init__(
+        self, fit: ComponentFit, *, with_scores: bool, with_errors: bool, spare: int = 0
+    ) -> None:
         self._fit, self._with_scores, self._spare = fit, with_scores, spare
         (p, R), (n, q) = fit.x_weights.shape, (len(fit.x_scores), len(fit.y_mean))
         zeros = fit.x_mean.new_zeros
@@ -53,10 +57,14 @@ class ResampleSums:
         # The first axis holds the sums, and then the sums of squares.
         self._weights, self._coef, self._scores = zeros(2, R, p), zeros(2, q, p), zeros(2, 3, R)
         self._row_errors, self._row_counts = zeros(q, n), zeros(n)
+        self._n_first, self._first = with_errors * max(3, _KEPT_ERRORS // (q * n)), [zeros(0, q, n)]
 
     def add(self, models: ResampleModels) -> None:
         """Add the models of one batch of resamples."""
-        self._row_errors += models.row_errors.sum(0)
+        in_bag = ~models.left_out[:, None]
+        if room := self._n_first - sum(map(len, self._first)):
+            self._first.append(models.row_errors[:room].masked_fill(in_bag[:room], torch.nan))
+        self._row_errors += models.row_errors.masked_fill_(in_bag, 0).square_().sum(0)
         self._row_counts += models.left_out.sum(0)
         (p, R), q, columns = self._fit.x_weights.shape, len(self._y_selected), models.columns
         if not R:
@@ -96,7 +104,9 @@ class ResampleSums:
     def summary(self, count: int, collective: Collective) -> ResampleSummary:
         """The means and sds over `count` resamples, of which other ranks may have added some."""
         fit, own = self._fit, [sums for sums in vars(self).values() if isinstance(sums, Tensor)]
+        first = torch.cat(self._first)
         if collective.size > 1:
+            first = torch.cat(collective.gather(first.cpu()))[: self._n_first].to(first.device)
             by_rank = collective.gather([sums.cpu() for sums in own])
             for sums, *parts in zip(own, *by_rank, strict=True):
                 sums.copy_(torch.stack(parts).sum(0))
@@ -120,4 +130,4 @@ class ResampleSums:
             mean, sd = mean_and_sd(self._scores)
             scores = torch.cat([mean, sd[1:2]])
         errors = safe_divide(self._row_errors, self._row_counts).sqrt().T * fit.y_scale
-        return ResampleSummary(stability, scores, errors, self._row_counts > 0)
+        return ResampleSummary(stability, scores, errors, self._row_counts > 0, first)

@@ -47,7 +47,7 @@ class CovarianceOperator(ABC):
 
     @abstractmethod
     def row_errors(self, coordinates: Tensor) -> Tensor:
-        """The squared errors (b, q, n) of coefficients (b, q, d) on single rows; 0 in the bag."""
+        """The errors (b, q, n), observed less predicted, of coefficients (b, q, d) on each row."""
 
     def matrix(self) -> Tensor:
         """The matrix A (b, d, d) for which `cross` @ (A + ridge·I)⁻¹ is ridge regression."""

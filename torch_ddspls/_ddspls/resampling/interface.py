@@ -58,7 +58,8 @@ class Dataset(ABC, Generic[State]):
     """The standardized data of a fit. No method communicates with other ranks."""
 
     training: TrainingData  # the rows whose scores a result keeps
-    error_weights: Tensor  # of the rows whose out-of-bag errors a result keeps
+    error_y: Tensor  # (n, q), the raw responses of the rows whose out-of-bag errors a result keeps
+    error_weights: Tensor  # (n,), the weights of those rows
     error_groups: Tensor | None  # the codes of those rows, if they come in groups
     like: Tensor  # has the device and precision of the data
     unit: float | None  # what X was divided by, if not by its standard deviations
@@ -173,5 +174,8 @@ class ThresholdFits(ABC, Generic[Batch]):
         """The model of the whole sample at these thresholds, and the summary of the resamples'."""
         fit = self.data.fit(path, ridge)
         models = partial(self.models, path=path, ridge=ridge, fit=fit)
-        sums = ResampleSums(fit, with_scores=ridge > 0)  # without a ridge, the sweeps gave them
+        # Without a ridge, the sweeps gave the scores already.
+        sums = ResampleSums(
+            fit, with_scores=ridge > 0, with_errors=bool(self.data.training.classes)
+        )
         return fit, self.resamples.summarize(self.plan(path), lambda batch, _: models(batch), sums)

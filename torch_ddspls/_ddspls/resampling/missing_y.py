@@ -106,8 +106,7 @@ class _MaskedOperator(Shared):
 
     def row_errors(self, coordinates: Tensor) -> Tensor:
         errors = self._y - self._scores(coordinates)
-        errors -= (errors * self._shares).sum(2, keepdim=True)  # the intercept
-        return torch.where(self._batch.left_out[:, None], errors.square_(), 0.0)
+        return errors.sub_((errors * self._shares).sum(2, keepdim=True))  # the intercept
 
 
 @dataclass(frozen=True)

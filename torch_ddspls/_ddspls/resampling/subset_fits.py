@@ -172,5 +172,6 @@ class SubsetFits:
             return ResampleModels(columns, U, slopes.mT, coef, row_errors, batch.left_out, errors)
 
         fit = self._data.with_responses(fit, kept)
-        sums = ResampleSums(fit, with_scores=True, spare=self._spare)
+        has_classes = bool(self._data.training.classes)
+        sums = ResampleSums(fit, with_scores=True, with_errors=has_classes, spare=self._spare)
         return fit, self._resamples.summarize(*self._job(step, max(1, R), models), sums)

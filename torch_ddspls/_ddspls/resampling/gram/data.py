@@ -35,7 +35,7 @@ class GramData(Dataset[GramDeflation]):
         self.error_weights = sample.decayed_weights
         self.error_groups = sample.buckets if stream.layout.has_groups else None  # of whole groups
         self._p, self.n_responses = stream.layout.n_features, stream.layout.n_targets
-        weights = moments.weight.tolist()
+        self.error_y, weights = sample.values[:, self._p :], moments.weight.tolist()
         used = sample.buckets.new_tensor([k for k in stream.assigner.order() if weights[k] > 0])
         products, self._mean, self._sd = moments.standardized(used.to(like.device), like.dtype)
         self._scale = torch.where(self._sd > 0, self._sd, 1.0)

@@ -57,13 +57,13 @@ class GramBatch(ResampleBatch):
         self.left_out = (self._counts == 0)[:, grams.sample[1]]
 
     def row_errors(self, coef: Tensor, columns: Tensor) -> Tensor:
-        """The sampled rows' squared errors (b, q, r) under `coef` (b, q, k); 0 in the bag."""
+        """The errors (b, q, r) of the sampled rows, under `coef` (b, q, k) of `columns`."""
         y, index = self._grams.y, (columns + 1)[:, None].expand_as(coef)
         slopes = coef.new_zeros(*coef.shape[:2], self._inv_std.shape[1]).scatter_(2, index, -coef)
         slopes[:, :, y].diagonal(0, 1, 2).fill_(1)
         slopes *= self._inv_std[:, None]
         slopes[:, :, :1] -= slopes @ self._centre[..., None]  # the first column is 1
-        return (slopes @ self._grams.sample[0].T).square_().mul_(self.left_out[:, None])
+        return slopes @ self._grams.sample[0].T
 
     def x_ratio(self, columns: Tensor) -> Tensor:
         return safe_divide(self._inv_std.gather(1, columns + 1), self._grams.inv_std[columns + 1])

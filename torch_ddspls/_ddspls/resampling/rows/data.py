@@ -22,7 +22,8 @@ class RowData(Dataset[Deflation]):
     """The rows of `training`, and their deflation before any component, `start`."""
 
     def __init__(self, training: TrainingData, start: Deflation | None = None) -> None:
-        self.training, self.error_groups = training, training.group_codes
+        self.training = training
+        self.error_y, self.error_groups = training.y.values, training.group_codes
         self.weights = self.like = self.error_weights = weights = training.row_weights
         self.start = start = start or self._standardize()
         self.states, x = PathCache(start), start.x

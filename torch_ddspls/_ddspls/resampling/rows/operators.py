@@ -96,8 +96,7 @@ class _OnRows(CovarianceOperator):
         ), total
 
     def row_errors(self, coordinates: Tensor) -> Tensor:
-        errors = (self._batch.y - self._scores(coordinates)).square_()
-        return torch.where(self._batch.left_out[:, None], errors, 0.0)
+        return self._batch.y - self._scores(coordinates)
 
 
 class Shared(_OnRows):

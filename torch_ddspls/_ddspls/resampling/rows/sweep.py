@@ -124,5 +124,4 @@ class RowThresholdFits(ThresholdFits[_Batch]):
         U, C = torch.cat([inv_std[:, None][:, :0], *state.x_weights], 1), state.y_loadings_in(y)
         coef = (C.mT @ state.mixing) @ U
         coef *= safe_divide(inv_std, self._whole.x.inv_std[columns]).unsqueeze(1)
-        row_errors = state.errors(y).square_().mul_(left_out[:, None])
-        return ResampleModels(columns, U, C, coef, row_errors, left_out, errors)
+        return ResampleModels(columns, U, C, coef, state.errors(y), left_out, errors)

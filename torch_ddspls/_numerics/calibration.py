@@ -1,0 +1,25 @@
+"""Temperature scaling: the one factor on a classifier's logits that gives the lowest log loss."""
+
+import math
+
+from torch import Tensor
+
+_LARGEST, _STEPS = 10.0, 24  # the factor is sought from 1e-13 to this, by so many halvings
+
+
+def logit_factor(logits: Tensor, members: Tensor, weights: Tensor, n_rows: Tensor | int) -> Tensor:
+    """The factor (a scalar) for held-out `logits` (m, K) of rows with one-hot classes `members`.
+
+    The m predictions have `weights` (m,), and are of `n_rows` distinct rows. As if one more row
+    had a random class, the factor stays finite where no held-out row is misclassified.
+    """
+    smoothing = 1 / (n_rows + 1)
+    targets = members * (1 - smoothing) + smoothing / members.shape[1]
+    logits = logits - logits.amax(1, keepdim=True)
+    weighted = logits * (weights / weights.sum())[:, None]
+    observed, step = (weighted * targets).sum(), 16.0
+    log_factor = observed.new_full((), math.log(_LARGEST) - step)
+    for _ in range(_STEPS):  # the log loss is convex in the factor, so halve by its derivative
+        derivative = ((logits * log_factor.exp()).softmax(1) * weighted).sum() - observed
+        log_factor -= derivative.sign() * (step := step / 2)
+    return log_factor.exp()
