@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 from tests.ddspls.problems import small_latent
 from torch_ddspls import DDSPLS, DDSPLSClassifier, FitWarning
-from torch_ddspls._inputs.splits.resampling import bootstrap_counts, make_generator
+from torch_ddspls._inputs.splits.resampling import draw_counts, make_generator
 
 X, Y = small_latent(90)
 CODES = (Y[:, 0] > 0).long() + (Y[:, 1] > 0.5)
@@ -54,9 +54,9 @@ def test_weights_equal_repeated_rows():
 def test_small_classes_stay_in_the_bag():
     labels = CODES.clone()
     labels[0] = 3
-    counts = bootstrap_counts(90, 40, make_generator(0), strata=labels)
+    counts = draw_counts(90, 40, make_generator(0), strata=labels)
     assert (counts @ one_hot(labels) == labels.bincount()).all()
-    assert not bootstrap_counts(90, 40, make_generator(0))[:, 0].all()
+    assert not draw_counts(90, 40, make_generator(0))[:, 0].all()
     model = DDSPLSClassifier(n_components=2, lambda_grid=[0.0], random_state=0).fit(X, labels)
     assert model.stability_.y_frequency.tolist() == [1, 1, 1, 1]
     assert model(X).isfinite().all()

@@ -22,6 +22,9 @@ def compact(fit: SparseResult) -> SparseResult:
             coef_mean=stability.coef_mean[:, kept],
             coef_sd=stability.coef_sd[:, kept],
         )
+    if (path := fit.path) is not None:
+        places = fit.x_support_.cumsum(0) - 1
+        path = replace(path, order=places[path.order[fit.x_support_[path.order]]])
     loadings, residual = fit.x_loadings_[kept], fit.residual_variance[kept]
     explained = loadings.square().sum(0) * fit.score_variance
     distance = fit.selected_distance  # a fit of format 1 knows only that over all columns
@@ -45,5 +48,6 @@ def compact(fit: SparseResult) -> SparseResult:
         residual_variance=residual,
         residual_distance=fit.residual_distance if distance is None else distance,
         stability=stability,
+        path=path,
         fill=fit.fill and fit.fill.select(kept),
     )

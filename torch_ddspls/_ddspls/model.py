@@ -23,7 +23,7 @@ from .compact import compact
 from .estimation.fitter import Fitter
 from .estimation.settings import Criterion, Solver, read_decay, read_settings
 from .report.summary import summarize
-from .results import PruningCurve, SparseResult, Stability, Tuning
+from .results import PruningCurve, SelectionPath, SparseResult, Stability, Tuning
 from .streams.stream import Stream
 
 if TYPE_CHECKING:
@@ -112,6 +112,11 @@ class SparseModel(LatentModel):
     def pruning_(self) -> PruningCurve | None:
         """Q² against the number of columns; None unless `criterion="prune"` tuned the fit."""
         return self._held(SparseResult).pruning
+
+    @property
+    def path_(self) -> SelectionPath | None:
+        """Q² against the number of columns, and their order; None unless `criterion="predict"`."""
+        return self._held(SparseResult).path
 
     def compact(self: S) -> S:
         """A copy that takes only the selected columns, with their order, names and blocks.

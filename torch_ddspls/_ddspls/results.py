@@ -64,12 +64,13 @@ class Tuning:
 
     Attributes:
         criterion: The option that was asked for.
-        rule: The search that gave the model: "gap", "q2", "dense" or "prune".
+        rule: The search that gave the model: "gap", "q2", "dense", "prune" or "predict".
         q2_by_rule: The final mean Q² of each search that was run.
         curves: One for each component tried. Those after `n_components_` were rejected. With
             `criterion="prune"` they are those of "gap", whichever search gave the model.
+            `criterion="predict"` tries no thresholds, and has none.
         stop_reason: Why the search ended, as a sentence.
-        n_resamples: The number of resamples.
+        n_resamples: The number of resamples, or of folds.
 
     Examples:
         >>> from torch_ddspls import DDSPLS, datasets
@@ -119,8 +120,38 @@ class PruningCurve:
 
 
 @dataclass(frozen=True)
+class SelectionPath:
+    """What `criterion="predict"` would give with each of S numbers of columns.
+
+    Attributes:
+        sizes: (S,) the numbers of columns, ascending.
+        q2, q2_sd: (S,) the cross-validated Q² of each size, and its standard deviation over the
+            folds. Each fold selects its own columns.
+        order: The positions of the columns of X, in the order in which they enter. The model of
+            size k has the first k. After `compact`, only the selected columns are listed.
+        chosen: The index of the size of the model, or None if the model is empty.
+        average_q2: The Q² of the average of many models, which these models approximate.
+
+    Examples:
+        >>> from torch_ddspls import DDSPLS, datasets
+        >>> X, Y = datasets.make_latent(200, 120, random_state=0)
+        >>> model = DDSPLS(criterion="predict", max_features=5, random_state=0).fit(X, Y)
+        >>> path = model.path_
+        >>> int(path.sizes[path.chosen]), bool(model.x_support_[path.order[:5]].all())
+        (5, True)
+    """
+
+    sizes: Tensor
+    q2: Tensor
+    q2_sd: Tensor
+    order: Tensor
+    chosen: int | None
+    average_q2: float
+
+
+@dataclass(frozen=True)
 class Stability:
-    """How the chosen fit varies over the resamples. After pruning, each has its own columns.
+    """How the chosen fit varies over the resamples. Each selects its own columns.
 
     Attributes:
         x_frequency, y_frequency: (p,) and (q,), the share of resamples that select a variable.
@@ -155,6 +186,7 @@ class Choice:
     #: (4, R): the mean R², Q² and Q²_r, and the sd of Q², where the curves do not show them.
     component_scores: Tensor | None = None
     pruning: PruningCurve | None = part(PruningCurve, "_pruning_{}".format)
+    path: SelectionPath | None = part(SelectionPath, "_path_{}".format)
     stability: Stability | None = part(Stability, "_{}".format)
 
     @property
@@ -175,6 +207,10 @@ class SparseResult(Choice, LatentResult):
     """What `DDSPLS` and `DDSPLSClassifier` hold. They document the public fields."""
 
     priors_: Tensor | None = None  # (K,)
+
+    @property
+    def held_out_name(self) -> str:
+        return "out of bag" if self.path is None else "cross-validated"
 
     def first_loadings(self, count: int) -> Tensor:
         if not self.ridge_ or count == self.n_components_:

@@ -21,7 +21,7 @@ from torch_ddspls._ddspls.search.elimination import EliminationPath
 from torch_ddspls._ddspls.search.options import SearchOptions
 from torch_ddspls._ddspls.streams.assignment import BucketAssigner
 from torch_ddspls._ddspls.streams.stream import Layout, Stream
-from torch_ddspls._inputs.splits.resampling import bootstrap_counts
+from torch_ddspls._inputs.splits.resampling import draw_counts
 from torch_ddspls._inputs.training import read_training_data
 
 FORMS = ("shared", "copied", "covariance", "kernel")
@@ -34,7 +34,7 @@ CASES = {  # n, p, q
 
 
 def draw(n, count, seed=0, **options):
-    return bootstrap_counts(n, count, torch.Generator().manual_seed(seed), **options)
+    return draw_counts(n, count, torch.Generator().manual_seed(seed), **options)
 
 
 def elimination_of(data, counts, options, max_memory=2**30):

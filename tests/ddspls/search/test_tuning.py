@@ -9,7 +9,7 @@ from tests import literal
 from tests.ddspls.problems import assert_same_model, factor_data, small_latent
 from tests.reference import read_blocks, read_json
 from torch_ddspls import DDSPLS, FitWarning, functional
-from torch_ddspls._inputs.splits.resampling import bootstrap_counts, make_generator
+from torch_ddspls._inputs.splits.resampling import draw_counts, make_generator
 from torch_ddspls._runtime import progress
 from torch_ddspls.datasets import make_latent
 
@@ -210,7 +210,7 @@ def test_weights_equal_rows_repeated_within_groups():
 
 
 def test_every_resample_leaves_a_row_out():
-    counts = bootstrap_counts(3, 500, make_generator(0))
+    counts = draw_counts(3, 500, make_generator(0))
     assert (counts.sum(1) == 3).all()
     assert (counts.amin(1) == 0).all()
 

@@ -12,7 +12,8 @@ from ..fit import Path
 from ..resampling.accumulator import ResampleSummary
 from ..resampling.interface import Dataset, SweepOptions, ThresholdFits
 from ..resampling.scheduler import Array, Resamples
-from ..results import ROWS, Choice, PruningCurve
+from ..results import ROWS, Choice, PruningCurve, SelectionPath
+from ..search.averaging import average_and_project
 from ..search.elimination import EliminationPath
 from ..search.elimination_rules import EliminationResult, prefers_published
 from ..search.threshold_trials import ThresholdTrials
@@ -35,6 +36,7 @@ class Candidate:
     summary: ResampleSummary | None = None
     pruning: PruningCurve | None = None
     resample_q2: Array | None = None  # (B,), of the model of "gap"
+    selection: SelectionPath | None = None
 
     @property
     def final_q2(self) -> float:
@@ -69,6 +71,7 @@ class Candidate:
             curves=curves,
             component_scores=None if self.summary is None else self.summary.scores,
             pruning=None if pruning is None else replace(pruning, ridges=pruning.ridges * unit**2),
+            path=self.selection,
             stability=None if self.summary is None else self.summary.stability,
         )
 
@@ -124,7 +127,7 @@ def warn_of_underfit(found: Candidate, resamples: Resamples) -> None:
         warn(
             f"This model seems to underfit: on a few resamples its out-of-bag error is "
             f"{errors[1]:.2f} of the variance of Y, and that of a dense ridge regression is "
-            f'{errors[0]:.2f}. criterion="prune" searches for such models with few columns.',
+            f'{errors[0]:.2f}. criterion="predict" searches for such models with few columns.',
             UnderfitWarning,
         )
 
@@ -166,3 +169,15 @@ def by_elimination(data: Dataset[Any], resamples: Resamples, settings: Settings)
     path, ridge = (0.0,) * len(fit.built), found.steps[found.chosen].ridge
     q2 = summary.scores[1].tolist()
     return Candidate(data, fit, path, ridge, q2, search, q2_by_rule, summary, curve)
+
+
+def by_averaging(data: Dataset[Any], resamples: Resamples, settings: Settings) -> Candidate:
+    """The projection of an average of many models. The first resample is the whole sample."""
+    found = average_and_project(data, resamples, settings.search)
+    assert found.summary.scores is not None
+    q2, search = (
+        found.summary.scores[1].tolist(),
+        ThresholdPath("predict", stop_reason=found.reason),
+    )
+    model = Candidate(data, found.fit, (0.0,) * len(q2), 0.0, q2, search, summary=found.summary)
+    return replace(model, q2_by_rule={"predict": model.final_q2}, selection=found.path)

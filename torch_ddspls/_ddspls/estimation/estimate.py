@@ -6,8 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..._inputs.splits.resampling import make_generator
+from ..._inputs.splits.resampling import bootstrap, k_fold, make_generator
 from ..._results.held_out import HeldOut
 from ..._results.latent import latent_result
 from ..._runtime.collective import Collective
@@ -16,9 +17,17 @@ from ..._runtime.progress import Progress
 from ..resampling.interface import Dataset
 from ..resampling.scheduler import Resamples
 from ..results import SparseResult
+from ..search.averaging_rules import N_FOLDS
 from ..search.elimination_rules import resamples_to_use
 from ..search.options import SearchOptions
-from .candidates import Candidate, at_thresholds, by_elimination, by_thresholds, warn_of_underfit
+from .candidates import (
+    Candidate,
+    at_thresholds,
+    by_averaging,
+    by_elimination,
+    by_thresholds,
+    warn_of_underfit,
+)
 from .discriminant import with_logits
 from .settings import Settings
 
@@ -26,7 +35,9 @@ from .settings import Settings
 def _draw(data: Dataset[Any], settings: Settings, collective: Collective) -> Tensor:
     """The in-bag counts (B, units), as rank 0 draws them."""
     generator = make_generator(settings.random_state if collective.rank == 0 else 0)
-    counts = data.draw(settings.n_bootstrap, generator)
+    if settings.search.criterion == "predict":
+        return collective.broadcast(data.draw(N_FOLDS, generator, k_fold))
+    counts = data.draw(settings.n_bootstrap, generator, bootstrap)
     if settings.search.criterion == "prune":
         counts = counts[: resamples_to_use(len(counts), data.n_responses)]
     return collective.broadcast(counts)
@@ -36,7 +47,10 @@ def _tune(
     scalings: list[Dataset[Any]], counts: Tensor, settings: Settings, collective: Collective
 ) -> Candidate:
     """The model with the best Q² over the scalings of X; of equal ones, the first."""
-    search = by_elimination if settings.search.criterion == "prune" else by_thresholds
+    searches = {"prune": by_elimination, "predict": by_averaging}
+    search = searches.get(settings.search.criterion, by_thresholds)
+    if search is by_averaging:
+        counts = pad(counts, (0, 0, 1, 0), value=1)
     with Progress(
         False if collective.rank else settings.progress, "Tuning", unit="resample"
     ) as bar:
@@ -55,8 +69,8 @@ def _warn_of_shortfall(chosen: Candidate, options: SearchOptions) -> None:
     reason = chosen.search and chosen.search.stop_reason
     if count == 0:
         guess = "the most frequent class" if chosen.data.training.classes else "the mean"
-        remedies = ['criterion="prune" finds signals that no single column shows'] * (
-            options.criterion != "prune"
+        remedies = ['criterion="predict" finds signals that no single column shows'] * (
+            options.criterion != "predict"
         ) + ["n_components builds components even on weak evidence"]
         advice = "" if asked else f" If you expect a signal: {', and '.join(remedies)}."
         warn(f"No component was built, so the model predicts {guess}. {reason}{advice}")
@@ -82,6 +96,11 @@ def estimate(
     """The ddsPLS model of the data. `counts` (B, n) are the user's own resamples."""
     options, training = settings.search, data.training
     scalings = [data if scale else data.unscaled() for scale in settings.scales]
+    if options.criterion == "predict" and settings.lambdas is None and training.has_missing_y:
+        raise ValueError(
+            'criterion="predict" needs whole rows of Y, and this Y has missing values. Drop those '
+            'rows, fit each response on its own rows, or use criterion="prune", which takes them.'
+        )
     if settings.lambdas is not None:
         lambdas = settings.lambdas[: options.n_components]
         chosen = at_thresholds(scalings[0], lambdas, options.ridge or 0.0)

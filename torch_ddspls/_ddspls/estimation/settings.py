@@ -18,7 +18,7 @@ from ..._inputs.options import (
 from ..search.options import SearchOptions
 from ..search.threshold_trials import Grid
 
-Criterion = Literal["gap", "q2", "auto", "prune"]
+Criterion = Literal["gap", "q2", "auto", "prune", "predict"]
 Solver = Literal["auto", "rows", "gram"]
 
 
@@ -40,6 +40,14 @@ class Settings:
 
 def _read_search(options: Mapping[str, Any]) -> SearchOptions:
     check_choice("criterion", options["criterion"], get_args(Criterion))
+    if (
+        options["criterion"] == "predict"
+        and options["lambdas"] is None
+        and options["ridge"] is not None
+    ):
+        raise ValueError(
+            'criterion="predict" averages over ridge penalties, so it takes no ridge. Leave it None.'
+        )
     return SearchOptions(
         criterion=options["criterion"],
         n_components=check_count(options["n_components"]),
@@ -81,10 +89,10 @@ def _read_scales(scale: Any, is_tuned: bool) -> tuple[bool, ...]:
 def _read_max_features(options: Mapping[str, Any]) -> int | None:
     if (most := options["max_features"]) is None:
         return None
-    if options["criterion"] != "prune" or options["lambdas"] is not None:
+    if options["criterion"] not in ("predict", "prune") or options["lambdas"] is not None:
         raise ValueError(
-            'max_features needs criterion="prune", and no lambdas: a threshold does not set the '
-            "number of columns."
+            'max_features needs criterion="predict" or "prune", and no lambdas: a threshold does '
+            "not set the number of columns."
         )
     return check_integer("max_features", most)
 

@@ -62,6 +62,8 @@ class ResampleSums:
     def add(self, models: ResampleModels) -> None:
         """Add the models of one batch of resamples."""
         in_bag = ~models.left_out[:, None]
+        if not len(in_bag):
+            return
         if room := self._n_first - sum(map(len, self._first)):
             self._first.append(models.row_errors[:room].masked_fill(in_bag[:room], torch.nan))
         self._row_errors += models.row_errors.masked_fill_(in_bag, 0).square_().sum(0)

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._inputs.splits.resampling import Sampler
 from ..._inputs.training import TrainingData
 from ..._results.components import ComponentFit
 from ..._results.latent import TrainingMoments
@@ -23,6 +24,7 @@ from ..q2 import STATISTICS
 from .accumulator import ResampleModels, ResampleSummary, ResampleSums
 from .covariance import CovarianceOperator
 from .scheduler import Array, Batch, BatchPlan, Resamples
+from .scores import ScoreSpace
 from .subspace import PLSSubspace
 
 
@@ -39,6 +41,10 @@ class ResampleBatch(ABC):
     @abstractmethod
     def operator(self, columns: Tensor, depth: int) -> CovarianceOperator:
         """On ascending columns (b, k), suited to `depth` components, or with 0 to its `matrix`."""
+
+    @abstractmethod
+    def scores(self, used: Tensor) -> ScoreSpace:
+        """Their linear combinations of columns. A column of X that is not `used` (p,) is 0."""
 
     def subspace(self, columns: Tensor, depth: int) -> PLSSubspace:
         """The first `depth` dense PLS components of each resample, on ascending columns (b, k)."""
@@ -91,7 +97,7 @@ class Dataset(ABC, Generic[State]):
         """The same data, with all of X divided by one number."""
 
     @abstractmethod
-    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+    def draw(self, count: int, generator: torch.Generator, sampler: Sampler) -> Tensor:
         """The in-bag counts (count, units) of random resamples, stratified by class."""
 
     @abstractmethod
@@ -113,6 +119,10 @@ class Dataset(ABC, Generic[State]):
     @abstractmethod
     def footprint(self, size: int, depth: int, spare: int) -> tuple[int, int]:
         """The elements that a resample needs on `size` columns, and those of a weight vector."""
+
+    @abstractmethod
+    def score_footprint(self) -> tuple[int, int, int]:
+        """The elements of a score, and of a resample's `ScoreSpace`; the side of a ridge system."""
 
     @abstractmethod
     def ridge_costs(self, size: int) -> tuple[float, float, float] | None:

@@ -47,6 +47,10 @@ class Resamples:
         self.own_counts = self._collective.local_share(counts)
         self._cache: dict[tuple[Any, int, int], Any] = {}  # by `build`, first and last resample
 
+    def own(self, values: Tensor) -> Tensor:
+        """This rank's share of values (B, ...), which matches `own_counts`."""
+        return self._collective.local_share(values)
+
     def agreed(self, value: T) -> T:
         """One value for all ranks, of something on the whole sample that rounding may vary."""
         return self._collective.broadcast(value)
@@ -83,7 +87,11 @@ class Resamples:
         plan: BatchPlan[Batch],
         models: Callable[[Batch, slice], ResampleModels],
         sums: ResampleSums,
+        count: int | None = None,
     ) -> ResampleSummary:
-        """Add the `models` of all ranks' batches to the `sums`. This last pass frees the cache."""
+        """Add the `models` of all ranks' batches to the `sums`. This last pass frees the cache.
+
+        `count` is the number of models, if some resamples give none.
+        """
         self.map(plan, lambda batch, part: sums.add(models(batch, part)), is_last=True)
-        return sums.summary(len(self.counts), self._collective)
+        return sums.summary(count or len(self.counts), self._collective)

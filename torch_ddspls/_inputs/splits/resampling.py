@@ -3,6 +3,8 @@
 Everything is drawn on the CPU, so a seed gives the same model on any device.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,7 @@ from ..arrays import Data, to_tensor
 from ..options import check_random_state
 
 MIN_UNITS = 3  # two distinct units in the bag, and one outside it
+Sampler = Callable[[int, int, torch.Generator, Tensor | None], Tensor]  # `bootstrap` or `k_fold`
 
 
 def make_generator(random_state: int | torch.Generator | None) -> torch.Generator:
@@ -60,10 +63,25 @@ def draw_indices(
     return indices
 
 
-def bootstrap_counts(
+def bootstrap(
+    n_units: int, count: int, generator: torch.Generator, strata: Tensor | None
+) -> Tensor:
+    """The in-bag counts (count, n_units) of draws with replacement."""
+    return count_rows(draw_indices(n_units, count, generator, strata), n_units)
+
+
+def k_fold(n_units: int, count: int, generator: torch.Generator, strata: Tensor | None) -> Tensor:
+    """The in-bag counts (count, n_units) of random folds. With fewer units, each is a fold."""
+    count = min(count, n_units)
+    folds = draw_folds(n_units, count, generator, strata=strata)
+    return (folds != torch.arange(count, device="cpu")[:, None]).long()
+
+
+def draw_counts(
     n_rows: int,
     n_resamples: int,
     generator: torch.Generator,
+    sampler: Sampler = bootstrap,
     *,
     groups: Tensor | None = None,
     strata: Tensor | None = None,
@@ -85,10 +103,10 @@ def bootstrap_counts(
         kind = "rows" if groups is None else "groups"
         raise ValueError(f"Resampling needs at least {MIN_UNITS} {kind}; got {n_units}.")
     unit_strata = None if strata is None else _majority(strata[rows], units, n_units)
-    drawn = count_rows(draw_indices(n_units, n_resamples, generator, unit_strata), n_units)
+    drawn = sampler(n_units, n_resamples, generator, unit_strata)
     if groups is None and weights is None:
         return drawn
-    return drawn.new_zeros(n_resamples, n_rows).index_copy_(1, rows, drawn[:, units])
+    return drawn.new_zeros(len(drawn), n_rows).index_copy_(1, rows, drawn[:, units])
 
 
 def read_resamples(resamples: Data, n_rows: int, weights: Tensor | None = None) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...._inputs.splits.resampling import bootstrap_counts
+from ...._inputs.splits.resampling import Sampler, draw_counts
 from ...._inputs.training import TrainingData
 from ...._numerics.gram import GRAM_NOISE, GramDeflation
 from ...._numerics.moments import common_divisor, safe_divide
@@ -61,7 +61,7 @@ class GramData(Dataset[GramDeflation]):
         other._standardize(sd / other.unit)
         return other
 
-    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+    def draw(self, count: int, generator: torch.Generator, sampler: Sampler) -> Tensor:
         units = len(self._products)
         strata = None
         if self.training.classes:  # a bucket counts in its heaviest class
@@ -69,7 +69,7 @@ class GramData(Dataset[GramDeflation]):
             members = sums[:, 1:][:, y] * self._sd[y] + sums[:, :1] * self._mean[y]
             strata = (members >= members.amax(1, keepdim=True) * (1 - 1e-5)).byte().argmax(1).cpu()
             strata = strata if len(strata.unique()) < units else None
-        return bootstrap_counts(units, count, generator, strata=strata)
+        return draw_counts(units, count, generator, sampler, strata=strata)
 
     def limits(self, path: Path, with_floor: bool, tile: int) -> list[float]:
         # The floor takes θ = var(x)·var(y) + M², its Gaussian value: no fourth moment is kept.
@@ -95,6 +95,10 @@ class GramData(Dataset[GramDeflation]):
     def footprint(self, size: int, depth: int, spare: int) -> tuple[int, int]:
         m, own = self._products.shape[1], 1 + size + self.n_responses
         return m * (m + own + 8) + 3 * own * own, size
+
+    def score_footprint(self) -> tuple[int, int, int]:
+        m = self._products.shape[1]
+        return 3 * m, 7 * m * m, self._p
 
     def ridge_costs(self, size: int) -> tuple[float, float, float]:
         return 2.0 * self._p**2, len(self._products) * self._p**2 / 2 + size**3 / 16, size

@@ -2,11 +2,13 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...._numerics.gram import GramDeflation
 from ...._numerics.moments import safe_divide, safe_rsqrt
 from ..covariance import CovarianceOperator, SplitMoments
 from ..interface import ResampleBatch
+from .scores import GramScores
 
 
 def _moments(products: Tensor, counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -59,14 +61,21 @@ class GramBatch(ResampleBatch):
     def row_errors(self, coef: Tensor, columns: Tensor) -> Tensor:
         """The errors (b, q, r) of the sampled rows, under `coef` (b, q, k) of `columns`."""
         y, index = self._grams.y, (columns + 1)[:, None].expand_as(coef)
-        slopes = coef.new_zeros(*coef.shape[:2], self._inv_std.shape[1]).scatter_(2, index, -coef)
-        slopes[:, :, y].diagonal(0, 1, 2).fill_(1)
-        slopes *= self._inv_std[:, None]
+        weights = coef.new_zeros(*coef.shape[:2], self._inv_std.shape[1]).scatter_(2, index, -coef)
+        weights[:, :, y].diagonal(0, 1, 2).fill_(1)
+        return self._on_sample(weights[..., 1:])
+
+    def _on_sample(self, weights: Tensor) -> Tensor:
+        """The centred values (b, ·, r) on the sampled rows, of weights (b, ·, p + q) on [X, Y]."""
+        slopes = pad(weights, (1, 0)) * self._inv_std[:, None]
         slopes[:, :, :1] -= slopes @ self._centre[..., None]  # the first column is 1
         return slopes @ self._grams.sample[0].T
 
     def x_ratio(self, columns: Tensor) -> Tensor:
         return safe_divide(self._inv_std.gather(1, columns + 1), self._grams.inv_std[columns + 1])
+
+    def scores(self, used: Tensor) -> GramScores:
+        return GramScores(self.moments(self.all_columns()), used, self._on_sample)
 
     def operator(self, columns: Tensor, depth: int) -> CovarianceOperator:
         return _Covariance(self, columns)

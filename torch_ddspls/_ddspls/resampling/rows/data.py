@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...._inputs.splits.resampling import bootstrap_counts
+from ...._inputs.splits.resampling import Sampler, draw_counts
 from ...._inputs.training import TrainingData
 from ...._numerics.deflation import Deflation
 from ...._results.components import ComponentFit, component_fit
@@ -41,12 +41,11 @@ class RowData(Dataset[Deflation]):
     def unscaled(self) -> "RowData":
         return type(self)(self.training, replace(self.start, x=self.start.x.unscaled()))
 
-    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+    def draw(self, count: int, generator: torch.Generator, sampler: Sampler) -> Tensor:
         data, n = self.training, len(self.weights)
         strata = data.y.values.argmax(1).cpu() if data.classes else None
-        return bootstrap_counts(
-            n, count, generator, groups=data.group_codes, strata=strata, weights=data.weights
-        )
+        units = {"groups": data.group_codes, "strata": strata, "weights": data.weights}
+        return draw_counts(n, count, generator, sampler, **units)
 
     def fit(self, path: Path, ridge: float, columns: Tensor | None = None) -> ComponentFit:
         if columns is None:
@@ -89,6 +88,10 @@ class RowData(Dataset[Deflation]):
         n, p, q = len(self.weights), len(self.varies), self.n_responses
         kind, elements = operators.cheapest(self.start, size, depth, spare)
         return elements + 5 * p + (6 * q + 4 * depth + 8) * n, 2 * n if kind == "kernel" else size
+
+    def score_footprint(self) -> tuple[int, int, int]:
+        n, p = len(self.weights), len(self.varies)
+        return n, 8 * p + 3 * self.n_responses * n, min(n, p)
 
     def ridge_costs(self, size: int) -> tuple[float, float, float] | None:
         n, p = len(self.weights), len(self.varies)

@@ -10,6 +10,7 @@ from ...._numerics.deflation import Deflation
 from ...._numerics.moments import Weighting, safe_divide
 from ..covariance import CovarianceOperator, SplitMoments
 from ..interface import ResampleBatch
+from .scores import RowScores
 
 _CPU_TILE = 2**18  # entries of X that are copied at once, to stay in cache
 
@@ -50,6 +51,9 @@ class RowBatch(ResampleBatch):
 
     def x_ratio(self, columns: Tensor) -> Tensor:
         return safe_divide(self.x.inv_std.gather(1, columns), self._whole.x.inv_std[columns])
+
+    def scores(self, used: Tensor) -> RowScores:
+        return RowScores(self.x, self.y, self.inside, self.outside, used)
 
     def operator(self, columns: Tensor, depth: int) -> CovarianceOperator:
         kind, _ = cheapest(self._whole, columns.shape[1], depth, self.spare)

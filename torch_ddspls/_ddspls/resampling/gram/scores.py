@@ -1,0 +1,49 @@
+"""Scores as their weights on the m columns of [X, Y], with what the Gram matrices make of those."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..scores import ScoreSpace
+
+
+class GramScores(ScoreSpace):
+    """A score has three parts of length m: its weights, and its products with [X, Y] in the bag
+    and out of it. So no step multiplies by a Gram matrix, except `combine`.
+
+    `moments` are those (b, m, m) in the bag and out of it. `rows` turns weights (b, r, m) into
+    values on rows.
+    """
+
+    def __init__(
+        self, moments: tuple[Tensor, Tensor], used: Tensor, rows: Callable[[Tensor], Tensor]
+    ) -> None:
+        self._p, self._m, self._rows = len(used), moments[0].shape[1], rows
+        kept = pad(used.to(moments[0].dtype), (0, self._m - self._p), value=1)
+        parts = [kept.diag().expand_as(moments[0]), *(m * kept * kept[:, None] for m in moments)]
+        self._table = torch.cat(parts, 2)  # (b, m, 3m), each column of [X, Y] as a score
+        self.y = self._table[:, None, self._p :]
+        self.variances = parts[1].diagonal(0, 1, 2)[:, None, : self._p].clamp_min(0)
+
+    def columns(self, indices: Tensor) -> Tensor:
+        first = torch.arange(len(indices), device=indices.device)[:, None, None] * self._m
+        scores = self._table.flatten(0, 1).index_select(0, (indices + first).flatten())
+        return scores.view(*indices.shape, -1)
+
+    def combine(self, weights: Tensor) -> Tensor:
+        return (weights.flatten(1, 2) @ self._table[:, : self._p]).unflatten(1, weights.shape[1:3])
+
+    def with_x(self, scores: Tensor) -> Tensor:
+        return scores[..., self._m : self._m + self._p].clone()
+
+    def rows(self, scores: Tensor) -> Tensor:
+        return self._rows(scores[..., : self._m].flatten(1, 2)).unflatten(1, scores.shape[1:3])
+
+    def factors(self, first: Tensor, second: Tensor, held_out: bool) -> tuple[Tensor, Tensor]:
+        return first.narrow(3, (1 + held_out) * self._m, self._m), second[..., : self._m]
+
+    def spectrum(self) -> Tensor:
+        values: Tensor = torch.linalg.eigvalsh(self.with_x(self._table[:, : self._p]))
+        return values

@@ -1,0 +1,146 @@
+"""The rules of `criterion="predict"`, on the host. See docs/predict.md for their reasons."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..q2 import explained_share
+from ..resampling.candidate_models import CandidateGrid
+from ..resampling.interface import Dataset
+from ..resampling.scheduler import Array
+
+N_FOLDS = 5
+FORWARD_PENALTIES = (1e-5, 0.005, 0.2)  # in mean variances of the columns
+SCREENED_PENALTIES = (1e-5, 3e-4, 0.005, 0.04, 0.2, 1.0, 5.0)  # the same, times √size / 3
+SINGLE_STEPS, MOST_FORWARD, FEWEST_SCREENED = 20, 150, 16  # numbers of columns
+GROWTH = 1.4  # of the size, in each step of forward selection after the single ones
+SHARPNESS = 0.05  # of the weights in the average
+TOLERANCE = 0.02  # of the explained or the unexplained variance, whichever is smaller
+EVIDENCE = 4.0  # in n·Q²: what chance seldom gives
+MANY_RESPONSES, FIRST_COMBINATIONS = 80, 40
+PROJECTION_SINGLES, PROJECTION_GREEDY = 20, 100
+TRIM = 0.25
+NOISE = 4.0
+
+
+def growing_sizes(most: int, singles: int = SINGLE_STEPS) -> list[int]:
+    """1, 2, 3 and so on, and then larger and larger steps up to `most`."""
+    sizes = list(range(1, min(singles, most) + 1))
+    while sizes[-1] < most:
+        sizes.append(min(most, round(sizes[-1] * GROWTH)))
+    return sizes
+
+
+def path_sizes(most: int) -> list[int]:
+    """The numbers of columns to report: each up to 20, then round ones, and `most`."""
+    rounded = (step * 10**power for power in range(9) for step in (15, 20, 30, 40, 50, 70, 100))
+    return sorted(size for size in {*range(1, 21), *rounded, most} if size <= most)
+
+
+def candidate_grid(p: int, mean_variance: float) -> CandidateGrid:
+    """The models to average, on p columns."""
+    halves = {round(p / 2**power) for power in range(p.bit_length())}
+    screened = sorted(size for size in halves if size >= min(p, FEWEST_SCREENED))
+    return CandidateGrid(
+        growing_sizes(min(p, MOST_FORWARD)),
+        [penalty * mean_variance for penalty in FORWARD_PENALTIES],
+        screened,
+        [
+            [
+                penalty * mean_variance * max(1, math.sqrt(size) / 3)
+                for penalty in SCREENED_PENALTIES
+            ]
+            for size in screened
+        ],
+    )
+
+
+def penalties(grid: CandidateGrid) -> Array:
+    """That of each model (C,)."""
+    forward = grid.forward_penalties * len(grid.forward_sizes)
+    return np.concatenate([forward, *grid.screened_penalties])
+
+
+def prior(grid: CandidateGrid) -> Array:
+    """The weight (C,) of each model before its errors are known: even in the log of the size."""
+    forward = np.diff(np.log([0.7, *grid.forward_sizes])).clip(max=0.35)
+    families = (
+        (forward, len(FORWARD_PENALTIES)),
+        (np.full(len(grid.screened_sizes), math.log(2)), len(SCREENED_PENALTIES)),
+    )
+    return np.concatenate([np.repeat(widths / count, count) for widths, count in families])
+
+
+def effective_rows(data: Dataset[Any]) -> float:
+    """How many independent rows of equal weight would tell as much about the mean of Y."""
+    weights, Y = data.error_weights.cpu().double(), data.error_y.cpu().double()
+    Y, groups = Y[weights > 0], data.error_groups
+    groups = None if groups is None else groups.cpu()[weights > 0].unique(return_inverse=True)[1]
+    weights = weights[weights > 0]
+    Y = Y - weights @ Y / weights.sum()
+    Y = Y / Y.abs().amax(0).clamp_min(1e-300)
+    terms = weights[:, None] * Y
+    sums = terms if groups is None else torch.zeros_like(terms).index_add_(0, groups, terms)
+    spread = (terms * Y).sum(0)
+    design = explained_share(sums.square().sum(0), spread)[spread > 0].mean()
+    n_units = len(weights) if groups is None else int(groups.max()) + 1
+    rows = float(weights.sum() / design) if design > 0 else math.inf
+    return max(1.0, min(rows, float(weights.sum()))) * data.n_rows / len(weights)
+
+
+def effective_responses(covariance: Array) -> float:
+    """How many independent responses of equal variance would have as steady a total error."""
+    return float(np.trace(covariance) ** 2 / np.square(covariance).sum())
+
+
+def model_weights(
+    gains: Array, totals: Array, prior: Array, n: float, q: float, eps: float
+) -> Array:
+    """The weights (B, C, r) of the models in each split's average, for each response.
+
+    `gains` (B, C, r) and `totals` (B, 1, r) are out of the bag, and 0 for the whole sample. A fold
+    weighs the models by the other folds' errors, so that its own errors stay honest. Half of the
+    evidence is a response's own error, and half is that of all responses.
+    """
+    is_valid = np.isfinite(gains).all((0, 2))
+    errors = totals - np.where(is_valid[:, None], gains, 0)
+    errors = errors.sum(0) - errors * (len(errors) > 2)
+    errors = np.maximum(errors, 16 * eps * totals.sum(0) + np.finfo(float).tiny)
+    loss = math.sqrt(q) * np.log(errors.sum(2, keepdims=True)) + np.log(errors)
+    scores = np.where(is_valid[:, None], np.log(prior)[:, None] - SHARPNESS * n * loss, -np.inf)
+    weights = np.exp(scores - scores.max(1, keepdims=True))
+    weights[weights < eps] = 0  # subnormal numbers are slow
+    return weights / weights.sum(1, keepdims=True)  # type: ignore[no-any-return]
+
+
+def needs_more_combinations(gains: Array, totals: Array) -> bool:
+    """Whether the last quarter of the principal components of Y is still predictable."""
+    last = slice(-len(gains) // 4, None)
+    return bool(gains[last].sum() > TOLERANCE * max(gains.sum(), totals[last].sum()))
+
+
+def has_signal(q2: float, n: float, q: float) -> bool:
+    """Whether the average predicts better than chance would let it."""
+    return -n * q * math.log1p(-min(q2, 1 - 1e-12)) > NOISE
+
+
+def predictable(gains: Array, totals: Array, n: float) -> Array:
+    """Which responses (q,) to keep: all but those that show no signal where others clearly do."""
+    q2, overall = explained_share(gains, totals), gains.sum() / totals.sum()
+    return (totals > 0) & ((n * q2 >= EVIDENCE) | (n * (overall / 2 - q2) <= 10))  # type: ignore[no-any-return]
+
+
+def projection_penalty(
+    mean_penalty: float, spectrum: Array, n: float, p: int, variance: float
+) -> float:
+    """The models' mean penalty, but at least the variance that a column shares with no other."""
+    leading = max(1, int(min(n, p) / 2))
+    unshared = 2 * spectrum[:-leading].clip(min=0).sum() / p
+    return float(min(max(mean_penalty, unshared), variance))
+
+
+def allowed_distance(q2: float, variance: float) -> float:
+    """How far the model may be from the average, given its Q² and the variance of Y."""
+    return TOLERANCE * max(min(q2, 1 - q2), 0.01) * variance
