@@ -22,7 +22,7 @@ class Collective:
 
     def __init__(self, group: Any) -> None:
         self._group, self.rank, self.size = group, 0, 1
-        self._has_failed = False  # whether all ranks already know of a failure
+        self._has_failed = False  # whether all ranks know of a failure, or cannot be told of it
         if group is None:
             return
         if not (
@@ -69,7 +69,9 @@ class Collective:
         """Add a tensor over the ranks, in place. All end with the same values."""
         if self.size > 1:
             self.barrier()
+            self._has_failed = True  # if this raises, no further exchange would pair up
             torch.distributed.all_reduce(tensor, group=self._group)
+            self._has_failed = False
         return tensor
 
     @contextmanager
