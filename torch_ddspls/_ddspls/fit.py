@@ -23,9 +23,8 @@ Path = tuple[float, ...]  # the thresholds of the components so far
 def start_fit(X: Tensor, Y: Tensor, weights: Tensor | None) -> Deflation:
     """Standardize X (n, p) and Y (n, q), under weights (n,)."""
     used = None if weights is None else weights > 0
-    x, y = (
-        shift_columns(block, used, by_column=True) for block in (X, Y)
-    )  # a search picks columns
+    # A search picks columns, so each is stored in one piece.
+    x, y = (shift_columns(block, used, by_column=True) for block in (X, Y))
     return Deflation.of(x, y, X.new_ones(len(X)) if weights is None else weights)
 
 

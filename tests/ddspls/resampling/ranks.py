@@ -50,9 +50,9 @@ def main(rank, size, folder):
     world, last, results = distributed.group.WORLD, rank == size - 1, {}
     seen, statistics = [], SweepKernel.statistics
 
-    def spy(self, chunk, *arguments):
-        seen.append(len(chunk.state.w))
-        return statistics(self, chunk, *arguments)
+    def spy(self, batch, *arguments):
+        seen.append(len(batch.state.w))
+        return statistics(self, batch, *arguments)
 
     def fail(*_):
         raise MemoryError("out of memory")

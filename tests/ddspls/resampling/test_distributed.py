@@ -24,7 +24,7 @@ def test_every_rank_has_the_model_of_one_process(results, name):
         model = type(expected)()
         model.load_state_dict(result[name])
         found, wanted = dict(model.named_buffers()), dict(expected.named_buffers())
-        # A rough sweep depends on the chunks, within the stated error of the curves.
+        # A rough sweep depends on the batches, within the stated error of the curves.
         curves = found.pop("_curves", None), wanted.pop("_curves", None)
         torch.testing.assert_close(*curves, atol=1e-4, rtol=0)
         torch.testing.assert_close(found, wanted, atol=1e-8, rtol=0)

@@ -57,7 +57,7 @@ def fit_pls(
         return named(fit if scale else unscaled(fit), names)
 
 
-class Sample:
+class PLSData:
     """Checked data with their moments, for the fit and its validation to share."""
 
     def __init__(self, data: TrainingData, method: Method) -> None:
@@ -79,7 +79,7 @@ class Sample:
             n -= int(folds[folds >= 0].bincount().max())
         count = min(count, self.method.most_components(n, len(self.x.centre), len(self.y.centre)))
         fit = fit_standardized(self.start, count, self.method)
-        return first_components(fit, int(fit.built.long().cumprod(0).sum()))  # to the first gap
+        return first_components(fit, int(fit.built.long().cumprod(0).sum()))  # up to an empty one
 
     def validator(
         self, count: int, folds: Tensor, press: Press, max_memory: int, progress: bool | None
@@ -128,7 +128,7 @@ def cross_validate_pls(
     )
     folds = split_rows(folds, data)
     with fitting(data.x.values.device):
-        sample = Sample(data, method)
+        sample = PLSData(data, method)
         numbers = assign_folds(folds, data.group_codes, sample.used, random_state)
         scores, _ = sample.validator(count, numbers, press, max_memory, progress).run()
     return Q2Scores(*(value.clone() for value in vars(scores).values()))  # ordinary tensors

@@ -27,7 +27,7 @@ from ..._results.scoring import score_values
 from ..._runtime.errors import warn
 from ..._runtime.modes import fitting
 from .components import Method, Mode, PLSFit, first_components, unscaled
-from .functions import Sample
+from .functions import PLSData
 from .missing_y import check_missing_y
 from .results import PLSResult, unscaled_result
 from .summary import summarize
@@ -139,7 +139,7 @@ class PLS(LatentModel):
 
     def _components(self, data: TrainingData) -> tuple[PLSFit, Q2Scores | None, HeldOut | None]:
         """The standardized components to keep, the scores of those tried, and the rows' errors."""
-        sample, fixed = Sample(data, Method(self.mode, self.scale)), self._fixed_count()
+        sample, fixed = PLSData(data, Method(self.mode, self.scale)), self._fixed_count()
         if data.has_missing_y:
             check_missing_y(sample.method, self.press)
         if fixed is not None and self.folds is None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import torch
 
-FEW_THRESHOLDS = 4  # thresholds, for which the number of calls matters more than the arithmetic
+FEW_THRESHOLDS = 4  # up to so many, the number of calls matters more than the arithmetic
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,7 @@ def plan(
     # Copies of M and moments in the making, and the copy of a state that a component makes.
     fixed = (2 * q + 8) * p + (2 * depth + 6 * q + 8) * n + 3 * depth * (depth + q)
     each = 2 * n + 10 * q + 3 * depth + 30  # a threshold's scores and statistics
-    padded = (q + 3 * (q > 6)) * p
+    padded = (q + 3 * (q > SORT_RESPONSES_ABOVE)) * p  # sorted rows are padded to a multiple of 4
 
     def stack_entries(thresholds: int, wanted: int = _STACK) -> int:
         return max(padded, min(thresholds * padded, wanted))

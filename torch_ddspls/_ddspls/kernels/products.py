@@ -8,10 +8,9 @@ from torch import Tensor
 
 from .workspace import Workspace
 
-_TINY = 400  # entries, below which a matrix is not worth copying for BLAS
-_WIDEST_EMBEDDING = (
-    512  # each width of an embedding gets its own machine code, which is never freed
-)
+_FEWEST_COPIED = 400  # entries, below which a matrix is not worth copying for BLAS
+#: Each width of an embedding gets its own machine code, which is never freed.
+_WIDEST_EMBEDDING = 512
 
 
 def _embedding_bag(offsets: Tensor, indices: Tensor, values: Tensor, dense: Tensor) -> Tensor:
@@ -40,6 +39,6 @@ def left_multiplier(matrices: Tensor, workspace: Workspace) -> Callable[[Tensor]
         numbers, table = workspace.arange(count * rows + 1), matrices.view(-1, columns)
         indices, offsets = numbers[:-1], numbers[::rows].contiguous()
         return lambda vectors: _embedding_bag(offsets, indices, vectors.reshape(-1), table)
-    if rows * columns < _TINY and not matrices.is_contiguous():
+    if rows * columns < _FEWEST_COPIED and not matrices.is_contiguous():
         return lambda vectors: (vectors.unsqueeze(2) * matrices).sum(1)
     return lambda vectors: torch.bmm(vectors.contiguous().unsqueeze(1), matrices).squeeze(1)

@@ -21,9 +21,7 @@ class EliminationPath:
     def __init__(self, data: Dataset[Any], resamples: Resamples, options: SearchOptions) -> None:
         self._data, self._options, self._progress = data, options, resamples.progress
         self._fits = SubsetFits(data, resamples, len(rules.ridge_grid(1.0, options)))
-        self._rules_of_whole: list[
-            Elimination
-        ] = []  # which take the whole sample from step to step
+        self._rules_of_whole: list[Elimination] = []  # the whole sample's rule at each step
 
     def _steps(self) -> list[Step]:
         """The best model on each number of columns."""

@@ -108,7 +108,7 @@ def best_at_step(size: int, q2: Array, ridges: Array, options: SearchOptions) ->
 
 
 def ranking_ridge(ridge: float, options: SearchOptions) -> float:
-    """The penalty at which to rank the columns of a model that has this one."""
+    """The penalty at which to rank the columns of a model that predicts best at `ridge`."""
     return ridge * RANKING_RIDGE if options.ridge is None else ridge
 
 

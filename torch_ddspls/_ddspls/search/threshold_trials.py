@@ -103,7 +103,7 @@ class ThresholdTrials:
         return Trial(trial.lambdas, statistics, trial.floor, errors)
 
     def refine(self, path: Path, kind: str, which: Mask) -> Trial:
-        """A rough trial, made exact at some of its thresholds."""
+        """Make the rough trial after `path` exact at the thresholds `which` (L,), and return it."""
         rough = self._trials[path, kind]
         trial = self._exact(rough, path, which)
         # If the estimate of the error fails where it can be checked, it is not believed elsewhere.

@@ -21,12 +21,12 @@ SAMPLE_ROWS = 2000  # for plots, outlier limits and intervals
 PENDING = 6 * 2**20
 _MOST_PENDING_ROWS = 2**15
 #: The keys under which a checkpoint holds the fields of `StreamRows`.
-_ROW_KEYS = ("values", "weights", "buckets", "positions", "clocks", "priorities")
+_CHECKPOINT_KEYS = ("values", "weights", "buckets", "positions", "clocks", "priorities")
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns that every batch has."""
+    """The columns that every batch of a stream must have."""
 
     n_features: int
     n_targets: int
@@ -73,21 +73,21 @@ class Layout:
         return replace(self, n_targets=len(classes), target_names=names, classes=classes)
 
     def places_in(self, wider: "Layout", device: torch.device) -> Tensor:
-        """Where its columns stand among those of a layout with more classes."""
+        """The positions of this layout's columns in a `wider` one, which has more classes."""
         own = [self.n_features + (wider.classes or []).index(c) for c in self.classes or ()]
         return torch.tensor([*range(self.width - len(own)), *own], device=device)
 
 
 @dataclass(frozen=True)
 class StreamRows:
-    """Rows of [X, Y], and on the CPU what is known of each."""
+    """Rows of [X, Y] and their weights. The other fields stay on the CPU."""
 
     values: Tensor  # (r, m)
     weights: Tensor  # (r,)
     buckets: Tensor  # (r,)
-    positions: Tensor  # (r,)
+    positions: Tensor  # (r,), the row numbers in the stream
     log_decays: Tensor  # (r,), the log of the stream's total decay when the row came
-    priorities: Tensor  # (r,)
+    priorities: Tensor  # (r,), random; the sample keeps the rows with the lowest
 
     @staticmethod
     def join(parts: Sequence["StreamRows"]) -> "StreamRows":
@@ -209,7 +209,7 @@ class Stream:
         """A copy of everything, as tensors and plain values. The keys are part of the format."""
         with fitting(self.like.device):
             self.flush()
-        rows = dict(zip(_ROW_KEYS, vars(self.sample).values(), strict=True))
+        rows = dict(zip(_CHECKPOINT_KEYS, vars(self.sample).values(), strict=True))
         tensors = {"buckets": vars(self.buckets), "rows": rows}
         plain: dict[str, Any] = {"layout": asdict(self.layout), "dealer": asdict(self.assigner)}
         plain["clock"] = self.log_decay
@@ -219,7 +219,7 @@ class Stream:
             }
 
     def placed(self, device: torch.device | str | None, dtype: torch.dtype | None) -> "Stream":
-        """Itself, or a copy if it has to move."""
+        """This stream on a device and in a precision. It is a copy only if it has to move."""
         stays = self.like.to(device, dtype) is self.like
         return self if stays else Stream.restore(self.state(), device, dtype)
 
@@ -228,7 +228,7 @@ class Stream:
         state: Mapping[str, Any], device: torch.device | str | None, dtype: torch.dtype | None
     ) -> "Stream":
         """Undo `state`, on a device and in a precision; None keeps what was saved."""
-        rows = StreamRows(*(state["rows"][key].cpu() for key in _ROW_KEYS))
+        rows = StreamRows(*(state["rows"][key].cpu() for key in _CHECKPOINT_KEYS))
         like = state["rows"]["weights"].to(device, dtype)
         assigner = BucketAssigner(**copy.deepcopy(state["dealer"]))
         stream = Stream(Layout(**state["layout"]), assigner, like)

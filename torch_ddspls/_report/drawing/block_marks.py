@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .lettering import plain
 
 _LINES = 3  # on which the names of narrow blocks can step aside
-_LEADING = 9  # points
+_LINE_HEIGHT = 9  # points
 
 
 class _Stagger(Artist):
@@ -36,7 +36,7 @@ class _Stagger(Artist):
             shift = max(frame.x0 + 2 * point - left, 0) + min(frame.x1 - right, 0)
             if len(free := np.flatnonzero(ends < left + shift)):
                 ends[free[0]] = right + shift + 3 * point
-                label.set_position((shift / point, -2 - _LEADING * free[0]))
+                label.set_position((shift / point, -2 - _LINE_HEIGHT * free[0]))
             label.set_visible(bool(len(free)))
 
 

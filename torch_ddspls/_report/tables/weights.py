@@ -60,10 +60,10 @@ class Weights:
             if last in self.names:
                 self.names[last] = self.names.pop(last)
 
-    def take(self, holder: object, names: str, *axes: str) -> None:
-        """Add the attributes of `holder` that the words of `names` stand for."""
+    def take(self, model: object, names: str, *axes: str) -> None:
+        """Add the attributes of `model` that the words of `names` stand for."""
         for name in names.split():
-            self.add(name, getattr(holder, f"{name}_"), *axes)
+            self.add(name, getattr(model, f"{name}_"), *axes)
 
     def add(self, name: str, values: Any, *axes: str) -> None:
         """Add or replace an array of numbers or booleans; without axes, a single one."""
