@@ -10,15 +10,9 @@ from ..._inputs.training import read_training_data
 from .families import FamilyOption
 from .fit import SCGLRFit, fit_problem
 from .panel_fit import PanelFit, fit_panel, read_panel_options
-from .problem import Problem, read_problem
+from .problem import read_problem
 from .space import read_settings, read_starts
 from .validation import Candidates, SCGLRValidation, Splitting, cross_validate, read_grid
-
-
-def _read(given: tuple[Data, ...], family: FamilyOption, *extra: Data, **beside: Data) -> Problem:
-    """Read X, Y, the weights and the groups, and the `extra` arguments of `read_problem`."""
-    beside |= dict(zip(("covariates", "exposure", "trials"), extra, strict=True))
-    return read_problem(read_training_data(*given, beside=beside), family, *extra)
 
 
 def fit_scglr(
@@ -54,7 +48,8 @@ def fit_scglr(
     """
     count = check_integer("n_components", n_components, 0)
     settings = read_settings(tradeoff, locality, tau, tol, max_iter)
-    problem = _read((X, Y, sample_weight, groups), family, covariates, exposure, trials)
+    beside = {"covariates": covariates, "exposure": exposure, "trials": trials}
+    problem = read_problem(read_training_data, family, X, Y, sample_weight, groups, **beside)
     return fit_problem(problem, settings, count, read_starts(starts, problem.x), progress)
 
 
@@ -94,9 +89,8 @@ def cross_validate_scglr(
     count = check_integer("max_components", max_components)
     grid = read_grid(tradeoff, locality, tau, tol, max_iter)
     splitting = Splitting(folds, holdout, loss, random_state)
-    problem = _read(
-        (X, Y, sample_weight, groups), family, covariates, exposure, trials, folds=folds
-    )
+    beside = {"covariates": covariates, "exposure": exposure, "trials": trials, "folds": folds}
+    problem = read_problem(read_training_data, family, X, Y, sample_weight, groups, **beside)
     return cross_validate(problem, grid, count, splitting, progress)
 
 
@@ -135,7 +129,6 @@ def fit_panel_glmm(
     """
     options = read_panel_options(n_components, penalty, rho)
     settings = read_settings(tradeoff, locality, tau, tol, max_iter)
-    problem = _read(
-        (X, Y, sample_weight, groups), family, covariates, exposure, trials, dates=dates
-    )
+    beside = {"covariates": covariates, "exposure": exposure, "trials": trials, "dates": dates}
+    problem = read_problem(read_training_data, family, X, Y, sample_weight, groups, **beside)
     return fit_panel(problem, dates, options, settings, read_starts(starts, problem.x), progress)

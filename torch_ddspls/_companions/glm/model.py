@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._base.linear import Output
 from ..._inputs.arrays import Data
 from ..._inputs.options import check_count, check_integer
-from ..._inputs.pairing import check_row_order, check_training_order, order_digest
+from ..._inputs.pairing import check_row_order
 from ..._inputs.splits.folds import read_folds
 from ..._report.tables.summary import Summary
 from ..._runtime.errors import warn
@@ -182,9 +182,10 @@ class SCGLR(GeneralizedModel):
             >>> model.fit(X, Y, groups=sites).n_components_
             2
         """
-        extra = {"covariates": covariates, "exposure": exposure, "trials": trials}
-        data = self._read(X, Y, sample_weight, groups, beside=extra | {"folds": self.folds})
-        problem, (grid, count, splitting) = read_problem(data, self.family, **extra), self._plan()
+        beside = {"covariates": covariates, "exposure": exposure, "trials": trials}
+        rows = X, Y, sample_weight, groups
+        problem = read_problem(self._read, self.family, *rows, **beside, folds=self.folds)
+        grid, count, splitting = self._plan()
         first, settings = read_starts(starts, problem.x), grid[0]
         given, found = self.n_components is not None, None
         if not given or len(grid) > 1:
@@ -196,14 +197,7 @@ class SCGLR(GeneralizedModel):
                 warn("No component lowered the cross-validated loss, so the model ignores X.")
         fit = fit_problem(problem, settings, count, first, self.progress)
         chosen = {f"{name}_": getattr(settings, name) for name in TUNED}
-        state = SCGLRState.of(
-            fit,
-            data.y.was_1d,
-            row_order=order_digest(data.index),
-            fill=data.fill,
-            cv_choice=None,
-            **chosen,
-        )
+        state = SCGLRState.of(fit, problem.data, cv_choice=None, **chosen)
         self._commit(state if found is None else state.validated(found))
         return self
 
@@ -298,6 +292,4 @@ class SCGLR(GeneralizedModel):
         from ..._report.drawing.canvas import draw
         from .plots import SCGLR_KINDS
 
-        state = self._held(SCGLRState)
-        check_training_order(state.row_order, "color", options.get("color"))
-        return draw(SCGLR_KINDS, state, kind, ax, options)
+        return draw(SCGLR_KINDS, self._held(SCGLRState), kind, ax, options)

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ..._base.linear import Output
 from ..._inputs.arrays import Data
-from ..._inputs.pairing import check_training_order, order_digest
 from ..._report.tables.summary import Summary
 from ..._report.tables.weights import Weights
 from .base import GeneralizedModel
@@ -153,14 +152,11 @@ class PanelGLMM(GeneralizedModel):
             >>> model.date_levels_[:2]
             ['2024-01', '2024-02']
         """
-        extra = {"covariates": covariates, "exposure": exposure, "trials": trials}
-        data = self._read(X, Y, sample_weight, groups, beside=extra | {"dates": dates})
-        problem = read_problem(data, self.family, **extra)
-        fit = fit_panel(
-            problem, dates, *self._plan(), read_starts(starts, problem.x), self.progress
-        )
-        order = order_digest(data.index)
-        self._commit(PanelState.of(fit, data.y.was_1d, row_order=order, fill=data.fill))
+        beside = {"covariates": covariates, "exposure": exposure, "trials": trials, "dates": dates}
+        problem = read_problem(self._read, self.family, X, Y, sample_weight, groups, **beside)
+        first = read_starts(starts, problem.x)
+        fit = fit_panel(problem, dates, *self._plan(), first, self.progress)
+        self._commit(PanelState.of(fit, problem.data))
         return self
 
     def predict(
@@ -253,6 +249,4 @@ class PanelGLMM(GeneralizedModel):
         from ..._report.drawing.canvas import draw
         from .plots import PANEL_KINDS
 
-        state = self._held(PanelState)
-        check_training_order(state.row_order, "color", options.get("color"))
-        return draw(PANEL_KINDS, state, kind, ax, options)
+        return draw(PANEL_KINDS, self._held(PanelState), kind, ax, options)

@@ -12,6 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ..._inputs.arrays import Data
 from ..._inputs.options import check_flag, check_integer, check_number
+from ..._inputs.pairing import check_training_order
 from ..._report.drawing import marks
 from ..._report.drawing.canvas import Canvas, Painter, notice
 from ..._report.drawing.latent_plots import NO_COMPONENT
@@ -94,6 +95,7 @@ def scores(
     state: GeneralizedState, canvas: Canvas, *, components: Any = None, color: Data = None
 ) -> None:
     """The training rows on two components, or on one in the order of the rows."""
+    check_training_order(state.row_order, "color", color)
     chosen = marks.pick_components(components, state.n_components_, 2)
     if len(chosen) > 2:
         raise ValueError(f"components must name one or two components; got {components!r}.")
@@ -167,25 +169,18 @@ def validation(state: SCGLRState, canvas: Canvas) -> None:
 
 def scglr_overview(state: SCGLRState, canvas: Canvas) -> None:
     """The first plane, beside the cross-validation or else the coefficients."""
-    left, right = canvas.panels(2, size=(5.8, 5.2))
-    plane(state, Canvas(left))
-    (coefficients if state.cross_validation is None else validation)(state, Canvas(right))
-
-
-def _changes(state: PanelState, ax: Axes) -> None:
-    changes = host(state.fit.history["change"])
-    marks.plot_curve(ax, np.arange(1, len(changes) + 1), np.maximum(changes, 1e-16), marker=".")
-    ax.set(yscale="log", xlabel="iteration", ylabel="largest change")
-    ax.set_title("Converged" if state.fit.converged else "Not converged")
-    marks.integer_ticks(ax)
+    second = coefficients if state.cross_validation is None else validation
+    canvas.paint_each(state, [plane, second], size=(5.8, 5.2))
 
 
 def convergence(state: PanelState, canvas: Canvas) -> None:
     """The variances, ρ and the largest change, by iteration. A rule marks each new component."""
     history = {name: host(values) for name, values in state.fit.history.items()}
     panels = canvas.panels(1 if canvas.is_single else 3)
-    _changes(state, panels[-1])
     iterations = np.arange(1, state.fit.n_iter + 1)
+    marks.plot_curve(panels[-1], iterations, np.maximum(history["change"], 1e-16), marker=".")
+    title = "Converged" if state.fit.converged else "Not converged"
+    panels[-1].set(yscale="log", xlabel="iteration", ylabel="largest change", title=title)
     if len(panels) > 1:
         labels = {"group_variance": "individuals", "time_variance": "innovations"}
         if state.fit.families == ["gaussian"]:
@@ -229,10 +224,8 @@ def time(state: PanelState, canvas: Canvas, *, ahead: int = 5) -> None:
 
 def panel_overview(state: PanelState, canvas: Canvas) -> None:
     """The first plane or the ridge coefficients, the time effect, and the convergence."""
-    first, second, third = canvas.panels(3, size=(4.8, 4.4))
-    (plane if state.n_components_ else coefficients)(state, Canvas(first))
-    time(state, Canvas(second))
-    convergence(state, Canvas(third))
+    first = plane if state.n_components_ else coefficients
+    canvas.paint_each(state, [first, time, convergence], size=(4.8, 4.4))
 
 
 _SHARED: dict[str, Painter] = {

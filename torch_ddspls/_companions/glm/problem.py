@@ -1,6 +1,6 @@
 """The checked data of a fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -121,9 +121,11 @@ def find_groups(groups: Data, levels: Sequence[Any]) -> list[int]:
 
 
 def read_problem(
-    data: TrainingData, family: FamilyOption, covariates: Data, exposure: Data, trials: Data
+    read: Callable[..., TrainingData], family: FamilyOption, *given: Data, **beside: Data
 ) -> Problem:
-    """Check everything that goes with X and Y."""
+    """Check X, Y, the weights and the groups with `read`, and the arguments `beside` them."""
+    data = read(*given, beside=beside)
+    covariates, exposure, trials = (beside[name] for name in ("covariates", "exposure", "trials"))
     x, y = data.x.values, data.y.values
     if isinstance(family, Mapping):  # the key 1 is that of the column "1"
         spelled = {spelling(key): value for key, value in family.items()}

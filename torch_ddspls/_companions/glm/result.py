@@ -16,7 +16,7 @@ from ..._inputs.rows import read_rows
 from ..._numerics.moments import safe_divide
 from ..._runtime.errors import warn
 from ..._runtime.modes import full_precision
-from .families import deviance_explained, inverse_link
+from .families import among, deviance_explained, inverse_link
 from .path import Design
 from .problem import Problem, find_groups, read_sizes
 from .space import Space
@@ -184,8 +184,8 @@ def shared_fields(
 def raw_dispersion(design: Design, dispersion: Tensor) -> Tensor:
     """The residual variance (q,) of Gaussian responses, and 1 for the others."""
     working = design.working
-    gaussian = working.scale.new_tensor([f == "gaussian" for f in design.problem.families])
-    return torch.where(gaussian > 0, dispersion * working.scale.square() * working.varies, 1.0)
+    gaussian = among(design.problem.families, ["gaussian"], dispersion)
+    return torch.where(gaussian, dispersion * working.scale.square() * working.varies, 1.0)
 
 
 def ordinary(fields: Mapping[str, Any]) -> dict[str, Any]:

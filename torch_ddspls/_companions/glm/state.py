@@ -5,6 +5,8 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
+from ..._inputs.pairing import order_digest
+from ..._inputs.training import TrainingData
 from ..._results.linear import LinearResult
 from ..._results.saved import part
 from .fit import SCGLRFit
@@ -30,8 +32,8 @@ class GeneralizedState(LinearResult):
         return self.fit.covariate_names or [f"a{j}" for j in range(len(self.fit.covariate_mean))]
 
     @classmethod
-    def of(cls: type[S], fit: GeneralizedFit, y_was_1d: bool, **own: Any) -> S:
-        """The state of a fit. Its `LinearResult` has no link, covariates or effects."""
+    def of(cls: type[S], fit: GeneralizedFit, data: TrainingData, **own: Any) -> S:
+        """The state of a fit to `data`. Its `LinearResult` has no link, covariates or effects."""
         entries = {_attribute(name): value for name, value in vars(fit).items()}
         shared = {f.name: entries[f.name] for f in fields(LinearResult) if f.name in entries}
         return cls(
@@ -40,7 +42,9 @@ class GeneralizedState(LinearResult):
             x_support_=(fit.coef != 0).any(0),
             x_weights_=fit.x_rotations,
             intercept_=fit.intercept,
-            y_was_1d=y_was_1d,
+            y_was_1d=data.y.was_1d,
+            row_order=order_digest(data.index),
+            fill=data.fill,
             fit=fit,
             **shared | own,
         )

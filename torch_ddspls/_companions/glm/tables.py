@@ -13,10 +13,13 @@ from .state import GeneralizedState, PanelState, SCGLRState
 _HEADERS = FACT_HEADERS | {"n_groups": "groups", "n_dates": "dates", "n_iter": "iterations"}
 
 
-def _by_response(state: GeneralizedState, key: str, values: Any) -> tuple[Any, dict[str, str]]:
-    """Columns from (q, rows), and their headers. Keys use positions, since names may repeat."""
+def _by_response(
+    state: GeneralizedState, title: str, labels: dict[str, Any], key: str, values: Any
+) -> Table:
+    """The columns `labels` and `values` (q, rows). Keys use positions, since names may repeat."""
     headers = {f"{key}_{k}": name for k, name in enumerate(state.target_names)}
-    return dict(zip(headers, values, strict=True)), headers
+    columns = labels | dict(zip(headers, values, strict=True))
+    return Table(title, columns, headers=headers, max_rows=10)
 
 
 def _facts(state: GeneralizedState) -> dict[str, Any]:
@@ -66,20 +69,15 @@ def _tables(state: GeneralizedState) -> dict[str, Table]:
     standard = host(state.coef_ * state.x_scale_)
     spread = np.linalg.norm(standard, axis=1, keepdims=True)  # so that no response's unit decides
     order = np.argsort(-np.square(standard / np.where(spread > 0, spread, 1)).sum(0), kind="stable")
-    columns, headers = _by_response(state, "coef", host(state.coef_)[:, order])
-    tables["variables"] = Table(
-        "Coefficients in raw units, the most influential variables first",
-        {"name": [names[j] for j in order], "column": order, **columns},
-        headers=headers,
-        max_rows=10,
-    )
+    title = "Coefficients in raw units, the most influential variables first"
+    ranked = {"name": [names[j] for j in order], "column": order}
+    tables["variables"] = _by_response(state, title, ranked, "coef", host(state.coef_)[:, order])
     for key, title, noun, labels, values in (
         ("covariates", "Covariates", "coef", state.covariate_names, state.fit.covariate_coef),
         ("groups", "Group effects", "effect", state.fit.group_levels, state.fit.group_effects),
     ):
         if labels:
-            columns, headers = _by_response(state, noun, values)
-            tables[key] = Table(title, {"name": labels, **columns}, headers=headers, max_rows=10)
+            tables[key] = _by_response(state, title, {"name": labels}, noun, values)
     return tables
 
 

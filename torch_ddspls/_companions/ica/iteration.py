@@ -39,8 +39,7 @@ class Settings:
 def _nearest_orthogonal(W: Tensor) -> Tensor:
     """(WWᵀ)^(−1/2) W, by a route that also works for a singular W."""
     left, _, right = torch.linalg.svd(W)
-    nearest: Tensor = left @ right
-    return nearest
+    return torch.mm(left, right)
 
 
 class Solver:

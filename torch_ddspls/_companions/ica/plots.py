@@ -74,9 +74,7 @@ def signals(
 
 def overview(fit: ICAResult, canvas: Canvas) -> None:
     """The explained variance and the mixing weights."""
-    left, right = canvas.panels(2, size=(5.0, 3.8))
-    pve(fit, Canvas(left))
-    mixing(fit, Canvas(right))
+    canvas.paint_each(fit, [pve, mixing], size=(5.0, 3.8))
 
 
 KINDS: dict[str, Any] = {"overview": overview, "pve": pve, "mixing": mixing, "signals": signals}

@@ -92,10 +92,6 @@ class Stage:
     y_weight: Tensor  # (..., 1, q), of the last component
 
     @staticmethod
-    def start(x: Moments, y: Moments, weights: Tensor | None) -> "Stage":
-        return Stage.of(Deflation.start(x, y, weights))
-
-    @staticmethod
     def of(start: Deflation) -> "Stage":
         return Stage(start, start.residual, torch.zeros_like(start.y.centre[..., None, :]))
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..._inputs.arrays import Data
 from ..._inputs.pairing import check_training_order
 from ..._report.drawing import latent_plots, marks
-from ..._report.drawing.canvas import Canvas, Painter, notice
+from ..._report.drawing.canvas import Canvas, notice
 from ..._report.drawing.lettering import legend
 from ..._report.drawing.marks import GUIDE, MARKERS
 from ..._report.tables.blocks import owners
@@ -105,9 +105,7 @@ def overview(fit: PLSResult, canvas: Canvas) -> None:
     """Q², the explained variance, the scores and the predictions."""
     first = vip if fit.q2_ is None else q2
     rest = (latent_plots.explained_variance, latent_plots.scores, latent_plots.predictions)
-    painters: list[Painter] = [first, *rest]
-    for ax, painter in zip(canvas.panels(4, size=(5.0, 3.8)), painters, strict=True):
-        painter(fit, Canvas(ax))
+    canvas.paint_each(fit, [first, *rest], size=(5.0, 3.8))
 
 
 KINDS: dict[str, Any] = {

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..._inputs.options import check_choice, check_number
-from ..._numerics.deflation import score_survives
-from ..._numerics.moments import Moments, Shifted, safe_divide, times, weighted_moments
+from ..._numerics.deflation import Deflation, score_survives
+from ..._numerics.moments import Moments, Shifted, safe_divide, times
 from ..._runtime.progress import Progress
 from .components import Method, PLSFit, Stage, directions, first_components
 from .folds import Rows, divide
@@ -107,8 +107,7 @@ class Validator:
         self, x: Shifted, y: Shifted, rows: Rows, held: Tensor, record: _Record | None
     ) -> Tensor:
         """PRESS (H, k) of the folds `held` (F, r), each with a whole model of its own."""
-        training = rows.weights * ~held
-        stage = Stage.start(weighted_moments(x, training), weighted_moments(y, training), training)
+        stage = Stage.of(Deflation.of(x, y, rows.weights * ~held))
         whole_y = stage.y_rest if self.method.canonical else None
         for _ in self.fit.built:
             stage = stage.add(self.method, keep_weights=False)

@@ -147,20 +147,17 @@ class Stream:
         rows = {"the number of rows": self.assigner.n_rows, "the rows": self.sample.values}
         return {**rows, "their weights": self.sample.weights, "the columns": self.layout}
 
-    def widen(self, layout: Layout) -> None:
-        """Make room for more classes, of which no row so far was a member."""
-        if layout.width > self.layout.width:
-            places = self.flush().layout.places_in(layout, self.like.device)
-            self.buckets = self.buckets.widened(places, layout.width)
-            self.sample, self.layout = self.sample.widened(places, layout.width), layout
-
     def decay(self, factor: float) -> None:
         """Multiply the weights of all rows so far."""
         self.log_decay += math.log(factor)
 
     def add(self, data: TrainingData, decay: float = 1.0) -> None:
         """Multiply the weights so far by `decay`, and add a batch."""
-        self.widen(self.layout.with_classes(data.classes))
+        layout = self.layout.with_classes(data.classes)
+        if layout.width > self.layout.width:  # new classes, of which no row so far was a member
+            places = self.flush().layout.places_in(layout, self.like.device)
+            self.buckets = self.buckets.widened(places, layout.width)
+            self.sample, self.layout = self.sample.widened(places, layout.width), layout
         own, width = Layout.of(data), self.layout.width
         self.decay(decay)
         positions, buckets = self.assigner.assign(len(data.x.values), data.groups)

@@ -95,6 +95,11 @@ class Canvas:
             )
         return self.used
 
+    def paint_each(self, fit: object, painters: list[Painter], size: tuple[float, float]) -> None:
+        """Give each painter a panel of `size`, as a `Canvas` of its own."""
+        for ax, painter in zip(self.panels(len(painters), size=size), painters, strict=True):
+            painter(fit, Canvas(ax))
+
     def discard(self) -> None:
         """Close the figure, if this canvas made it."""
         if self._created is not None:
@@ -108,8 +113,7 @@ def draw(
     check_choice("kind", kind, tuple(kinds))
     parameters = inspect.signature(kinds[kind]).parameters.values()
     known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-    is_open = any(p.kind is p.VAR_KEYWORD for p in parameters)
-    if not is_open and (unknown := [name for name in options if name not in known]):
+    if unknown := [name for name in options if name not in known]:
         offer = f"Its options are {', '.join(known)}." if known else "It has no options."
         raise TypeError(f"The {kind!r} plot does not take {', '.join(unknown)}. {offer}")
     canvas = Canvas(ax)

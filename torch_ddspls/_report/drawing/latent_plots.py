@@ -24,7 +24,7 @@ from ..tables.latent import errors, percentages, slopes, training_rows
 from ..values import host
 from . import block_plots, marks
 from .agreement import Agreement, plot_agreement, scored
-from .canvas import Canvas, notice
+from .canvas import Canvas, Painter, notice
 from .columns import scale_of
 from .lettering import label_points, legend, plain
 from .marks import GREY, GUIDE, MARKERS, NAMED_VARIABLES, PALETTE
@@ -144,30 +144,18 @@ def component_columns(
         ax.set(title=heading, ylabel=quantity + ("" if sd is None else " ± sd over resamples"))
 
 
-def x_weights(fit: LatentResult, canvas: Canvas, *, components: Any = None) -> None:
-    """The weight of each variable in each component."""
-    component_columns(
-        canvas, fit.x_weights_, fit.feature_names, "X weight", components, blocks=owners(fit)
-    )
+def _columns_of(block: str, quantity: str) -> Painter:
+    """The painter of each column's "weight" or "loading" in each component, for "X" or "Y"."""
 
+    def paint(fit: LatentResult, canvas: Canvas, *, components: Any = None) -> None:
+        values, label = getattr(fit, f"{block.lower()}_{quantity}s_"), f"{block} {quantity}"
+        if block == "Y":
+            component_columns(canvas, values, fit.target_names, label, components, noun="response")
+        else:
+            names = fit.feature_names
+            component_columns(canvas, values, names, label, components, blocks=owners(fit))
 
-def x_loadings(fit: LatentResult, canvas: Canvas, *, components: Any = None) -> None:
-    """The loading of each variable on each component."""
-    component_columns(
-        canvas, fit.x_loadings_, fit.feature_names, "X loading", components, blocks=owners(fit)
-    )
-
-
-def y_weights(fit: LatentResult, canvas: Canvas, *, components: Any = None) -> None:
-    """The weight of each response in each component."""
-    names = fit.target_names
-    component_columns(canvas, fit.y_weights_, names, "Y weight", components, noun="response")
-
-
-def y_loadings(fit: LatentResult, canvas: Canvas, *, components: Any = None) -> None:
-    """The loading of each response on each component."""
-    names = fit.target_names
-    component_columns(canvas, fit.y_loadings_, names, "Y loading", components, noun="response")
+    return paint
 
 
 def _biplot(fit: LatentResult, ax: Axes, pair: list[int]) -> None:
@@ -282,13 +270,13 @@ def explained_variance(fit: LatentResult, canvas: Canvas) -> None:
     )
 
 
-KINDS = {
+KINDS: dict[str, Painter] = {
     "explained_variance": explained_variance,
     "predictions": predictions,
-    "x_weights": x_weights,
-    "y_weights": y_weights,
-    "x_loadings": x_loadings,
-    "y_loadings": y_loadings,
+    "x_weights": _columns_of("X", "weight"),
+    "y_weights": _columns_of("Y", "weight"),
+    "x_loadings": _columns_of("X", "loading"),
+    "y_loadings": _columns_of("Y", "loading"),
     "scores": scores,
     "outliers": outliers,
     "blocks": block_plots.blocks,

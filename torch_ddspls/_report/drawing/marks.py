@@ -83,7 +83,6 @@ def plot_variables(
     names: Sequence[str],
     *,
     spread: Any = None,
-    color: Any = PALETTE[0],
     noun: str = "variable",
     n_labels: int = 8,
     series: Sequence[object] | None = None,
@@ -104,9 +103,7 @@ def plot_variables(
     places = np.arange(len(names)) if scale is None else scale
     handles: list[Any] = []
     ax.axhline(0, **GUIDE)
-    for k, (y, ink) in enumerate(
-        zip(table.T, colors(count) if count > 1 else [color], strict=True)
-    ):
+    for k, (y, ink) in enumerate(zip(table.T, colors(count), strict=True)):
         sd = None if spread is None else host(spread).reshape(table.shape)[:, k]
         if is_few:
             x = np.arange(len(y)) + 0.7 * ((k % abreast + 0.5) / abreast - 0.5)
@@ -180,7 +177,7 @@ def series_style(index: int) -> dict[str, Any]:
     return {"color": PALETTE[index % len(PALETTE)], "marker": MARKERS[index % len(MARKERS)]}
 
 
-def plot_points(ax: Axes, x: Any, y: Any, color: Data = None, *, title: str | None = None) -> None:
+def plot_points(ax: Axes, x: Any, y: Any, color: Data = None) -> None:
     """Points (n,), coloured by `color` (n,): labels get a legend, and values a colour bar.
 
     Floating-point numbers are values, and so are integers with more than 20 levels. Points
@@ -199,7 +196,7 @@ def plot_points(ax: Axes, x: Any, y: Any, color: Data = None, *, title: str | No
     crosses: dict[str, Any] = style | {"color": GREY, "marker": "x", "linewidths": 1}
     unknown = [ax.scatter(x[absent], y[absent], **crosses)] if absent.any() else []
     x, y = x[~absent], y[~absent]
-    heading = plain(title or next(iter(column_names(color) or ()), ""))
+    heading = plain(next(iter(column_names(color) or ()), ""))
     is_numeric = all(isinstance(level, int | float) for level in levels)
     if is_numeric and (len(levels) > _LEVELS or any(isinstance(v, float) for v in levels)):
         points = ax.scatter(x, y, c=np.array(levels, float)[codes], cmap="viridis", **style)
