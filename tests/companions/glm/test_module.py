@@ -259,3 +259,10 @@ def test_labels_of_other_types_find_their_group():
     close(model.predict(X[0], groups=groups[0], dates=moment), expected[0])
     nested = pd.MultiIndex.from_arrays([data["groups"].numpy() // 5, data["groups"].numpy() % 5])
     close(PanelGLMM().fit(X, y, groups=nested, dates=dates).group_effects_, model.group_effects_)
+
+
+def test_forward_takes_n_components_as_predict_does():
+    X, Y, data = grouped()
+    model = SCGLR(2, FAMILIES).fit(X, Y, **data)
+    close(model(X, n_components=1, **data), model.predict(X, 1, **data), 0)
+    assert not model(X, n_components=1, **data).allclose(model(X, **data))

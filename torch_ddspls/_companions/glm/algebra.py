@@ -47,11 +47,6 @@ def solve(gram: Tensor, right: Tensor) -> Tensor:
     return torch.cholesky_solve(right[..., None], cholesky(gram))[..., 0]
 
 
-def regress(design: Tensor, z: Tensor, w: Tensor) -> Tensor:
-    """The coefficients (q, k) of z (q, n) on `design` (n, k), under weights w (q, n)."""
-    return solve(weighted_cross(w, design, design), (w * z) @ design)
-
-
 def henderson(
     design: Tensor, z: Tensor, w: Tensor, codes: Tensor, n_groups: int, variance: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._inputs.arrays import listing
+from ..._inputs.containers import spelling
 from ..._inputs.options import check_choice
 from ..._numerics.moments import column_moments, safe_divide
 
@@ -36,9 +37,10 @@ def read_families(family: FamilyOption, names: Sequence[str] | None, q: int) -> 
     if isinstance(family, Mapping):
         if names is None:
             raise ValueError("family is a mapping, but Y has no column names. Pass a list.")
-        if absent := [name for name in names if name not in family]:
+        spelled = {spelling(key): value for key, value in family.items()}  # 1 names the column "1"
+        if absent := [name for name in names if spelling(name) not in spelled]:
             raise ValueError(f"family has no entry for these columns of Y: {listing(absent)}.")
-        return [str(family[name]) for name in names]
+        return [str(family.get(name, spelled[spelling(name)])) for name in names]
     if len(family) != q:
         raise ValueError(f"family has {len(family)} entries, but Y has {q} columns.")
     return [str(name) for name in family]

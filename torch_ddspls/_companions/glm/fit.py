@@ -13,14 +13,7 @@ from ..._runtime.modes import fitting
 from ..._runtime.progress import Progress
 from .path import Design, Stage, grow
 from .problem import Problem
-from .result import (
-    GeneralizedFit,
-    ordinary,
-    raw_coefficients,
-    raw_dispersion,
-    shared_fields,
-    warn_of_shortfalls,
-)
+from .result import GeneralizedFit, ordinary, shared_fields
 from .space import Settings, Space
 
 
@@ -35,18 +28,20 @@ class SCGLRFit(GeneralizedFit):
         (torch.Size([3, 120]), True)
     """
 
-    #: (H + 1, q, 2 + r + N + H): what `_first` needs of the fit with each number of components.
+    #: (H + 1, q, 2 + r + N + H): what `_link` needs of the fit with each number of components.
     _stages: Tensor = field(repr=False)
 
-    def _first(self, n_components: int | None) -> "SCGLRFit":
-        """A fit that predicts with fewer components. Its coefficients are refitted, not cut."""
+    def _link(
+        self, rows: Tensor, covariates: Data = None, groups: Data = None, n_components: Data = None
+    ) -> tuple[Tensor, Tensor]:
+        """With `n_components`, from the fit that had only so many: refitted, not cut."""
         if n_components is None:
-            return self
+            return GeneralizedFit._link(self, rows, covariates, groups)
         count = self.x_rotations.shape[1]
         stage = self._stages[check_integer("n_components", n_components, 0, count)]
         sizes = [1, 1, len(self.covariate_mean), len(self.group_levels), count]
         y_mean, variance, covariate_coef, effects, loadings = stage.split(sizes, 1)
-        return replace(
+        fewer = replace(
             self,
             coef=(loadings[:, None] * self.x_rotations).sum(-1) / self.x_scale,
             covariate_coef=covariate_coef,
@@ -54,6 +49,7 @@ class SCGLRFit(GeneralizedFit):
             group_effects=effects,
             group_variance=variance[:, 0],
         )
+        return fewer._link(rows, covariates, groups)
 
     def predict(
         self,
@@ -75,14 +71,14 @@ class SCGLRFit(GeneralizedFit):
             >>> functional.fit_scglr(X, Y, 2).predict(X, n_components=1).shape
             torch.Size([50, 3])
         """
-        fit, data = self._first(n_components), {"covariates": covariates, "groups": groups}
+        data = {"covariates": covariates, "groups": groups, "n_components": n_components}
         rows = self._rows(X, **data, exposure=exposure, trials=trials)
-        return fit._predict(rows, exposure, trials, link, marginal, **data)
+        return self._predict(rows, exposure, trials, link, marginal, **data)
 
 
 def _pack(design: Design, stage: Stage, spread: Tensor) -> Tensor:
     scale = design.working.scale[:, None]
-    y_mean, covariate_coef = raw_coefficients(design, stage.coef)
+    y_mean, covariate_coef = design.raw_coefficients(stage.coef)
     slopes = stage.coef[:, 1 + len(design.covariates.spread) :]
     loadings = pad(slopes, (0, len(spread) - slopes.shape[1])) * scale / spread
     variance = stage.variance[:, None] * scale.square()
@@ -108,7 +104,7 @@ def fit_design(
     fields = shared_fields(problem, design, space, stage.coef, stage.eta) | {
         "group_effects": stage.effects * scale[:, None],
         "group_variance": stage.variance * scale.square(),
-        "dispersion": raw_dispersion(design, stage.dispersion),
+        "dispersion": design.raw_dispersion(stage.dispersion),
         "n_iter": max(each.n_iter for each in stages),
         "converged": all(each.converged for each in stages[bool(len(spread)) :]),
         "_stages": torch.stack([_pack(design, each, spread) for each in stages]),
@@ -123,7 +119,7 @@ def fit_problem(
     with fitting(problem.x.device), Progress(show, "Fitting", count, "component") as progress:
         design = Design.of(problem.rows(problem.weights > 0))
         fit, stage = fit_design(problem, design, settings, count, starts, progress)
-        warn_of_shortfalls(design, stage.eta, stage.steadied, count, fit.x_rotations.shape[1])
+        design.warn_of_shortfalls(stage.eta, stage.steadied, count, fit.x_rotations.shape[1])
     if not fit.converged:
         warn(
             f"SCGLR did not converge in {settings.max_iter} iterations. Raise max_iter, tol or "

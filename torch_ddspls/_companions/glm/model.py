@@ -8,7 +8,6 @@ from torch import Tensor
 from ..._base.linear import Output
 from ..._inputs.arrays import Data
 from ..._inputs.options import check_count, check_integer
-from ..._inputs.pairing import check_row_order
 from ..._inputs.splits.folds import read_folds
 from ..._report.tables.summary import Summary
 from ..._runtime.errors import warn
@@ -230,11 +229,8 @@ class SCGLR(GeneralizedModel):
             >>> model.predict(X[:2], groups=[0, 99]).shape
             torch.Size([2, 3])
         """
-        state = self._held(SCGLRState)
-        (rows, dtype), fit = state.read(X), state.fit._first(n_components)
-        data = {"covariates": covariates, "groups": groups}
-        check_row_order(X=X, **data, exposure=exposure, trials=trials)
-        return state.like_y(fit._predict(rows, exposure, trials, link, marginal, **data)).to(dtype)
+        data = {"covariates": covariates, "groups": groups, "exposure": exposure, "trials": trials}
+        return self._predict(X, **data, n_components=n_components, link=link, marginal=marginal)
 
     def score(
         self,
@@ -257,9 +253,8 @@ class SCGLR(GeneralizedModel):
             >>> round(SCGLR(2).fit(X[:200], Y[:200]).score(X[200:], Y[200:]), 1)
             0.6
         """
-        return self._score(
-            X, Y, exposure, trials, sample_weight, covariates=covariates, groups=groups
-        )
+        data = {"covariates": covariates, "groups": groups}
+        return self._score(X, Y, exposure, trials, sample_weight, **data)
 
     def summary(self) -> Summary:
         """Tables of the components, responses, variables, covariates, groups and validation.

@@ -99,7 +99,7 @@ class PanelGLMM(GeneralizedModel):
 
     def _plan(self) -> tuple[PanelOptions, Settings]:
         options = read_panel_options(self.n_components, self.penalty, self.rho)
-        if options.n_components is None and self.output == "scores":
+        if self.n_components is None and self.output == "scores":
             raise ValueError('A ridge fit has no scores: give n_components with output="scores".')
         settings = read_settings(self.tradeoff, self.locality, self.tau, self.tol, self.max_iter)
         return options, settings

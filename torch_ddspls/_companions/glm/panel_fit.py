@@ -18,19 +18,14 @@ from .effects import MAX_RHO, Layout
 from .em import PanelSolver
 from .path import Design
 from .problem import Problem
-from .result import (
-    GeneralizedFit,
-    flat_rows,
-    ordinary,
-    raw_dispersion,
-    shared_fields,
-    warn_of_shortfalls,
-)
+from .result import GeneralizedFit, flat_rows, ordinary, shared_fields
 from .space import Settings, Space
 
 _VARIANCES = ("group_variance", "time_variance", "rho", "dispersion")
 HISTORY = ("n_components", *_VARIANCES, "penalty", "change")
 _COLLAPSE = 1e-4  # the residual variance of a standardized response that counts as none
+#: The number of components, or None for ridge; the penalty; and ρ if it is not estimated.
+PanelOptions = tuple[int | None, float | str, float | None]
 
 
 @dataclass(frozen=True)
@@ -108,15 +103,6 @@ class PanelFit(GeneralizedFit):
         return self._predict(rows, exposure, trials, link, marginal, **data)
 
 
-@dataclass(frozen=True)
-class PanelOptions:
-    """How X is regularized, and ρ if it is not estimated."""
-
-    n_components: int | None
-    penalty: float | str
-    rho: float | None
-
-
 def read_panel_options(n_components: object, penalty: object, rho: object) -> PanelOptions:
     if isinstance(penalty, str):
         check_choice("penalty, unless a number,", penalty, ("gcv",))
@@ -125,7 +111,7 @@ def read_panel_options(n_components: object, penalty: object, rho: object) -> Pa
             f"penalty is {penalty!r} and n_components is {n_components!r}. Give a penalty for "
             "ridge, or a number of components, not both."
         )
-    return PanelOptions(
+    return (
         check_count(n_components, 0),
         penalty if isinstance(penalty, str) else check_number("penalty", penalty, 0),
         None if rho is None else check_number("rho", rho, -MAX_RHO, MAX_RHO),
@@ -159,14 +145,15 @@ def fit_panel(
     show: bool | None,
 ) -> PanelFit:
     """Fit by ridge-EM or by supervised-component EM, with a warning for whatever fell short."""
-    if starts is not None and options.n_components is None:
+    count, penalty, rho = options
+    if starts is not None and count is None:
         raise ValueError("starts are for components, and a ridge fit has none. Give n_components.")
     layout, calendar = _read_layout(problem, dates)
     with fitting(problem.x.device), Progress(show, "Fitting", unit="iteration") as progress:
         design = Design.of(problem.rows(problem.weights > 0))
         axes, scale, space = design.x, design.working.scale, Space(design.x, settings)
-        solver = PanelSolver(design, layout, space, options.rho, progress)
-        square, count, penalty = float(scale) ** 2, options.n_components, options.penalty
+        solver = PanelSolver(design, layout, space, rho, progress)
+        square = float(scale) ** 2
         if count is None:  # the weights of a standardized response are `square` times as large
             scaled = penalty if isinstance(penalty, str) else penalty * square
             estimate = solver.settle((axes.scores * axes.spread).T, scaled)
@@ -175,9 +162,8 @@ def fit_panel(
         while space.found.shape[1] < (count or 0) and not space.exhausted:
             estimate = solver.add_component(starts)
         eta = estimate.eta[None]
-        warn_of_shortfalls(
-            design, eta, solver.design.working.steadied, count or 0, space.found.shape[1]
-        )
+        steadied = solver.design.working.steadied
+        design.warn_of_shortfalls(eta, steadied, count or 0, space.found.shape[1])
         if solver.saturated and solver.variances.dispersion < _COLLAPSE and design.working.varies:
             warn(
                 "The fit passes through every row, and its residual variance is about 0. Use a "
@@ -192,7 +178,7 @@ def fit_panel(
         history = eta.new_tensor(solver.history)
         history[:, 1:3] *= spread
         history[:, 2] *= 1 - history[:, 3].square()
-        history[:, 4], history[:, 5] = raw_dispersion(design, history[:, 4]), history[:, 5] / square
+        history[:, 4], history[:, 5] = design.raw_dispersion(history[:, 4]), history[:, 5] / square
         by_group, by_date = (estimate.effects[None] * scale).split(
             [layout.n_groups, layout.n_steps], 1
         )

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ..._numerics.moments import safe_divide
-from .algebra import henderson, regress
+from ..._runtime.errors import warn
+from .algebra import henderson, solve, weighted_cross
+from .families import among
 from .ping import Criterion, maximize, newton_step
 from .problem import Problem
 from .space import Axes, Space, principal_axes
@@ -42,6 +44,37 @@ class Design:
     def steadied(self, which: Tensor, eta: Tensor) -> "Design":
         """With pseudo-observations at `eta` (q, n) for the responses `which` (q,)."""
         return replace(self, working=self.working.steady(which, eta, len(self.x.spread)))
+
+    def raw_coefficients(self, fixed: Tensor) -> tuple[Tensor, Tensor]:
+        """`y_mean` (q,) and `covariate_coef` (q, r), from the first coefficients of (q, ...)."""
+        working, axes = self.working, self.covariates
+        slopes = fixed[:, 1 : 1 + len(axes.spread)] / axes.spread @ axes.vectors.T / axes.scale
+        return working.centre + working.scale * fixed[:, 0], slopes * working.scale[:, None]
+
+    def raw_dispersion(self, dispersion: Tensor) -> Tensor:
+        """The residual variance (q,) of Gaussian responses, and 1 for the others."""
+        working = self.working
+        gaussian = among(self.problem.families, ["gaussian"], dispersion)
+        return torch.where(gaussian, dispersion * working.scale.square() * working.varies, 1.0)
+
+    def warn_of_shortfalls(self, eta: Tensor, steadied: Tensor, asked: int, built: int) -> None:
+        """Warn of missing components and of separated classes.
+
+        Some direction of X separates, or nearly, every response that was `steadied` (q,). That is
+        taken for chance unless the steadied fit, or a single column, separates it too.
+        """
+        if built < asked:
+            warn(f"Only {built} of {asked} components were built, because that is the rank of X.")
+        names, working = self.problem.data.y.names, self.working
+        separated, columns = working.separated(eta, self.basis()), self.problem.x.T
+        for k in steadied.nonzero()[:, 0].tolist():
+            separated[k] |= any(working.sorted_by(k, s) for s in (eta[k, None], columns, -columns))
+        for k in separated.nonzero()[:, 0].tolist():
+            warn(
+                f"Response {repr(names[k]) if names else k} is separated, or nearly: the data set "
+                "no limit to its coefficients. They are finite, but their size means little. "
+                "Use fewer components or covariates, or a larger tradeoff or penalty."
+            )
 
 
 @dataclass(frozen=True)
@@ -112,7 +145,7 @@ def _settle(
             columns = torch.cat([basis, space.component(v)], 1)
 
         if codes is None:
-            coef = regress(columns, z, w)
+            coef = solve(weighted_cross(w, columns, columns), (w * z) @ columns)
             fitted = coef @ columns.T
         else:
             coef, effects, freedom, proposal = henderson(columns, z, w, codes, n_groups, variance)

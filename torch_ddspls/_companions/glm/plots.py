@@ -109,14 +109,11 @@ def scores(
 
 
 def _each_response(
-    state: GeneralizedState,
-    canvas: Canvas,
-    responses: Any,
-    values: Any,
-    names: list[str],
-    noun: str,
-) -> list[Axes]:
+    state: GeneralizedState, canvas: Canvas, responses: Any, values: Any, noun: str, label: str
+) -> None:
+    """A panel for each response, with its `values` (q, ·) for each "variable" or "group"."""
     targets = state.target_names
+    names = state.feature_names if noun == "variable" else list(map(str, state.fit.group_levels))
     default = range(min(len(targets), 4 if canvas.is_single else _PANELS))
     shown = marks.pick(default if responses is None else responses, targets, "responses")
     sets = [shown] if canvas.is_single else [[k] for k in shown]
@@ -124,24 +121,20 @@ def _each_response(
     for ax, members in zip(panels, sets, strict=True):
         series = [targets[k] for k in members]
         marks.plot_variables(ax, host(values)[members].T, names, noun=noun, series=series)
-        ax.set_title(plain(series[0]) if len(series) == 1 else "")
-    return panels
+        ax.set(ylabel=label, title=plain(series[0]) if len(series) == 1 else "")
 
 
 def coefficients(state: GeneralizedState, canvas: Canvas, *, responses: Any = None) -> None:
     """The change of each linear predictor for one standard deviation of each variable."""
-    values, names = state.coef_ * state.x_scale_, state.feature_names
-    for ax in _each_response(state, canvas, responses, values, names, "variable"):
-        ax.set_ylabel("standardized coefficient")
+    values = state.coef_ * state.x_scale_
+    _each_response(state, canvas, responses, values, "variable", "standardized coefficient")
 
 
 def effects(state: GeneralizedState, canvas: Canvas, *, responses: Any = None) -> None:
     """The predicted random intercept of each group."""
     if not state.fit.group_levels:
         return notice(canvas.axes(), "The model was fitted without groups.", "Group effects")
-    names = [str(level) for level in state.fit.group_levels]
-    for ax in _each_response(state, canvas, responses, state.fit.group_effects, names, "group"):
-        ax.set_ylabel("group effect")
+    _each_response(state, canvas, responses, state.fit.group_effects, "group", "group effect")
 
 
 def validation(state: SCGLRState, canvas: Canvas) -> None:
@@ -177,7 +170,7 @@ def convergence(state: PanelState, canvas: Canvas) -> None:
     """The variances, ρ and the largest change, by iteration. A rule marks each new component."""
     history = {name: host(values) for name, values in state.fit.history.items()}
     panels = canvas.panels(1 if canvas.is_single else 3)
-    iterations = np.arange(1, state.fit.n_iter + 1)
+    iterations = range(1, state.fit.n_iter + 1)
     marks.plot_curve(panels[-1], iterations, np.maximum(history["change"], 1e-16), marker=".")
     title = "Converged" if state.fit.converged else "Not converged"
     panels[-1].set(yscale="log", xlabel="iteration", ylabel="largest change", title=title)
@@ -185,10 +178,8 @@ def convergence(state: PanelState, canvas: Canvas) -> None:
         labels = {"group_variance": "individuals", "time_variance": "innovations"}
         if state.fit.families == ["gaussian"]:
             labels["dispersion"] = "residual"
-        for (name, label), color, marker in zip(labels.items(), PALETTE, MARKERS, strict=False):
-            look = {"color": color, "marker": marker, "markersize": 3, "label": label}
-            marks.plot_curve(panels[0], iterations, history[name], **look)
-        legend(panels[0])
+        curves = {label: history[name] for name, label in labels.items()}
+        marks.plot_series(panels[0], iterations, curves, markersize=3)
         marks.plot_curve(panels[1], iterations, history["rho"], marker=".")
         panels[0].set(xlabel="iteration", ylabel="variance", title="Variances")
         panels[1].set(xlabel="iteration", ylabel="ρ", title="Autocorrelation")
@@ -234,14 +225,5 @@ _SHARED: dict[str, Painter] = {
     "coefficients": coefficients,
     "effects": effects,
 }
-SCGLR_KINDS: dict[str, Painter] = {
-    "overview": scglr_overview,
-    **_SHARED,
-    "cross_validation": validation,
-}
-PANEL_KINDS: dict[str, Painter] = {
-    "overview": panel_overview,
-    **_SHARED,
-    "convergence": convergence,
-    "time": time,
-}
+SCGLR_KINDS = {"overview": scglr_overview, **_SHARED, "cross_validation": validation}
+PANEL_KINDS = {"overview": panel_overview, **_SHARED, "convergence": convergence, "time": time}

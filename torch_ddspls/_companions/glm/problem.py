@@ -1,6 +1,6 @@
 """The checked data of a fit."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -127,10 +127,6 @@ def read_problem(
     data = read(*given, beside=beside)
     covariates, exposure, trials = (beside[name] for name in ("covariates", "exposure", "trials"))
     x, y = data.x.values, data.y.values
-    if isinstance(family, Mapping):  # the key 1 is that of the column "1"
-        spelled = {spelling(key): value for key, value in family.items()}
-        found = {name: spelled.get(spelling(name)) for name in data.y.names or ()}
-        family = {**{name: value for name, value in found.items() if value}, **family}
     families = read_families(family, data.y.names, y.shape[1])
     size = read_sizes(exposure, trials, families, data.y.names, x)
     check_responses(y, size, families, data.y.names, trials)

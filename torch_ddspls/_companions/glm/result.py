@@ -14,9 +14,8 @@ from ..._inputs.options import check_flag
 from ..._inputs.pairing import check_row_order
 from ..._inputs.rows import read_rows
 from ..._numerics.moments import safe_divide
-from ..._runtime.errors import warn
 from ..._runtime.modes import full_precision
-from .families import among, deviance_explained, inverse_link
+from .families import deviance_explained, inverse_link
 from .path import Design
 from .problem import Problem, find_groups, read_sizes
 from .space import Space
@@ -135,13 +134,6 @@ class GeneralizedFit:
         return eta.reshape(*rows.shape[:-1], len(self.families))
 
 
-def raw_coefficients(design: Design, fixed: Tensor) -> tuple[Tensor, Tensor]:
-    """`y_mean` (q,) and `covariate_coef` (q, r), from the first coefficients of (q, ...)."""
-    working, axes = design.working, design.covariates
-    slopes = fixed[:, 1 : 1 + len(axes.spread)] / axes.spread @ axes.vectors.T / axes.scale
-    return working.centre + working.scale * fixed[:, 0], slopes * working.scale[:, None]
-
-
 def shared_fields(
     problem: Problem, design: Design, space: Space, fixed: Tensor, eta: Tensor
 ) -> dict[str, Any]:
@@ -152,7 +144,7 @@ def shared_fields(
     axes, working, used = design.x, design.working, design.problem
     rotations, spread = space.weights()
     slopes = fixed[:, fixed.shape[1] - len(spread) :]  # of components with variance 1
-    y_mean, covariate_coef = raw_coefficients(design, fixed)
+    y_mean, covariate_coef = design.raw_coefficients(fixed)
     y_loadings = slopes * working.scale[:, None] / spread
     x_correlations = (axes.vectors * axes.spread) @ space.found
     fitted = working.centre + working.scale * eta.T
@@ -181,36 +173,7 @@ def shared_fields(
     }
 
 
-def raw_dispersion(design: Design, dispersion: Tensor) -> Tensor:
-    """The residual variance (q,) of Gaussian responses, and 1 for the others."""
-    working = design.working
-    gaussian = among(design.problem.families, ["gaussian"], dispersion)
-    return torch.where(gaussian, dispersion * working.scale.square() * working.varies, 1.0)
-
-
 def ordinary(fields: Mapping[str, Any]) -> dict[str, Any]:
     """Copies that autograd accepts, of tensors that were made in inference mode."""
     with torch.inference_mode(False):
         return {k: v.clone() if isinstance(v, Tensor) else v for k, v in fields.items()}
-
-
-def warn_of_shortfalls(
-    design: Design, eta: Tensor, steadied: Tensor, asked: int, built: int
-) -> None:
-    """Warn of missing components and of separated classes.
-
-    Some direction of X separates, or nearly, every response that was `steadied` (q,). That is
-    taken for chance unless the steadied fit, or a single column, separates it too.
-    """
-    if built < asked:
-        warn(f"Only {built} of {asked} components were built, because that is the rank of X.")
-    names, working = design.problem.data.y.names, design.working
-    separated, columns = working.separated(eta, design.basis()), design.problem.x.T
-    for k in steadied.nonzero()[:, 0].tolist():
-        separated[k] |= any(working.sorted_by(k, s) for s in (eta[k, None], columns, -columns))
-    for k in separated.nonzero()[:, 0].tolist():
-        warn(
-            f"Response {repr(names[k]) if names else k} is separated, or nearly: the data set no "
-            "limit to its coefficients. They are finite, but their size means little. "
-            "Use fewer components or covariates, or a larger tradeoff or penalty."
-        )

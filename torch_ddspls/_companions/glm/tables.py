@@ -22,18 +22,6 @@ def _by_response(
     return Table(title, columns, headers=headers, max_rows=10)
 
 
-def _facts(state: GeneralizedState) -> dict[str, Any]:
-    return {
-        "n_samples": len(state.fit.x_scores),
-        "n_features": state.n_features_in_,
-        "n_targets": len(state.coef_),
-        "n_groups": len(state.fit.group_levels) or None,
-        "n_components": state.n_components_,
-        "n_iter": state.fit.n_iter,
-        "converged": state.fit.converged,
-    }
-
-
 def _tables(state: GeneralizedState) -> dict[str, Table]:
     names, correlations = state.feature_names, host(state.fit.x_correlations)
     inertia = 100 * host(state.fit.x_explained_variance_ratio)
@@ -81,13 +69,23 @@ def _tables(state: GeneralizedState) -> dict[str, Table]:
     return tables
 
 
-def _notes(state: GeneralizedState) -> list[str]:
-    return [] if state.fit.converged else ["The fit did not converge."]
+def _shared(state: GeneralizedState) -> tuple[dict[str, Any], dict[str, Table], list[str]]:
+    """The facts, tables and notes of both models."""
+    facts = {
+        "n_samples": len(state.fit.x_scores),
+        "n_features": state.n_features_in_,
+        "n_targets": len(state.coef_),
+        "n_groups": len(state.fit.group_levels) or None,
+        "n_components": state.n_components_,
+        "n_iter": state.fit.n_iter,
+        "converged": state.fit.converged,
+    }
+    return facts, _tables(state), [] if state.fit.converged else ["The fit did not converge."]
 
 
 def scglr_summary(state: SCGLRState) -> Summary:
-    facts = _facts(state) | {k: getattr(state, f"{k}_") for k in TUNED}
-    tables, notes = _tables(state), _notes(state)
+    facts, tables, notes = _shared(state)
+    facts |= {k: getattr(state, f"{k}_") for k in TUNED}
     if (found := state.cross_validation) is not None:
         scores = host(found.criterion)
         order = np.argsort(scores, axis=None, kind="stable")
@@ -111,7 +109,8 @@ def scglr_summary(state: SCGLRState) -> Summary:
 
 
 def panel_summary(state: PanelState) -> Summary:
-    facts = _facts(state) | {
+    facts, tables, notes = _shared(state)
+    facts |= {
         "n_dates": len(state.fit.date_levels),
         "penalty": state.fit.penalty,
         "group_variance": state.fit.group_variance[0],
@@ -119,10 +118,7 @@ def panel_summary(state: PanelState) -> Summary:
         "rho": state.fit.rho[0],
     }
     columns = {"date": state.fit.date_levels, "effect": state.fit.time_effects[0]}
-    tables = _tables(state) | {
-        "dates": Table("Time effects", columns, formats={"date": ".10g"}, max_rows=10)
-    }
-    notes = _notes(state)
+    tables["dates"] = Table("Time effects", columns, formats={"date": ".10g"}, max_rows=10)
     if not state.fit.time_variance:
         notes.append("The time effect has variance 0, so rho says nothing.")
     headers = _HEADERS | {"n_groups": "individuals", "time_variance": "innovation variance"}

@@ -131,7 +131,7 @@ def cross_validate(
                 built = fit.x_rotations.shape[1]
                 reached, unsettled = max(reached, built), unsettled + (not fit.converged)
                 for h, total in enumerate(totals):
-                    eta = fit._first(min(h, built))._link(test.x, covariates, groups)[0]
+                    eta = fit._link(test.x, covariates, groups, min(h, built))[0]
                     losses = unit_loss(
                         test.y / unit, test.size, eta / unit, families, splitting.loss
                     )

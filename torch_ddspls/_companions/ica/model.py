@@ -93,13 +93,14 @@ class FastICA(Model):
         self.random_state = random_state
         self._check_options()
 
-    def _settings(self) -> Settings:
-        return Settings(self.algorithm, self.fun, self.alpha, self.tol, self.max_iter)
+    def _plan(self) -> tuple[int | None, Tensor | None, Settings]:
+        """The checked options: the number of signals, the start, and those of the iteration."""
+        settings = Settings(self.algorithm, self.fun, self.alpha, self.tol, self.max_iter)
+        return *read_start(self.w_init, self.n_components), settings
 
     def _check_options(self) -> None:
         super()._check_options()
-        self._settings()
-        read_start(self.w_init, self.n_components)
+        self._plan()
 
     def fit(self, X: Data, Y: Data = None, *, sample_weight: Data = None) -> "FastICA":
         """Find the signals, and return the module. If this fails, an earlier fit stays whole.
@@ -113,12 +114,9 @@ class FastICA(Model):
             torch.Size([3, 3])
         """
         data = self._read(X, None, sample_weight, target="none")
-        values, weights = data.x.values, data.weights
-        asked, start = read_start(self.w_init, self.n_components)
+        values, plan = data.x.values, self._plan()
         with fitting(values.device):
-            fit = separate(
-                values, weights, asked, start, self._settings(), self.random_state, self.progress
-            )
+            fit = separate(values, data.weights, *plan, self.random_state, self.progress)
         result = ICAResult(
             n_features_in_=values.shape[1],
             feature_names_in_=data.x.names,

@@ -63,21 +63,20 @@ class PLSData:
     def __init__(self, data: TrainingData, method: Method) -> None:
         X, Y = data.x.values, data.y.values
         self.method = method
-        self.x, self.y = column_moments(X, data.weights), column_moments(Y, data.weights)
+        x, y = column_moments(X, data.weights), column_moments(Y, data.weights)
         self.weights = data.row_weights
         self.used = self.weights > 0
-        self.start = Deflation.start(self.x, self.y, self.weights)
+        self.start = Deflation.start(x, y, self.weights)
         if data.observed is not None and data.has_missing_y:
-            y, observed = observed_moments(Y, data.cell_weights.T).block, data.observed.T.to(Y)
-            self.start = MaskedDeflation.begin(self.x, y, observed, self.weights)
-            self.y = self.start.y
+            y = observed_moments(Y, data.cell_weights.T)
+            self.start = MaskedDeflation.begin(x, y.block, data.observed.T.to(Y), self.weights)
 
     def fit(self, count: int, folds: Tensor | None = None) -> PLSFit:
         """Up to `count` standardized components that the data, and every fold, have room for."""
-        n = int(self.used.sum())
+        n, x, y = int(self.used.sum()), self.start.x, self.start.y
         if folds is not None:
             n -= int(folds[folds >= 0].bincount().max())
-        count = min(count, self.method.most_components(n, len(self.x.centre), len(self.y.centre)))
+        count = min(count, self.method.most_components(n, len(x.centre), len(y.centre)))
         fit = fit_standardized(self.start, count, self.method)
         return first_components(fit, int(fit.built.long().cumprod(0).sum()))  # up to an empty one
 
@@ -86,7 +85,7 @@ class PLSData:
     ) -> Validator:
         """What cross-validates the fit of up to `count` components."""
         fit, rows = self.fit(count, folds), (self.weights, folds.to(self.weights.device))
-        parts = self.x, self.y, fit, self.method, press, *rows, max_memory, progress
+        parts = self.start.x, self.start.y, fit, self.method, press, *rows, max_memory, progress
         if isinstance(self.start, MaskedDeflation):
             return MaskedValidator(*parts, self.start)
         return Validator(*parts)

@@ -60,14 +60,10 @@ def press(fit: PLSResult, canvas: Canvas) -> None:
         notice(ax, _why_no_q2(fit), title)
         return
     held, fitted = host(scores.press).sum(1), host(scores.rss).sum(1)
-    lines = [
-        marks.plot_curve(ax, range(first, len(fitted)), sums, ms=4, **marks.series_style(index))
-        for index, (first, sums) in enumerate([(1, held), (0, fitted)])
-    ]
+    curves = {"PRESS, held out": held, "RSS, training": fitted}
+    marks.plot_series(ax, range(len(fitted)), curves, ms=4)
     if 0 < fitted.min() < fitted.max() / 100 and held.min() > 0:
         ax.set_yscale("log")
-    marks.integer_ticks(ax)
-    legend(ax, lines, ["PRESS, held out", "RSS, training"])
     ax.set(xlabel="components", ylabel="sum of squares", title=title)
 
 

@@ -4,22 +4,19 @@ from typing import Any
 
 import numpy as np
 
+from ..._report.tables import latent
 from ..._report.tables.blocks import block_tables
-from ..._report.tables.latent import (
-    FACT_HEADERS,
-    coefficient_table,
-    error_table,
-    fit_facts,
-    response_table,
-    variable_table,
-    variance_table,
-)
 from ..._report.tables.summary import Summary, Table
 from ..._report.values import host
 from .results import PLSResult
 
-_HEADERS = {"q2": "Q²", "press": "PRESS", "rss": "RSS", "q2_total": "Q² against the mean"}
-_FORMATS = {"q2": ".4f", "q2_total": ".4f"}
+_HEADERS = {
+    "q2": "Q²",
+    "q2_total": "Q² against the mean",
+    "press": "PRESS, held out",
+    "rss": "RSS, training",
+    "rmse_held_out": "RMSE, held out",
+}
 
 
 def _q2_tables(fit: PLSResult) -> dict[str, Table]:
@@ -51,12 +48,7 @@ def _q2_tables(fit: PLSResult) -> dict[str, Table]:
         total = host(fit.held_out.weights.sum(0))
         columns["rmse_held_out"] = (np.sqrt(press / total) * host(fit.y_scale_)).ravel()
     noun = "variable" if fit.settings["mode"] == "canonical" else "response"
-    sources = {
-        "press": "PRESS, held out",
-        "rss": "RSS, training",
-        "rmse_held_out": "RMSE, held out",
-    }
-    look: dict[str, Any] = {"headers": _HEADERS | sources, "formats": _FORMATS}
+    look: dict[str, Any] = {"headers": _HEADERS, "formats": {"q2": ".4f", "q2_total": ".4f"}}
     return {
         "q2": Table("Cross-validation", totals, max_rows=30, **look),
         "q2_per_response": Table(f"Cross-validation of each {noun}", columns, max_rows=12, **look),
@@ -93,21 +85,20 @@ def summarize(fit: PLSResult) -> Summary:
     facts = {
         "mode": settings["mode"],
         "scale": settings["scale"],
-        **fit_facts(fit),
+        **latent.fit_facts(fit),
         "n_folds": None if scores is None else int(scores.folds.max()) + 1,
         "press": None if scores is None else settings["press"],
         "n_significant": fit.n_significant_,
     }
     tables = {
         **_q2_tables(fit),
-        "explained_variance": variance_table(fit),
+        "explained_variance": latent.variance_table(fit),
         **block_tables(fit),
-        "responses": response_table(fit),
-        "variables": variable_table(fit),
-        "errors": error_table(fit),
-        "coefficients": coefficient_table(fit),
+        "responses": latent.response_table(fit),
+        "variables": latent.variable_table(fit),
+        "errors": latent.error_table(fit),
+        "coefficients": latent.coefficient_table(fit),
     }
     headers = {"scale": "scaled", "n_folds": "folds", "n_significant": "significant components"}
-    return Summary(
-        "PLS", facts, tables, notes=_notes(fit), headers={**FACT_HEADERS, **_HEADERS, **headers}
-    )
+    headers |= latent.FACT_HEADERS | {"press": "PRESS"}
+    return Summary("PLS", facts, tables, notes=_notes(fit), headers=headers)

@@ -163,8 +163,5 @@ class DenseSweep:
                     span = slice(left, min(width, left + tile))
                     out.addmm_(u[:, span], copy(order[span]), beta=min(left, 1))
             raw[pairs] = out.view(*shape, n)
-        return Scores(
-            raw,
-            squared_norms.mul_(squared_norms),
-            self._errors if self._accuracy.is_rough else None,
-        )
+        errors = self._errors if self._accuracy.is_rough else None
+        return Scores(raw, squared_norms.mul_(squared_norms), errors)

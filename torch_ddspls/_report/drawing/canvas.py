@@ -11,8 +11,7 @@ import inspect
 import math
 import textwrap
 import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import matplotlib
@@ -38,23 +37,12 @@ _STYLE: dict[Any, Any] = {
 _TURN = threading.RLock()
 
 
-@contextmanager
-def _styled() -> Iterator[None]:
-    """Unlike `rc_context`, this leaves alone what another thread sets meanwhile."""
-    before = {key: matplotlib.rcParams[key] for key in _STYLE}
-    matplotlib.rcParams.update(_STYLE)
-    try:
-        yield
-    finally:
-        matplotlib.rcParams.update(before)
-
-
 class Canvas:
     """Where a painter draws: a new figure, the user's axes, or a sequence of axes.
 
     Attributes:
         is_single: One `Axes` was given, so a painter should keep to one panel if it can.
-        used: The axes handed out.
+        used, created: The axes handed out, and the figure if this canvas made it.
     """
 
     def __init__(self, ax: Any = None) -> None:
@@ -65,7 +53,7 @@ class Canvas:
             )
         self.is_single = self._given is not None and len(self._given) == 1
         self.used: list[Axes] = []
-        self._created: Figure | None = None
+        self.created: Figure | None = None
 
     def axes(self, size: tuple[float, float] = (6.4, 4.4)) -> Axes:
         """One panel. `size`, in inches, applies to a new figure."""
@@ -79,9 +67,9 @@ class Canvas:
         rows = math.ceil(count / columns)
         if self._given is None:
             inches = (max(4.4, size[0] * columns), max(3.4, size[1] * rows))
-            self._created = pyplot.figure(figsize=inches, layout="constrained")
-            grid = self._created.add_gridspec(rows, columns)
-            self.used = [self._created.add_subplot(grid[index]) for index in range(count)]
+            self.created = pyplot.figure(figsize=inches, layout="constrained")
+            grid = self.created.add_gridspec(rows, columns)
+            self.used = [self.created.add_subplot(grid[index]) for index in range(count)]
         elif len(self._given) >= count:
             self.used = self._given[:count]
         elif self.is_single and (place := self._given[0].get_subplotspec()) is not None:
@@ -100,11 +88,6 @@ class Canvas:
         for ax, painter in zip(self.panels(len(painters), size=size), painters, strict=True):
             painter(fit, Canvas(ax))
 
-    def discard(self) -> None:
-        """Close the figure, if this canvas made it."""
-        if self._created is not None:
-            pyplot.close(self._created)
-
 
 def draw(
     kinds: Mapping[str, Painter], fit: object, kind: str, ax: Any, options: Mapping[str, Any]
@@ -118,12 +101,17 @@ def draw(
         raise TypeError(f"The {kind!r} plot does not take {', '.join(unknown)}. {offer}")
     canvas = Canvas(ax)
     with _TURN:
+        # Unlike `rc_context`, this leaves alone what another thread sets meanwhile.
+        before = {key: matplotlib.rcParams[key] for key in _STYLE}
         try:
-            with _styled():
-                kinds[kind](fit, canvas, **options)
+            matplotlib.rcParams.update(_STYLE)
+            kinds[kind](fit, canvas, **options)
         except BaseException:
-            canvas.discard()
+            if canvas.created is not None:
+                pyplot.close(canvas.created)
             raise
+        finally:
+            matplotlib.rcParams.update(before)
         figure: Figure = canvas.used[0].figure.figure  # the second step leaves a subfigure
         add_fallback_fonts(figure)
     return figure

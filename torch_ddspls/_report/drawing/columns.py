@@ -46,22 +46,17 @@ def _thinned(y: Array, shown: Array) -> Array:
     return np.unique([run[[y[run].argmin(), y[run].argmax()]] for run in runs])
 
 
-def stems(ax: Axes, x: Array, y: Array, sd: Array | None, color: Any, is_shared: bool) -> Any:
-    """A stem for each value but 0. Many that share their columns with others get only a dot."""
+def stems(ax: Axes, x: Array, y: Array, sd: Array | None, color: Any, n_shared: int) -> Any:
+    """A stem for each value but 0. If series share many columns, `n_shared`, only a dot."""
     shown = _thinned(y, np.flatnonzero(np.nan_to_num(y)))
     if sd is not None:
         low, high = (y - sd)[shown], (y + sd)[shown]
         ax.vlines(x[shown], low, high, color="#777777", alpha=0.4, linewidth=0.8, zorder=1)
-    if is_shared:
+    if n_shared > _DOTS // 3:  # the stems would cover one another
         return ax.plot(x[shown], y[shown], "o", color=color, markersize=1.5, alpha=0.8)[0]
     if len(shown) <= _DOTS:
         ax.plot(x[shown], y[shown], "o", color=color, markersize=2.5)
     return ax.vlines(x[shown], 0, y[shown], color=color, linewidth=0.8, alpha=0.8)
-
-
-def would_hide(table: Array) -> bool:
-    """Whether the stems of the series (p, k) would cover one another."""
-    return bool((np.count_nonzero(table, axis=1) > 1).sum() > _DOTS // 3)
 
 
 def line(ax: Axes, x: Array, y: Array, sd: Array | None, color: Any) -> Any:

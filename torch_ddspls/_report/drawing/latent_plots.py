@@ -3,13 +3,11 @@
 Given one `Axes`, each of them keeps to that panel, so they also serve in an overview.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from ..._inputs.arrays import Data
@@ -27,7 +25,7 @@ from .agreement import Agreement, plot_agreement, scored
 from .canvas import Canvas, Painter, notice
 from .columns import scale_of
 from .lettering import label_points, legend, plain
-from .marks import GREY, GUIDE, MARKERS, NAMED_VARIABLES, PALETTE
+from .marks import GREY, GUIDE, NAMED_VARIABLES, PALETTE
 
 Array = NDArray[Any]
 
@@ -53,10 +51,9 @@ def predictions(
     if is_training(X, Y):
         label = f"fitted, {training_rows(fit)}" if fit.n_rows else "fitted"
         values = host(fit.responses), host(fit.fitted), known["r2"], known["rmse"]
-        shown = Agreement(names, *values, "training rows", label)
-        if fit.held_out is not None:
-            held = zip(known["r2_held_out"], known["rmse_held_out"], strict=True)
-            shown = replace(shown, remarks=[f"{fit.held_out_name}:\n{scored(*s)}" for s in held])
+        held = map(scored, known["r2_held_out"], known["rmse_held_out"]) if fit.held_out else ()
+        remarks = [f"{fit.held_out_name}:\n{text}" for text in held]
+        shown = Agreement(names, *values, "training rows", label, remarks)
     else:
         predicted = fit.linear_predictor(fit.read(X)[0]).reshape(-1, len(fit.coef_))
         given = read_observed(Y, fit.target_names_in_, predicted, fit.missing == "model")
@@ -254,20 +251,10 @@ def explained_variance(fit: LatentResult, canvas: Canvas) -> None:
     if not len(x):
         notice(ax, NO_COMPONENT, "Explained variance")
         return
-    lines: list[Line2D] = []
-    for values, color, marker in zip((y.mean(0), x), PALETTE, MARKERS, strict=False):
-        totals = np.append(0, values.cumsum())
-        lines.append(
-            marks.plot_curve(ax, range(len(totals)), totals, color=color, marker=marker, ms=4)
-        )
-    marks.integer_ticks(ax)
-    legend(ax, lines, ["Y", "X"])
-    ax.set(
-        xlabel="components",
-        ylabel="cumulated, % in training",
-        title="Explained variance",
-        ylim=(0, 102),
-    )
+    totals = {"Y": np.append(0, y.mean(0).cumsum()), "X": np.append(0, x.cumsum())}
+    marks.plot_series(ax, range(len(x) + 1), totals, ms=4)
+    ax.set(xlabel="components", ylabel="cumulated, % in training", title="Explained variance")
+    ax.set_ylim(0, 102)
 
 
 KINDS: dict[str, Painter] = {

@@ -1,6 +1,6 @@
 """The palette, and the marks that plots are made of. All take tensors or arrays, and raw names."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -98,7 +98,8 @@ def plot_variables(
     """
     table = host(values).astype(float).reshape(len(names), -1)
     count, is_few = table.shape[1], len(names) <= NAMED_VARIABLES
-    abreast = count if (np.count_nonzero(table, axis=1) > 1).any() else 1  # bars of one variable
+    n_shared = int((np.count_nonzero(table, axis=1) > 1).sum())  # variables in several series
+    abreast = count if n_shared else 1  # bars of one variable
     scale = None if is_few else columns.scale_of(names)
     places = np.arange(len(names)) if scale is None else scale
     handles: list[Any] = []
@@ -112,7 +113,7 @@ def plot_variables(
         elif scale is not None and join:
             handles.append(columns.line(ax, scale, y, sd, ink))
         else:
-            handles.append(columns.stems(ax, places, y, sd, ink, columns.would_hide(table)))
+            handles.append(columns.stems(ax, places, y, sd, ink, n_shared))
     if count > 1 and series is not None:
         legend(ax, handles, series, outside=is_few, below=not is_few, fontsize="x-small")
     ticks = names
@@ -175,6 +176,14 @@ def point_style(count: int) -> dict[str, Any]:
 def series_style(index: int) -> dict[str, Any]:
     """The colour and marker of a series of points. Together they repeat only after 42."""
     return {"color": PALETTE[index % len(PALETTE)], "marker": MARKERS[index % len(MARKERS)]}
+
+
+def plot_series(ax: Axes, x: Sequence[int], curves: Mapping[str, Any], **style: Any) -> None:
+    """Named curves over the whole numbers `x`, with a legend. A shorter curve begins later."""
+    for index, (label, y) in enumerate(curves.items()):
+        plot_curve(ax, x[-len(y) :], y, label=label, **series_style(index), **style)
+    integer_ticks(ax)
+    legend(ax)
 
 
 def plot_points(ax: Axes, x: Any, y: Any, color: Data = None) -> None:

@@ -81,7 +81,7 @@ def error_table(fit: LatentResult) -> Table:
     headers = ["R², training", "RMSE, training", f"R², {held}", f"RMSE, {held}"]
     return Table(
         "Errors, with the RMSE in the units of each response",
-        _ranked(fit.target_names, np.argsort(-columns["r2"], kind="stable"), columns),
+        _ranked(fit.target_names, columns["r2"], columns),
         headers=dict(zip(columns, headers, strict=True)),
         formats={"r2": ".3f", "r2_held_out": ".3f"},
     )
@@ -92,16 +92,8 @@ def slopes(fit: LatentResult) -> tuple[NDArray[Any], NDArray[Any]]:
 
     Those of a classifier are of its one-hot classes, not of its logits.
     """
-    C, W, P, x_scale, y_scale = (
-        host(values).astype(float)
-        for values in (
-            fit.y_loadings_,
-            fit.x_rotations_,
-            fit.x_loadings_,
-            fit.x_scale_,
-            fit.y_scale_,
-        )
-    )
+    parts = fit.y_loadings_, fit.x_rotations_, fit.x_loadings_, fit.x_scale_, fit.y_scale_
+    C, W, P, x_scale, y_scale = (host(values).astype(float) for values in parts)
     raw = C @ W.T * y_scale[:, None] / x_scale if fit.classes else host(fit.coef_).astype(float)
     x_sd = np.sqrt(P**2 @ host(fit.score_variance) + host(fit.residual_variance)) * x_scale
     # Without scaling, the variance of a response follows from the share that the scores explain.
@@ -155,7 +147,10 @@ def variance_table(fit: LatentResult) -> Table:
     )
 
 
-def _ranked(names: list[str], order: NDArray[Any], columns: dict[str, Any]) -> dict[str, Any]:
+def _ranked(names: list[str], by: Any, columns: dict[str, Any], keep: Any = None) -> dict[str, Any]:
+    """The names, positions and `columns` of the rows to `keep`, by descending `by`."""
+    order = np.argsort(-host(by), kind="stable")
+    order = order if keep is None else order[host(keep)[order]]
     rest = {key: None if v is None else host(v)[order] for key, v in columns.items()}
     return {"name": [names[index] for index in order], "column": order, **rest}
 
@@ -168,7 +163,7 @@ def response_table(fit: LatentResult, **extra: Any) -> Table:
     columns = {**extra, "percent": y.sum(1), **each, **cumulated}
     return Table(
         "Responses, by explained variance of the training rows, %",
-        _ranked(fit.target_names, np.argsort(-y.sum(1), kind="stable"), columns),
+        _ranked(fit.target_names, y.sum(1), columns),
         headers={
             "percent": "total",
             **{key: f"comp {r + 1}" for r, key in enumerate(each)},
@@ -181,15 +176,10 @@ def response_table(fit: LatentResult, **extra: Any) -> Table:
 
 def variable_table(fit: LatentResult, support: Any = None, **extra: Any) -> Table:
     """The variables, or only those of the boolean `support` (p,), by descending VIP."""
-    order = np.argsort(-host(fit.vip_), kind="stable")
     block = {"block": owners(fit)} if fit.blocks else {}
     return Table(
         "Variables, by VIP" if support is None else "Selected variables, by VIP",
-        _ranked(
-            fit.feature_names,
-            order if support is None else order[host(support)[order]],
-            {**block, "vip": fit.vip_, **extra},
-        ),
+        _ranked(fit.feature_names, fit.vip_, {**block, "vip": fit.vip_, **extra}, support),
         headers={"vip": "VIP"},
         formats={"vip": ".3f", "frequency": ".2f"},
     )

@@ -7,12 +7,13 @@ Put the most important rows first, since a display shows only the first `max_row
 import json
 import re
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from html import escape
-from typing import Any
+from typing import Any, TypeVar
 
 from ..values import counted, jsonable, one_line, width
 
+T = TypeVar("T")
 _CELL_WIDTH = 32
 _LINE_WIDTH = 100
 _MAX_COLUMNS = 12
@@ -59,13 +60,39 @@ def _html_text(tag: str, text: str) -> str:
     return f"<{tag}>{escape(one_line(text)).replace('$', '<span>$</span>')}</{tag}>"
 
 
-def _lookup(entries: Mapping[str, Any], key: str, noun: str) -> Any:
+def _lookup(entries: Mapping[str, T], key: str, noun: str) -> T:
     if key not in entries:
         raise KeyError(f"There is no {noun} {key!r}. Choose from {list(entries)}.")
     return entries[key]
 
 
-class Table:
+class _Displayed:
+    """What a `Table` and a `Summary` share: how values are displayed, and the JSON form."""
+
+    to_text: Callable[..., str]
+    to_dict: Callable[..., dict[str, Any]]
+    _headers: dict[str, str]
+    _formats: dict[str, str]
+
+    def _cells(self, key: str, values: list[Any]) -> list[str]:
+        """The header of `key`, and then the text of each value."""
+        header = self._headers.get(key, key.replace("_", " "))
+        return [header, *(_show(value, self._formats.get(key)) for value in values)]
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def to_json(self, *, indent: int | None = None) -> str:
+        """`to_dict` as strict JSON, in which a value that is not finite is null.
+
+        Examples:
+            >>> Table("Fit", {"q2": [0.5, float("nan")]}).to_json()
+            '{"q2": [0.5, null]}'
+        """
+        return json.dumps(self.to_dict(), indent=indent, allow_nan=False)
+
+
+class Table(_Displayed):
     """Named columns of one length. A display shows the first rows; the data forms hold all.
 
     `table[key]` is a column as a list, and `len(table)` the number of rows.
@@ -126,11 +153,7 @@ class Table:
         """The header and rows to show, which columns align left, and what was left out."""
         keys = self._given if whole else self._brief[:_MAX_COLUMNS]
         count = len(self) if whole else min(len(self), self._max_rows)
-        columns = [
-            [self._headers.get(key, key.replace("_", " "))]
-            + [_show(value, self._formats.get(key)) for value in self.columns[key][:count]]
-            for key in keys
-        ]
+        columns = [self._cells(key, self.columns[key][:count]) for key in keys]
         limit = None if whole else _CELL_WIDTH
         rows = [[one_line(cell, limit) for cell in row] for row in zip(*columns, strict=True)]
         left = [any(isinstance(v, str | list) for v in self.columns[key][:count]) for key in keys]
@@ -148,9 +171,6 @@ class Table:
         rows, left, rest = self._display(whole)
         lines = _align(rows, left) if len(self) else ["(none)"]
         return "\n".join([one_line(self.title), *lines, *filter(None, [rest])])
-
-    def __repr__(self) -> str:
-        return self.to_text()
 
     def _repr_html_(self) -> str:
         title = _html_text("h4", self.title)
@@ -172,15 +192,6 @@ class Table:
         """
         return {key: jsonable(values) for key, values in self.columns.items()}
 
-    def to_json(self, *, indent: int | None = None) -> str:
-        """`to_dict` as strict JSON.
-
-        Examples:
-            >>> Table("Fit", {"q2": [0.5, float("nan")]}).to_json()
-            '{"q2": [0.5, null]}'
-        """
-        return json.dumps(self.to_dict(), indent=indent, allow_nan=False)
-
     def to_pandas(self) -> Any:
         """All rows as a `pandas.DataFrame`, with the keys as column names. Needs pandas.
 
@@ -196,7 +207,7 @@ class Table:
         return pandas.DataFrame(self.columns).astype(dict.fromkeys(empty, float))
 
 
-class Summary:
+class Summary(_Displayed):
     """The report on a fit. It prints as text, and renders as HTML in a notebook.
 
     `summary[key]` is one of the tables. `headers`, `formats` and `hidden` steer the display of
@@ -239,15 +250,11 @@ class Summary:
         self._headers, self._formats = dict(headers or {}), dict(formats or {})
 
     def __getitem__(self, key: str) -> Table:
-        table: Table = _lookup(self.tables, key, "table")
-        return table
+        return _lookup(self.tables, key, "table")
 
     def _fact_rows(self) -> list[list[str]]:
-        return [
-            [self._headers.get(key, key.replace("_", " ")), _show(value, self._formats.get(key))]
-            for key, value in self.facts.items()
-            if value is not None and key not in self._hidden
-        ]
+        shown = ((key, value) for key, value in self.facts.items() if key not in self._hidden)
+        return [self._cells(key, [value]) for key, value in shown if value is not None]
 
     def to_text(self, *, whole: bool = False) -> str:
         """The aligned text that `print` shows, or with `whole` every row of every table.
@@ -260,9 +267,6 @@ class Summary:
         tables = [table.to_text(whole=whole) for table in self.tables.values()]
         notes = "\n".join(textwrap.fill(one_line(note), _LINE_WIDTH) for note in self.notes)
         return "\n\n".join(filter(None, [head, *tables, notes]))
-
-    def __repr__(self) -> str:
-        return self.to_text()
 
     def _repr_html_(self) -> str:
         facts = "".join(_html_row("td", row, [True, True]) for row in self._fact_rows())
@@ -287,15 +291,6 @@ class Summary:
             "tables": {key: table.to_dict() for key, table in self.tables.items()},
             "notes": list(self.notes),
         }
-
-    def to_json(self, *, indent: int | None = None) -> str:
-        """`to_dict` as strict JSON, in which a value that is not finite is null.
-
-        Examples:
-            >>> json.loads(Summary("Model", {"q2": float("nan")}, {}).to_json())["facts"]
-            {'q2': None}
-        """
-        return json.dumps(self.to_dict(), indent=indent, allow_nan=False)
 
     def to_pandas(self) -> dict[str, Any]:
         """A `pandas.DataFrame` for each table, by key. Needs pandas.
