@@ -13,22 +13,13 @@ from .state import GeneralizedState, PanelState, SCGLRState
 _HEADERS = FACT_HEADERS | {"n_groups": "groups", "n_dates": "dates", "n_iter": "iterations"}
 
 
-def _by_response(state: GeneralizedState, key: str, values: Any) -> tuple[Any, dict[str, str]]:
-    """Columns from (q, rows), and their headers. Keys use positions, since names may repeat."""
+def _by_response(
+    state: GeneralizedState, title: str, labels: dict[str, Any], key: str, values: Any
+) -> Table:
+    """The columns `labels` and `values` (q, rows). Keys use positions, since names may repeat."""
     headers = {f"{key}_{k}": name for k, name in enumerate(state.target_names)}
-    return dict(zip(headers, values, strict=True)), headers
-
-
-def _facts(state: GeneralizedState) -> dict[str, Any]:
-    return {
-        "n_samples": len(state.fit.x_scores),
-        "n_features": state.n_features_in_,
-        "n_targets": len(state.coef_),
-        "n_groups": len(state.fit.group_levels) or None,
-        "n_components": state.n_components_,
-        "n_iter": state.fit.n_iter,
-        "converged": state.fit.converged,
-    }
+    columns = labels | dict(zip(headers, values, strict=True))
+    return Table(title, columns, headers=headers, max_rows=10)
 
 
 def _tables(state: GeneralizedState) -> dict[str, Table]:
@@ -66,30 +57,35 @@ def _tables(state: GeneralizedState) -> dict[str, Table]:
     standard = host(state.coef_ * state.x_scale_)
     spread = np.linalg.norm(standard, axis=1, keepdims=True)  # so that no response's unit decides
     order = np.argsort(-np.square(standard / np.where(spread > 0, spread, 1)).sum(0), kind="stable")
-    columns, headers = _by_response(state, "coef", host(state.coef_)[:, order])
-    tables["variables"] = Table(
-        "Coefficients in raw units, the most influential variables first",
-        {"name": [names[j] for j in order], "column": order, **columns},
-        headers=headers,
-        max_rows=10,
-    )
+    title = "Coefficients in raw units, the most influential variables first"
+    ranked = {"name": [names[j] for j in order], "column": order}
+    tables["variables"] = _by_response(state, title, ranked, "coef", host(state.coef_)[:, order])
     for key, title, noun, labels, values in (
         ("covariates", "Covariates", "coef", state.covariate_names, state.fit.covariate_coef),
         ("groups", "Group effects", "effect", state.fit.group_levels, state.fit.group_effects),
     ):
         if labels:
-            columns, headers = _by_response(state, noun, values)
-            tables[key] = Table(title, {"name": labels, **columns}, headers=headers, max_rows=10)
+            tables[key] = _by_response(state, title, {"name": labels}, noun, values)
     return tables
 
 
-def _notes(state: GeneralizedState) -> list[str]:
-    return [] if state.fit.converged else ["The fit did not converge."]
+def _shared(state: GeneralizedState) -> tuple[dict[str, Any], dict[str, Table], list[str]]:
+    """The facts, tables and notes of both models."""
+    facts = {
+        "n_samples": len(state.fit.x_scores),
+        "n_features": state.n_features_in_,
+        "n_targets": len(state.coef_),
+        "n_groups": len(state.fit.group_levels) or None,
+        "n_components": state.n_components_,
+        "n_iter": state.fit.n_iter,
+        "converged": state.fit.converged,
+    }
+    return facts, _tables(state), [] if state.fit.converged else ["The fit did not converge."]
 
 
 def scglr_summary(state: SCGLRState) -> Summary:
-    facts = _facts(state) | {k: getattr(state, f"{k}_") for k in TUNED}
-    tables, notes = _tables(state), _notes(state)
+    facts, tables, notes = _shared(state)
+    facts |= {k: getattr(state, f"{k}_") for k in TUNED}
     if (found := state.cross_validation) is not None:
         scores = host(found.criterion)
         order = np.argsort(scores, axis=None, kind="stable")
@@ -113,7 +109,8 @@ def scglr_summary(state: SCGLRState) -> Summary:
 
 
 def panel_summary(state: PanelState) -> Summary:
-    facts = _facts(state) | {
+    facts, tables, notes = _shared(state)
+    facts |= {
         "n_dates": len(state.fit.date_levels),
         "penalty": state.fit.penalty,
         "group_variance": state.fit.group_variance[0],
@@ -121,10 +118,7 @@ def panel_summary(state: PanelState) -> Summary:
         "rho": state.fit.rho[0],
     }
     columns = {"date": state.fit.date_levels, "effect": state.fit.time_effects[0]}
-    tables = _tables(state) | {
-        "dates": Table("Time effects", columns, formats={"date": ".10g"}, max_rows=10)
-    }
-    notes = _notes(state)
+    tables["dates"] = Table("Time effects", columns, formats={"date": ".10g"}, max_rows=10)
     if not state.fit.time_variance:
         notes.append("The time effect has variance 0, so rho says nothing.")
     headers = _HEADERS | {"n_groups": "individuals", "time_variance": "innovation variance"}

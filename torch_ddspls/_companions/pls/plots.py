@@ -7,7 +7,7 @@ import numpy as np
 from ..._inputs.arrays import Data
 from ..._inputs.pairing import check_training_order
 from ..._report.drawing import latent_plots, marks
-from ..._report.drawing.canvas import Canvas, Painter, notice
+from ..._report.drawing.canvas import Canvas, notice
 from ..._report.drawing.lettering import legend
 from ..._report.drawing.marks import GUIDE, MARKERS
 from ..._report.tables.blocks import owners
@@ -60,14 +60,10 @@ def press(fit: PLSResult, canvas: Canvas) -> None:
         notice(ax, _why_no_q2(fit), title)
         return
     held, fitted = host(scores.press).sum(1), host(scores.rss).sum(1)
-    lines = [
-        marks.plot_curve(ax, range(first, len(fitted)), sums, ms=4, **marks.series_style(index))
-        for index, (first, sums) in enumerate([(1, held), (0, fitted)])
-    ]
+    curves = {"PRESS, held out": held, "RSS, training": fitted}
+    marks.plot_series(ax, range(len(fitted)), curves, ms=4)
     if 0 < fitted.min() < fitted.max() / 100 and held.min() > 0:
         ax.set_yscale("log")
-    marks.integer_ticks(ax)
-    legend(ax, lines, ["PRESS, held out", "RSS, training"])
     ax.set(xlabel="components", ylabel="sum of squares", title=title)
 
 
@@ -105,9 +101,7 @@ def overview(fit: PLSResult, canvas: Canvas) -> None:
     """Q², the explained variance, the scores and the predictions."""
     first = vip if fit.q2_ is None else q2
     rest = (latent_plots.explained_variance, latent_plots.scores, latent_plots.predictions)
-    painters: list[Painter] = [first, *rest]
-    for ax, painter in zip(canvas.panels(4, size=(5.0, 3.8)), painters, strict=True):
-        painter(fit, Canvas(ax))
+    canvas.paint_each(fit, [first, *rest], size=(5.0, 3.8))
 
 
 KINDS: dict[str, Any] = {

@@ -1,6 +1,6 @@
 """The palette, and the marks that plots are made of. All take tensors or arrays, and raw names."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -83,7 +83,6 @@ def plot_variables(
     names: Sequence[str],
     *,
     spread: Any = None,
-    color: Any = PALETTE[0],
     noun: str = "variable",
     n_labels: int = 8,
     series: Sequence[object] | None = None,
@@ -99,14 +98,13 @@ def plot_variables(
     """
     table = host(values).astype(float).reshape(len(names), -1)
     count, is_few = table.shape[1], len(names) <= NAMED_VARIABLES
-    abreast = count if (np.count_nonzero(table, axis=1) > 1).any() else 1  # bars of one variable
+    n_shared = int((np.count_nonzero(table, axis=1) > 1).sum())  # variables in several series
+    abreast = count if n_shared else 1  # bars of one variable
     scale = None if is_few else columns.scale_of(names)
     places = np.arange(len(names)) if scale is None else scale
     handles: list[Any] = []
     ax.axhline(0, **GUIDE)
-    for k, (y, ink) in enumerate(
-        zip(table.T, colors(count) if count > 1 else [color], strict=True)
-    ):
+    for k, (y, ink) in enumerate(zip(table.T, colors(count), strict=True)):
         sd = None if spread is None else host(spread).reshape(table.shape)[:, k]
         if is_few:
             x = np.arange(len(y)) + 0.7 * ((k % abreast + 0.5) / abreast - 0.5)
@@ -115,7 +113,7 @@ def plot_variables(
         elif scale is not None and join:
             handles.append(columns.line(ax, scale, y, sd, ink))
         else:
-            handles.append(columns.stems(ax, places, y, sd, ink, columns.would_hide(table)))
+            handles.append(columns.stems(ax, places, y, sd, ink, n_shared))
     if count > 1 and series is not None:
         legend(ax, handles, series, outside=is_few, below=not is_few, fontsize="x-small")
     ticks = names
@@ -180,7 +178,15 @@ def series_style(index: int) -> dict[str, Any]:
     return {"color": PALETTE[index % len(PALETTE)], "marker": MARKERS[index % len(MARKERS)]}
 
 
-def plot_points(ax: Axes, x: Any, y: Any, color: Data = None, *, title: str | None = None) -> None:
+def plot_series(ax: Axes, x: Sequence[int], curves: Mapping[str, Any], **style: Any) -> None:
+    """Named curves over the whole numbers `x`, with a legend. A shorter curve begins later."""
+    for index, (label, y) in enumerate(curves.items()):
+        plot_curve(ax, x[-len(y) :], y, label=label, **series_style(index), **style)
+    integer_ticks(ax)
+    legend(ax)
+
+
+def plot_points(ax: Axes, x: Any, y: Any, color: Data = None) -> None:
     """Points (n,), coloured by `color` (n,): labels get a legend, and values a colour bar.
 
     Floating-point numbers are values, and so are integers with more than 20 levels. Points
@@ -199,7 +205,7 @@ def plot_points(ax: Axes, x: Any, y: Any, color: Data = None, *, title: str | No
     crosses: dict[str, Any] = style | {"color": GREY, "marker": "x", "linewidths": 1}
     unknown = [ax.scatter(x[absent], y[absent], **crosses)] if absent.any() else []
     x, y = x[~absent], y[~absent]
-    heading = plain(title or next(iter(column_names(color) or ()), ""))
+    heading = plain(next(iter(column_names(color) or ()), ""))
     is_numeric = all(isinstance(level, int | float) for level in levels)
     if is_numeric and (len(levels) > _LEVELS or any(isinstance(v, float) for v in levels)):
         points = ax.scatter(x, y, c=np.array(levels, float)[codes], cmap="viridis", **style)
