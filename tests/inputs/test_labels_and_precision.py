@@ -9,7 +9,7 @@ from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
-from torch_ddspls import DDSPLS, FitWarning, functional
+from torch_ddspls import DDSPLS, PLS, FitWarning, functional
 from torch_ddspls.datasets import make_latent
 
 X, Y = make_latent(30, 8, random_state=0)
@@ -98,3 +98,41 @@ def test_thresholds_in_lists_keep_their_gradients():
         functional.fit_ddspls(X, Y, lambdas).predict(X.numpy()).square().sum().backward()
     assert first.grad != 0
     assert_close(first.grad, second.grad)
+
+
+CODES = torch.arange(30) % 4
+RESAMPLES = functional.draw_resamples(30, 4, random_state=0)
+FUNCTIONS = {
+    "oob_loss": lambda y: functional.oob_loss(X, y, [0.1], RESAMPLES),
+    "fit_ddspls": lambda y: functional.fit_ddspls(X, y, [0.1]).coef,
+    "fit_pls": lambda y: functional.fit_pls(X, y, 1).coef,
+    "bootstrap_scores": lambda y: functional.bootstrap_scores(X, y, [0.1], RESAMPLES).q2,
+    "noise_floor": lambda y: functional.noise_floor(X, y),
+}
+MODULES = {
+    "DDSPLS": lambda y: DDSPLS([0.0]).fit(X, y).coef_,
+    "PLS": lambda y: PLS(1).fit(X, y).coef_,
+    "fit_loader": lambda y: DDSPLS([0.0]).fit_loader([(X, y)]).coef_,
+    "partial_fit": lambda y: DDSPLS([0.0]).partial_fit(X, y).coef_,
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS | MODULES)
+def test_class_codes_are_regressed_on_only_with_a_warning(name, recwarn):
+    call = (FUNCTIONS | MODULES)[name]
+    expected = call(CODES.double())
+    for harmless in (CODES % 2, nn.functional.one_hot(CODES)):
+        call(harmless)
+    assert not recwarn.list
+    with pytest.warns(FitWarning, match="If they are class labels"):
+        assert_close(call(CODES), expected)
+    with pytest.warns(FitWarning, match="not labelled -100"):
+        call(torch.where(CODES > 1, -100, CODES))
+
+
+@pytest.mark.parametrize("y", [7 * CODES[:, None], CODES.numpy(), CODES.tolist()])
+def test_the_loss_warns_of_any_column_of_integers_but_a_module_does_not(y, recwarn):
+    MODULES["DDSPLS"](y)
+    assert not recwarn.list
+    with pytest.warns(FitWarning, match="If they are class labels"):
+        FUNCTIONS["oob_loss"](y)

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._inputs.arrays import Data, column_names, to_tensor
 from .._inputs.checks import Wording
 from .._inputs.differentiable import read_differentiable, traceable
+from .._inputs.labels import check_class_codes
 from .._inputs.options import (
     DEFAULT_MEMORY,
     check_flag,
@@ -149,7 +150,8 @@ def oob_loss(
 
     Args:
         X: (..., n, p), for example the output of an encoder.
-        Y: (..., n, q), or (n,) for one response.
+        Y: (..., n, q), or (n,) for one response. Pass class labels as `one_hot(y)`: a column
+            of integers is fitted as a quantity, with a warning.
         lambdas: (..., R).
         resamples: (B, n) row indices, as `draw_resamples` gives.
         sample_weight: (..., n).
@@ -213,6 +215,7 @@ def bootstrap_scores(
         torch.Size([20, 3])
     """
     data = read_training_data(X, Y, sample_weight)
+    check_class_codes(Y, "Y", any_integers=True)
     X = data.x.values
     grid, order = read_thresholds(lambda_grid, "lambda_grid").detach().to(X).sort()
     if not len(grid):
@@ -246,6 +249,7 @@ def noise_floor(
         0.19
     """
     data = read_training_data(X, Y, sample_weight)
+    check_class_codes(Y, "Y", any_integers=True)
     with fitting(data.x.values.device):
         path = read_thresholds(previous_lambdas, "previous_lambdas").tolist()
         state = (rows := RowData(data)).states.after(tuple(path))

@@ -8,6 +8,7 @@ from .._numerics.moments import common_shape
 from .._runtime.modes import may_overflow
 from .arrays import Data, column_names, to_tensor, working_dtype
 from .checks import Wording, check_beside, check_finite, check_rows, check_weight_values
+from .labels import check_class_codes
 from .pairing import check_counters, check_row_order
 
 
@@ -41,7 +42,7 @@ def read_differentiable(
     X = X.to(working_dtype(X, X.device))
     if X.ndim < 2 or X.shape[-2] < 2 or not X.numel():
         raise ValueError(f"X must be (..., rows ≥ 2, columns ≥ 1); got {tuple(X.shape)}.")
-    Y = to_tensor(Y, wording.y).to(X)
+    given, Y = Y, to_tensor(Y, wording.y).to(X)
     if Y.ndim == 1:
         Y = Y[..., None]
     if Y.ndim < 2 or Y.shape[-1] < 1:
@@ -50,6 +51,7 @@ def read_differentiable(
         raise ValueError("A batch of single responses needs its last axis: pass Y[..., None].")
     check_beside(wording.y, Y.shape, X.shape)
     check_counters(X, "X", names)
+    check_class_codes(given, wording.y, any_integers=True)
     if not x_may_overflow:
         check_finite(X, "X", names, hint=wording.x_hint)
     if not y_may_overflow:

@@ -9,10 +9,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._runtime.errors import warn
+from .._runtime.modes import values_are_readable
 from .arrays import Data, listing
 from .checks import check_rows
 from .containers import library, spelling, unwrapped
 
+#: The label of rows that torch's losses ignore.
+IGNORE_LABEL = -100
 _MICROSECONDS = "datetime64[us]"  # finer units would turn into bare integers
 
 
@@ -105,14 +108,38 @@ def read_classes(y: Data, part: bool = False) -> Labels:
     return Labels(labels.codes, names)
 
 
+def without_ignore_label(levels: list[Any], part: bool = False) -> list[Any]:
+    """The classes among sorted distinct labels. Warns of how `IGNORE_LABEL` is read.
+
+    It is a class where the others cannot be all the class codes. A `part` cannot show that.
+    """
+    if IGNORE_LABEL not in levels:
+        return levels
+    others = [level for level in levels if level != IGNORE_LABEL]
+    if part or (len(others) > 1 and others[0] >= -1):
+        warn(
+            f"y has the label {IGNORE_LABEL}, which torch's losses ignore, so those rows are left "
+            "out. If it is a class, give it another label."
+        )
+        return others
+    warn(
+        f"The label {IGNORE_LABEL} is fitted as a class, since the other labels of y are "
+        f"{listing(others)}. If it marks rows to ignore, drop those rows."
+    )
+    return levels
+
+
 def read_two_classes(y: Data, allow_missing: bool, hint: str) -> tuple[Tensor, list[Any]]:
-    """The 0/1 coding of y (n,) or (n, q), with NaN for a missing label, and the two labels."""
+    """The 0/1 coding of y (n,) or (n, q), NaN where missing or ignored; and the two labels."""
     cells = label_cells(y, "y")
     present = np.reshape([value is not None for value in cells.flat], cells.shape).astype(bool)
     if not (allow_missing or present.all()):
         row, *column = np.argwhere(~present)[0].tolist()
         raise ValueError(f"y has a missing label at row {row}, column {sum(column)}. {hint}")
     labels = read_labels(cells[present], "y")
+    if without_ignore_label(labels.levels) != labels.levels:
+        present &= cells != IGNORE_LABEL
+        labels = read_labels(cells[present], "y")
     if len(levels := labels.levels) != 2:
         remedy = 'Use method "lm" for a continuous y, or DDSPLSClassifier for more classes.'
         if cells.size > len(cells):
@@ -124,6 +151,41 @@ def read_two_classes(y: Data, allow_missing: bool, hint: str) -> tuple[Tensor, l
     codes = np.full(cells.shape, np.nan)
     codes[present] = labels.codes.numpy()
     return torch.from_numpy(codes), _class_names(levels)
+
+
+def counted_labels(y: Data, classes: list[Any]) -> NDArray[np.object_]:
+    """`label_cells` of new rows, also with None for `IGNORE_LABEL` unless that is a class."""
+    cells = label_cells(y, "y")
+    if IGNORE_LABEL not in classes:
+        cells[cells == IGNORE_LABEL] = None
+    return cells
+
+
+def check_class_codes(Y: Data, name: str, any_integers: bool = False) -> None:
+    """Warn of a single integer response that seems to hold the codes of 3 or more classes.
+
+    Those are a tensor that repeats 0, 1, 2, …, or with `any_integers` any 3 different values.
+    """
+    if not isinstance(Y, Tensor):
+        if not any_integers or torch.compiler.is_compiling():
+            return
+        is_nested = isinstance(Y, list | tuple) and any(isinstance(row, Tensor) for row in Y)
+        if (Y := np.asarray(None if is_nested else Y)).dtype.kind not in "iu":
+            return
+        Y = torch.from_numpy(Y.astype(np.int64))
+    is_single = Y.ndim == 1 or Y.shape[-1:] == (1,)
+    if Y.is_floating_point() or not is_single or not values_are_readable(Y):
+        return
+    levels = Y.to_dense().unique().tolist()
+    codes = [level for level in levels if level != IGNORE_LABEL]
+    are_codes = codes == list(range(len(codes))) and 2 * len(codes) <= len(Y)
+    if len(levels) > 2 and (any_integers or are_codes):
+        warn(
+            f"{name} holds integers, which are fitted as quantities. If they are class labels, "
+            "the result depends on how the classes are numbered: use DDSPLSClassifier, or pass "
+            f"one_hot(y) of the rows that are not labelled {IGNORE_LABEL}. If they are counts, "
+            "pass them as floats."
+        )
 
 
 def as_classes(labels: list[Any], classes: list[Any], name: str) -> list[Any]:

@@ -1,13 +1,14 @@
 """Responses with missing cells, and labels with missing rows."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from .._runtime.errors import warn
 from .arrays import Data, listing
 from .checks import Matrix, check_empty_columns
-from .labels import label_cells, read_classes
+from .labels import IGNORE_LABEL, label_cells, read_classes, without_ignore_label
 
 MISSING_Y_HINT = (
     'Remove the row or correct the value, or pass missing="model" to fit the other cells.'
@@ -21,15 +22,30 @@ def has_label(y: Data) -> Tensor:
     return torch.tensor(present, dtype=torch.bool, device="cpu")
 
 
-def read_some_classes(y: Data) -> tuple[Tensor, list[int | str]]:
-    """The one-hot coding (n, K) of labels, with NaN for a row without one; and the K labels."""
-    present = has_label(y)
-    labels = read_classes(label_cells(y, "y")[present.numpy()])
-    coding = torch.full(
-        (len(present), len(labels.levels)), torch.nan, dtype=torch.float32, device="cpu"
-    )
-    coding[present] = one_hot(labels.codes).float()
-    return coding, labels.levels
+def read_some_classes(y: Data, allow_missing: bool, part: bool) -> tuple[Tensor, list[Any], Tensor]:
+    """The one-hot coding (n, K) of labels; the K classes; and which rows (n,) count.
+
+    Rows with `IGNORE_LABEL` do not count. They are coded as NaN, like those without a label.
+    In a `part` of all rows, neither kind counts, and both are coded as 0. A part that has no
+    other row gets `IGNORE_LABEL` as its one class.
+    """
+    present = has_label(y) if allow_missing else None
+    labels = read_classes(y if present is None else label_cells(y, "y")[present.numpy()], part)
+    classes = without_ignore_label(labels.levels, part) or [IGNORE_LABEL]
+    position = {label: code for code, label in enumerate(classes)}
+    if part:
+        position.pop(IGNORE_LABEL, None)
+    codes = labels.codes.new_tensor([position.get(v, -1) for v in labels.levels])[labels.codes]
+    counted = codes >= 0
+    if present is not None:
+        codes = codes.new_full(present.shape, -1).masked_scatter(present, codes)
+        counted = (codes >= 0) if part else (codes >= 0) | ~present
+        if part and not bool(present.all()):
+            warn("y has rows without a label. They are left out.")
+    coding = (codes[:, None] == torch.arange(len(classes), device="cpu")).float()
+    if not part:
+        coding[codes < 0] = torch.nan
+    return coding, classes, counted
 
 
 def without_empty_rows(y: Matrix, weights: Tensor | None, name: str) -> Tensor | None:

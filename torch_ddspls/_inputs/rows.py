@@ -13,12 +13,12 @@ from .arrays import Data, select_columns, to_tensor
 from .cells import BLOCKS_HINT
 from .checks import IMPUTE_HINT, check_finite, check_rows, read_beside, transpose_hint
 from .containers import is_blocks
-from .labels import as_classes, label_cells, label_list
+from .labels import as_classes, counted_labels, label_cells, label_list
 from .pairing import check_empty_rows
 
 _NO_MODEL_HINT = (
-    'missing="model" needs a model of X, which this fit lacks: it was made with another option. '
-    'Fit again, or set missing="mean".'
+    'missing="model" needs a model of X, which this fit lacks: it was made with another option, '
+    'or in one pass. Fit again, or set missing="mean".'
 )
 
 
@@ -79,14 +79,24 @@ def read_observed(
 
 
 def read_hits(
-    y: Data, names: Sequence[str] | None, predicted: Data, classes: list[Any], q: int = 1
+    y: Data,
+    names: Sequence[str] | None,
+    predicted: Data,
+    classes: list[Any],
+    q: int = 1,
+    allow_missing: bool = False,
 ) -> Tensor:
-    """For each row, the share (n,) of its q labels y that equal the `predicted` ones."""
+    """Whether the labels y (n, q) equal the `predicted` ones; NaN where missing or ignored."""
     guesses = np.array(predicted.tolist(), dtype=object).reshape(-1, q)
     columns = np.atleast_2d(label_cells(select_columns(y, names, "y"), "y").T)
     if len(columns) != q:
         raise ValueError(f"y has {len(columns)} columns; the model has {q}.")
     check_rows("y", columns.shape[1], len(guesses))
-    labels = [label for column in columns for label in label_list(column, "y")]
-    observed = np.array(as_classes(labels, classes, "y"), dtype=object).reshape(q, -1)
-    return torch.from_numpy((guesses == observed.T).mean(1))
+    if not allow_missing:
+        for column in columns:
+            label_list(column, "y")
+    cells, hits = counted_labels(columns.T, classes), np.full(guesses.shape, np.nan)
+    present = np.not_equal(cells, np.array(None))
+    observed = as_classes(cells[present].tolist(), classes, "y")
+    hits[present] = guesses[present] == np.array(observed, dtype=object)
+    return torch.from_numpy(hits)

@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from .._numerics.factors import fit_low_rank
 from .._numerics.low_rank import LowRank
@@ -15,9 +14,9 @@ from .arrays import Data, column_names
 from .blocks.joining import read_blocks
 from .blocks.layout import Block
 from .cells import NOT_NUMERIC
-from .checks import Matrix, Wording, read_beside, read_matrix, read_weights
+from .checks import Matrix, Wording, check_weight_values, read_beside, read_matrix, read_weights
 from .containers import is_dict, row_index
-from .labels import Labels, read_classes, read_labels, read_two_classes
+from .labels import Labels, check_class_codes, read_labels, read_two_classes
 from .missing_y import MISSING_Y_HINT, read_some_classes, without_empty_rows
 from .pairing import check_counters, check_empty_rows, check_row_order
 
@@ -119,16 +118,18 @@ def read_training_data(
 
     Args:
         target: What Y holds. "classes" get a column each; "two classes" keep Y's columns.
-        missing: For NaN: "error"; "mean" or "model" to fill that of X; "keep" to pass all on.
+        missing: For NaN: "error"; "mean" or "model" to fill that of X; "keep" to pass all on;
+            "labels" to allow only missing labels, in a `part`.
         beside: The caller's other arguments with an entry for each row, to compare row labels.
         part: These are only some of the rows, so one row or one class will do, or weights of 0.
         takes_blocks: X may be a dict of tables.
-        takes_gaps: With missing="model", Y may have NaN. A row of nothing else gets weight 0.
+        takes_missing_y: With missing="model", Y may have NaN. A row of nothing else gets weight 0.
     """
     paired = {"X": X, wording.y: Y, "sample_weight": sample_weight, "groups": groups}
     check_row_order(**paired, **(beside or {}))
     keep, classes, names = missing == "keep", None, column_names(Y)
-    how: dict[str, Any] = {"device": device, "dtype": dtype, "allow_nan": missing != "error"}
+    allow_nan = missing not in ("error", "labels")
+    how: dict[str, Any] = {"device": device, "dtype": dtype, "allow_nan": allow_nan}
     if takes_blocks and is_dict(X):
         x, blocks = read_blocks(X, **how, hint=wording.x_hint)
     else:
@@ -136,22 +137,26 @@ def read_training_data(
         check_counters(x.values, "X", x.names)
     if takes_missing_y and not part:
         wording = replace(wording, y_hint=MISSING_Y_HINT)
-    allow_missing_y = takes_missing_y and missing == "model"
-    if target == "classes" and allow_missing_y:
-        Y, classes = read_some_classes(Y)
-        names = list(map(str, classes))
-    elif target == "classes":
-        labels = read_classes(Y, part)
-        Y, classes, names = one_hot(labels.codes), labels.levels, list(map(str, labels.levels))
+    allow_missing_y, counted = takes_missing_y and missing == "model", None
+    if target == "classes":
+        may_lack = allow_missing_y or missing in ("keep", "labels")
+        Y, classes, counted = read_some_classes(Y, may_lack, part)
+        names, allow_missing_y = list(map(str, classes)), not keep
     elif target == "two classes":
         Y, classes = read_two_classes(Y, keep, wording.y_hint)
     y = Matrix(x.values[:, :0], None, False)
     if target != "none":
-        y = replace(_read_responses(Y, x.values, wording, keep or allow_missing_y), names=names)
+        allow_nan = keep or allow_missing_y or classes is not None
+        y = replace(_read_responses(Y, x.values, wording, allow_nan), names=names)
+    if target == "values" and takes_blocks:  # not the generalized models, which take counts
+        check_class_codes(Y, wording.y)
     check_counters(y.values, wording.y, y.names)
     if len(x.values) < 2 and not (keep or part):  # whoever keeps NaN counts the rows left
         raise ValueError("X has 1 row; a fit needs at least 2.")
     weights = read_weights(sample_weight, x.values, part)
+    if counted is not None and not bool(counted.all()):
+        weights = counted.to(x.values) * (1 if weights is None else weights)
+        check_weight_values(weights, part)
     units = None if groups is None else read_labels(groups, "groups", len(x.values))
     observed = None
     if allow_missing_y and bool(y.values.isnan().any()):

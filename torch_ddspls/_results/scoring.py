@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._inputs.arrays import Data
 from .._inputs.checks import check_rows, read_weights
-from .._inputs.labels import label_cells
+from .._inputs.labels import counted_labels, label_list
 from .._inputs.missing_y import has_label
 from .._inputs.pairing import check_row_order
 from .._inputs.rows import read_hits, read_observed
@@ -71,15 +71,17 @@ def _mean_r2(observed: Tensor, predictions: Tensor, weights: Tensor | None) -> f
 
 
 def labelled(fit: LinearResult, rows: Tensor, y: Data, weights: Data) -> tuple[Tensor, Data, Data]:
-    """With missing="model", only the rows (..., p), labels and weights that have a label."""
-    if fit.missing != "model" or bool((present := has_label(y)).all()):
+    """Only the rows (..., p), labels and weights whose label is neither missing nor ignored."""
+    if fit.missing != "model":
+        label_list(y, "y")  # refuses a missing one
+    if bool((present := has_label(y := counted_labels(y, fit.classes or []))).all()):
         return rows, y, weights
     rows = rows.reshape(-1, rows.shape[-1])
     check_rows("y", len(present), len(rows))
     if not bool(present.any()):
         raise ValueError("y has no label at all.")
     given, kept = read_weights(weights, rows), present.to(rows.device)
-    return rows[kept], label_cells(y, "y")[present.numpy()], None if given is None else given[kept]
+    return rows[kept], y[present.numpy()], None if given is None else given[kept]
 
 
 def score_labels(
@@ -87,10 +89,12 @@ def score_labels(
 ) -> float:
     """The weighted share of the labels y, in q columns, that `predict` gives for X."""
     rows = scored_rows(fit, X, y=y, sample_weight=sample_weight)
-    if q == 1:
-        rows, y, sample_weight = labelled(fit, rows, y, sample_weight)
-    predicted = predict(rows)
-    names = fit.target_names_in_ if len(fit.coef_) == q else None  # or else those of the classes
-    hits = read_hits(y, names, predicted, fit.classes or [], q)
-    weights = read_weights(sample_weight, hits)
-    return float(hits.mean() if weights is None else hits @ weights / weights.sum())
+    is_binary = len(fit.coef_) == q  # or else the names are those of the classes
+    names = fit.target_names_in_ if is_binary else None
+    allow_missing = fit.missing == "model" or (is_binary and fit.missing != "error")  # as in `fit`
+    hits = read_hits(y, names, predict(rows), fit.classes or [], q, allow_missing)
+    given = read_weights(sample_weight, hits)
+    weights = ~hits.isnan() * (1.0 if given is None else given[:, None])
+    if not bool(weights.any()):
+        raise ValueError("y has no label at all.")
+    return float(((hits * weights).nansum(0) / weights.sum(0)).nanmean())

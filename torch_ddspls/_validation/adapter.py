@@ -13,6 +13,7 @@ from .._base.latent import LatentModel
 from .._base.linear import LinearModel
 from .._inputs.arrays import Data, to_tensor
 from .._inputs.checks import check_rows
+from .._inputs.labels import IGNORE_LABEL
 from .._results.linear import LinearResult
 from .rows import Index, take_rows
 
@@ -127,6 +128,8 @@ class EstimatorAdapter:
         given = {name: take_rows(data, train) for name, data in by_row.items()}
         model.fit(given.pop("X"), given.pop("Y"), **given, **options)
         fit = (model.module_ if self._is_sklearn else model)._held(LinearResult)
+        if IGNORE_LABEL in (fit.classes or ()) and IGNORE_LABEL not in (classes or ()):
+            raise ValueError(f"y needs at least 2 classes beside the label {IGNORE_LABEL}.")
         if model.missing == "drop":  # incomplete rows get a prediction, which is not scored
             model.missing = "mean"
         X, like = take_rows(by_row["X"], test), fit.coef_

@@ -58,7 +58,9 @@ class ValidationData:
                 check_rows(name, length, n)
                 by_row[name] = given.pop(name)
         y = training.y.values
-        observed = y.argmax(1, keepdim=True).to(y) if estimator.target == "classes" else y
+        observed = y if training.observed is None else y.where(training.observed, torch.nan)
+        if estimator.target == "classes":
+            observed = y.argmax(1, keepdim=True).to(y).where(~observed[:, :1].isnan(), torch.nan)
         weights = training.row_weights[:, None] * ~observed.isnan()
         if estimator.model.missing == "drop":
             weights = weights * ~training.x.values.isnan().any(1, keepdim=True)

@@ -194,9 +194,12 @@ class Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 setattr(module, name, value)
         is_regression = module._target == "values"
         checks = {"multi_output": True, "y_numeric": True} if is_regression else {}
-        arrays = draft._validate(X, module._target, y=y, reset=is_first, **checks)
-        if not is_regression:
-            check_classification_targets(arrays[1])
+        if self.missing == "model" and (cells := cells_if_missing(y, module._target)) is not None:
+            arrays = draft._validate(X, reset=is_first), cells  # scikit-learn refuses this y
+        else:
+            arrays = draft._validate(X, module._target, y=y, reset=is_first, **checks)
+            if not is_regression:
+                check_classification_targets(arrays[1])
         X, y = (given if library(given) else a for given, a in zip((X, y), arrays, strict=True))
         module.partial_fit(X, y, **arguments)
         if not is_regression:

@@ -10,7 +10,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
 from ..._inputs.arrays import Data
-from ..._inputs.labels import as_classes, label_list
+from ..._inputs.labels import IGNORE_LABEL, as_classes, label_list
 from ..._inputs.pairing import check_row_order
 from .. import classifier
 from .base import Adapter, Array, to_numpy
@@ -34,8 +34,10 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
         X, y = self._training(X, y, "classes")
         labels = present_labels(y) if self.missing == "model" else y
         check_classification_targets(labels)
-        self.classes_ = np.unique(labels)
-        return classifier.DDSPLSClassifier(**options).fit(X, y, **rows)
+        module, levels = classifier.DDSPLSClassifier(**options).fit(X, y, **rows), np.unique(labels)
+        is_ignored = IGNORE_LABEL not in module.classes_.tolist()
+        self.classes_ = levels[[not is_ignored or v != IGNORE_LABEL for v in levels.tolist()]]
+        return module
 
     def fit(
         self, X: Data, y: Data, sample_weight: Data = None, *, groups: Data = None
@@ -116,5 +118,7 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         if self.missing == "model" and (cells := cells_if_missing(y, "classes")) is not None:
             return float(self.module_.score(self._rows(X), cells, sample_weight=sample_weight))
-        labels = as_classes(label_list(y, "y"), self.classes_.tolist(), "y")
+        if IGNORE_LABEL in (labels := label_list(y, "y")):
+            return float(self.module_.score(self._rows(X), labels, sample_weight=sample_weight))
+        labels = as_classes(labels, self.classes_.tolist(), "y")
         return float(super().score(X, labels, sample_weight))

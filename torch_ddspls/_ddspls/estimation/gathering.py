@@ -11,7 +11,8 @@ from ..._inputs.arrays import Data, listing, select_columns
 from ..._inputs.batches.loader import Batch
 from ..._inputs.blocks.joining import like_first
 from ..._inputs.checks import Wording
-from ..._inputs.labels import read_classes
+from ..._inputs.labels import IGNORE_LABEL, counted_labels, read_classes
+from ..._inputs.missing_y import has_label
 from ..._inputs.splits.resampling import make_generator
 from ..._inputs.training import TrainingData
 from ..._runtime.collective import Collective
@@ -22,9 +23,11 @@ from ..streams.stream import Layout, Stream
 from .settings import Settings
 
 BUCKETS = 32
+#: The classes of a batch, or of a stream so far, in which no row has a label.
+_UNLABELLED = [IGNORE_LABEL]
 _ONE_PASS = Wording(
-    "A stream or a shard cannot be filled, since that needs all rows at once. Fill or remove the "
-    "row, or pass all data to fit."
+    "A stream or a shard cannot be filled in one pass, since that needs all rows at once. Fill or "
+    "remove the row, or pass all data to fit."
 )
 _WHOLE_ROWS = (
     "A stream or a shard needs whole rows of Y. Remove the row, or pass all data to fit with "
@@ -69,26 +72,29 @@ class Gatherer:
 
     def read_batch(self, stream: Stream | None, batch: Batch) -> TrainingData:
         """The next rows of a stream, which must have the columns of the first."""
-        X, Y = batch.features, batch.targets
-        kind = {"part": True, "missing": "error", **batch.extras}
+        X, Y, is_model = batch.features, batch.targets, self.settings.missing == "model"
+        kind = {"part": True, "missing": "labels" if is_model else "error", **batch.extras}
         if self.settings.solver == "rows":
             raise ValueError('Streams and shards are fitted from moments: drop solver="rows".')
-        if self.settings.missing == "model":
+        wording = Wording() if self.settings.missing == "error" else _ONE_PASS
+        kind["wording"] = replace(wording, y_hint=_WHOLE_ROWS)
+        if stream is not None:
+            if (stream.assigner.first_groups is None) != self.sharded:
+                raise ValueError("sharded must be the same for every batch.")
+            layout = stream.layout
+            X = like_first(X, layout.blocks, layout.feature_names)
+            Y = Y if layout.classes else select_columns(Y, layout.target_names, "Y")
+            kind |= {"device": stream.like.device, "dtype": stream.like.dtype}
+        data = self.read(X, Y, **kind)
+        if is_model and data.classes is None:
             raise ValueError(
                 'missing="model" cannot be fitted in one pass over a stream or a shard: its model '
                 'of X needs all rows at once. Use fit, or fit_loader with solver="auto".'
             )
-        wording = Wording() if self.settings.missing == "error" else _ONE_PASS
-        kind["wording"] = replace(wording, y_hint=_WHOLE_ROWS)
-        if stream is None:
-            return self.read(X, Y, **kind)
-        if (stream.assigner.first_groups is None) != self.sharded:
-            raise ValueError("sharded must be the same for every batch.")
-        layout, like = stream.layout, stream.like
-        X = like_first(X, layout.blocks, layout.feature_names)
-        Y = Y if layout.classes else select_columns(Y, layout.target_names, "Y")
-        data = self.read(X, Y, device=like.device, dtype=like.dtype, **kind)
-        layout.check(Layout.of(data))
+        if stream is not None:
+            own = Layout.of(data)
+            is_unlabelled = _UNLABELLED in (own.classes, layout.classes)
+            layout.check(replace(own, classes=None) if is_unlabelled else own)
         return data
 
     def known_classes(
@@ -98,12 +104,15 @@ class Gatherer:
         if data.classes is None:
             return None
         known = None if stream is None else stream.layout.classes
-        named = None if given is None else read_classes(given).levels
+        named = None
+        if given is not None:  # such as the distinct values of a y with unlabelled rows
+            cells = counted_labels(given, [])
+            named = read_classes(cells[has_label(cells).numpy()]).levels
         if known and named and known != named:
             raise ValueError(f"classes is {listing(named)}, but was {listing(known)} before.")
         if not (classes := known or named):
             raise ValueError("Pass classes, all the labels that will occur, with the first batch.")
-        if unknown := [label for label in data.classes if label not in classes]:
+        if unknown := [label for label in data.classes if label not in classes + _UNLABELLED]:
             raise ValueError(f"y has {listing(unknown)}, which classes lacks: {listing(classes)}.")
         return classes
 
@@ -117,13 +126,18 @@ class Gatherer:
     ) -> Stream:
         """The stream with these rows. A new one has a column for each of the `classes`."""
         X = data.x.values
+        if data.classes == _UNLABELLED:  # rows of weight 0 may stand in any class
+            known = classes or (stream and stream.layout.classes) or _UNLABELLED
+            data = replace(data, classes=known[:1])
+        assigner = BucketAssigner(self._n_buckets, seed, None if self.sharded else [])
+        if stream is not None and stream.layout.classes == _UNLABELLED:
+            stream, assigner = None, stream.assigner
         layout = Layout.of(data) if stream is None else stream.layout
         layout = layout.with_classes(classes or data.classes)
         if stream is None or layout.width > stream.layout.width:
             self._check_room(layout.width, X.dtype)
         with fitting(X.device):
             if stream is None:
-                assigner = BucketAssigner(self._n_buckets, seed, None if self.sharded else [])
                 stream = Stream(layout, assigner, X)
             stream.add(data, decay)
         return stream

@@ -51,7 +51,7 @@ def join_rows(parts: list[Data]) -> Data:
         return sys.modules["pyarrow"].concat_tables(alike, promote_options="permissive")
     if library(parts[0]) == "records":
         return np.ma.concatenate(parts)  # type: ignore[no-untyped-call]
-    if isinstance(parts[0], Tensor):
+    if all(isinstance(part, Tensor) for part in parts):
         return torch.cat([torch.atleast_1d(part) for part in parts])
     return np.concatenate([np.atleast_1d(part) for part in parts])
 

@@ -18,7 +18,7 @@ from ..blocks.joining import given_blocks
 from ..blocks.layout import label
 from ..checks import check_rows
 from ..containers import column_labels, count_rows, is_dict, library, unwrapped
-from ..labels import label_list
+from ..labels import label_cells, label_list
 from .sampling import check_order
 
 #: The arguments of a `fit` that have an entry for each row, which a batch may carry.
@@ -79,6 +79,13 @@ def _split(batch: Any, index: int, encoded: bool) -> tuple[Any, Any, Mapping[str
     )
 
 
+def _has_text(values: Data) -> bool:
+    """Whether a list or an array holds text, perhaps after missing labels."""
+    if isinstance(values, np.ndarray):
+        values = values.ravel().tolist() if values.dtype.kind in "OUT" else ()
+    return isinstance(values, list | tuple) and any(isinstance(cell, str) for cell in values)
+
+
 def _read_block(values: Data, block: str, by_column: bool) -> Data:
     """A frame as it is, text as an array, and numbers as a tensor."""
     kind = library(values := unwrapped(values))
@@ -89,8 +96,9 @@ def _read_block(values: Data, block: str, by_column: bool) -> Data:
             return sys.modules[kind].table(values)
         values = np.asarray(values)
     first = values[0] if isinstance(values, list | tuple | np.ndarray) and len(values) else None
-    if isinstance(first, str):
-        return np.array(label_list(values, block), dtype=object)
+    if isinstance(first, str) or (block in ("Y", "groups") and _has_text(values)):
+        cells = label_cells(values, block)  # `fit` decides whether a label may be missing
+        return cells.ravel() if cells.size == len(cells) else cells
     if block in ("groups", "dates") and not isinstance(values, Tensor):
         return np.asarray(values)  # large integers and dates do not survive as floats
     tensor = to_tensor(values, block).detach()
