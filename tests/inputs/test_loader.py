@@ -90,7 +90,7 @@ def test_text_labels():
         ([], "no batches"),
         ([X], "not an .input, target. pair"),
         ([(X, Y, ROWS)], "floating-point weights"),
-        ([(X.view(24, 2, 4), Y)], "Flatten"),
+        ([(X.view(24, 2, 4), Y)], "Pool.*Flatten"),
         ([(X, Y[:5]), (X[:5], Y)], "Batch 0 has 24 rows but 5 targets"),
         ([(X, Y, WEIGHTS[:5])], "5 entries of sample_weight"),
         ([(X, Y, WEIGHTS), (X, Y)], "Only one of batches 0 and 1 has 'sample_weight'"),

@@ -123,7 +123,7 @@ def test_a_loader_that_is_tall_enough_to_stream():
     assert_close(model(X), DDSPLSClassifier([0.1]).fit(rows[y >= 0], y[y >= 0])(X))
 
 
-@pytest.mark.parametrize("labels", [[-100, 100], [-100, -50, 0]])
+@pytest.mark.parametrize("labels", [[-100, 100], [-100, -50, 0], [-100, 0, 100]])
 @both_kinds
 def test_minus_100_stays_a_class_among_labels_that_are_no_codes(kind, labels):
     y = np.array(labels)[ROWS % len(labels)]

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from .._inputs.arrays import Data
 from .._inputs.batches.gathering import gather_batches
-from .._inputs.batches.loader import ROW_KEYS, Batch, read_batches
+from .._inputs.batches.loader import Batch, read_batches
+from .._inputs.batches.parts import ROW_KEYS
 from .._inputs.options import check_choice
 from .._report.tables.weights import Weights
 from .._results.linear import LinearResult

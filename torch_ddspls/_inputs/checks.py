@@ -13,6 +13,11 @@ from .arrays import Data, column_names, listing, to_tensor, working_dtype
 from .cells import BLOCKS_HINT
 from .containers import is_blocks
 
+POOLING_HINT = (
+    " Pool the outputs for tokens (rows, tokens, columns) under the attention mask: (hidden * "
+    "mask[..., None]).sum(1) / mask.sum(1, keepdim=True). Average maps of an image over space, or "
+    "use nn.Flatten() if their size is fixed."
+)
 IMPUTE_HINT = (
     'Remove the row, or pass missing="mean" to fill NaN in X with the training means, or "model" '
     "to fill it from the rest of its row."
@@ -142,6 +147,8 @@ def read_matrix(
         remedy = (
             " For a single column, use reshape(-1, 1)." if was_1d else BLOCKS_HINT * is_blocks(data)
         )
+        if values.ndim > 2 and block == "X":
+            remedy = remedy or POOLING_HINT
         raise ValueError(
             f"{block} must have shape (rows, columns); got {tuple(values.shape)}.{remedy}"
         )

@@ -111,12 +111,14 @@ def read_classes(y: Data, part: bool = False) -> Labels:
 def without_ignore_label(levels: list[Any], part: bool = False) -> list[Any]:
     """The classes among sorted distinct labels. Warns of how `IGNORE_LABEL` is read.
 
-    It is a class where the others cannot be all the class codes. A `part` cannot show that.
+    It is a class where the others cannot be all the class codes, or where they end a short scale
+    at 100. A `part` cannot show that.
     """
     if IGNORE_LABEL not in levels:
         return levels
     others = [level for level in levels if level != IGNORE_LABEL]
-    if part or (len(others) > 1 and others[0] >= -1):
+    is_scale = len(others) <= 10 and others[-1:] == [-IGNORE_LABEL]
+    if part or (len(others) > 1 and others[0] >= -1 and not is_scale):
         warn(
             f"y has the label {IGNORE_LABEL}, which torch's losses ignore, so those rows are left "
             "out. If it is a class, give it another label."

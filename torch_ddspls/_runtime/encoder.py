@@ -1,7 +1,9 @@
 """Running a user's encoder for inference, whatever wraps its modules."""
 
+import re
 import threading
-from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from collections import UserDict
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from copy import copy
 from dataclasses import is_dataclass
@@ -13,8 +15,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .errors import warn
+from .keywords import Keywords
+
 # How far the search for modules goes. A forward hook finds the others when they are called.
 _DEPTH, _WIDTH = 4, 64
+#: The words of torch's errors for tensors that differ in device or precision.
+_MISMATCH = re.compile(r"\b(d?types?|devices?(?!-side)|backend)\b", re.IGNORECASE)
 
 
 def _referents(value: Any) -> list[Any]:
@@ -54,16 +61,33 @@ def _owner(encoder: Any) -> nn.Module | None:
     return owner if isinstance(owner, nn.Module) else None
 
 
+def with_items(like: Mapping[Any, Any], items: dict[Any, Any]) -> Mapping[Any, Any]:
+    """A mapping of these items, which has the class of `like` if that can be built."""
+    if isinstance(like, UserDict):  # a tokenizer's batch holds more than its items
+        result = copy(like)
+        result.data = items
+        return result
+    kind: Any = type(like)
+    builders: list[Callable[[], Any]] = [lambda: kind(items), lambda: kind(**items)]
+    for build in builders:
+        with suppress(TypeError, ValueError):
+            if list(built := build()) == list(items):
+                return built  # type: ignore[no-any-return]
+    if isinstance(like, dict):
+        emptied = copy(like)
+        emptied.clear()
+        emptied.update(items)
+        return emptied
+    return items
+
+
 def _map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
     """A copy of nested inputs, of the same types, with each tensor changed."""
     visit = partial(_map_tensors, change)
     if isinstance(value, Tensor):
         return change(value)
     if isinstance(value, Mapping):
-        result = copy(value) if isinstance(value, MutableMapping) else {}
-        for key, item in value.items():
-            result[key] = visit(item)
-        return result
+        return with_items(value, {key: visit(item) for key, item in value.items()})
     if isinstance(value, list | tuple):
         return getattr(value, "_make", type(value))([visit(item) for item in value])
     if is_dataclass(value) and hasattr(value, "__dict__") and not isclass(value):
@@ -105,6 +129,7 @@ def _eval_mode(known: list[nn.Module], with_hook: bool) -> Iterator[None]:
 class Encoder:
     """Calls an encoder in eval mode, on inputs that have its device and precision.
 
+    A dict of inputs is passed as keywords if the encoder's parameters are named after its keys.
     Between calls, every module is in the mode that it had.
     """
 
@@ -116,19 +141,42 @@ class Encoder:
         self._device = next((tensor.device for tensor in held), None)
         dtypes = {tensor.dtype for tensor in weights if tensor.is_floating_point()}
         self._dtype = dtypes.pop() if len(dtypes) == 1 else None
-        # A function may prepare its inputs itself, so it gets them as they are until that fails.
+        # A function may prepare its inputs itself, so it gets them as they are until that fails
+        # for their device or precision.
         self._moves_inputs = owner is not None
+        self.keywords, self._unused = Keywords(encoder), set[Any]()
 
     def _move(self, tensor: Tensor) -> Tensor:
         return tensor.to(self._device, self._dtype if tensor.is_floating_point() else None)
+
+    def _run(self, inputs: Any) -> Any:
+        if not isinstance(inputs, Mapping) or not (names := self.keywords.among(inputs)):
+            return self._call(inputs)
+        if unused := [key for key in inputs if key not in (*names, *self._unused)]:
+            self._unused.update(unused)
+            warn(f"The encoder has no parameter for the batch's keys {unused}. They are left out.")
+        return self._call(**{name: inputs[name] for name in names})
+
+    def _is_mismatch(self, inputs: Any, error: Exception) -> bool:
+        """Whether the error is about a device or precision that moving the inputs would change."""
+        if self._device is None or not _MISMATCH.search(str(error)) or "memory" in str(error):
+            return False
+        moved = []
+
+        def note(tensor: Tensor) -> Tensor:
+            moved.append(self._move(tensor) is not tensor)
+            return tensor
+
+        _map_tensors(note, inputs)
+        return any(moved)
 
     def __call__(self, inputs: Any) -> Any:
         with _eval_mode(self._modules, with_hook=not isinstance(self._call, nn.Module)):
             if not self._moves_inputs:
                 try:
-                    return self._call(inputs)
-                except (RuntimeError, ValueError):
-                    if self._device is None:
+                    return self._run(inputs)
+                except (RuntimeError, ValueError) as error:
+                    if not self._is_mismatch(inputs, error):
                         raise
                     self._moves_inputs = True
-            return self._call(_map_tensors(self._move, inputs))
+            return self._run(_map_tensors(self._move, inputs))

@@ -16,15 +16,12 @@ from ..._runtime.progress import Progress
 from ..arrays import Data, column_names, frame_library, listing, select_columns, to_tensor
 from ..blocks.joining import given_blocks
 from ..blocks.layout import label
-from ..checks import check_rows
+from ..checks import POOLING_HINT, check_rows
 from ..containers import column_labels, count_rows, is_dict, library, unwrapped
 from ..labels import label_cells, label_list
+from .parts import ROW_KEYS, mask_parameter, split_batch
 from .sampling import check_order
 
-#: The arguments of a `fit` that have an entry for each row, which a batch may carry.
-ROW_KEYS = ("sample_weight", "groups", "covariates", "dates", "exposure", "trials", "validation")
-_INPUT_KEYS = ("X", "x", "input", "inputs", "features")
-_TARGET_KEYS = ("Y", "y", "target", "targets", "label", "labels")
 _END = object()
 
 
@@ -44,39 +41,6 @@ class Batch:
         X = self.features
         rows = {key: block[:count] for key, block in X.items()} if is_dict(X) else X[:count]
         return rows, self.targets[:count]
-
-
-def _split_dict(batch: Mapping[str, Any], index: int, encoded: bool) -> tuple[Any, Any, Any]:
-    targets = [key for key in batch if key in _TARGET_KEYS]
-    rest = {key: batch[key] for key in batch if key not in (*_TARGET_KEYS, *ROW_KEYS)}
-    is_nested = len(rest) > 1 and encoded and not set(rest) & set(_INPUT_KEYS)
-    if len(targets) != 1 or not (len(rest) == 1 or is_nested):
-        raise ValueError(
-            f"Batch {index} has the keys {listing(list(batch))}. It needs one input, such as 'X', "
-            f"and one target, under one of {listing(_TARGET_KEYS)}. The only other keys are "
-            f"{listing(ROW_KEYS)}. Blocks of columns go into a dict of their own, under 'X'."
-        )
-    extras = {key: batch[key] for key in ROW_KEYS if key in batch}
-    return rest if is_nested else next(iter(rest.values())), batch[targets[0]], extras
-
-
-def _split(batch: Any, index: int, encoded: bool) -> tuple[Any, Any, Mapping[str, Any]]:
-    """The input, the target and the extras of a batch."""
-    if hasattr(batch, "_asdict") and len(batch) > 2:
-        batch = batch._asdict()
-    if isinstance(batch, Mapping):
-        return _split_dict(batch, index, encoded)
-    if isinstance(batch, list | tuple) and len(batch) in (2, 3):
-        inputs, target, extras = batch[0], batch[1], batch[2] if len(batch) == 3 else {}
-        if isinstance(extras, Mapping):
-            return inputs, target, extras
-        # Integers could as well be groups or row numbers.
-        if getattr(extras, "ndim", 0) == 1 and "float" in str(batch[2].dtype).lower():
-            return inputs, target, {"sample_weight": extras}
-    raise TypeError(
-        f"Batch {index} of the loader is not an (input, target) pair or a dict. A third item must "
-        'be floating-point weights (rows,), or a dict such as {"groups": ...}.'
-    )
 
 
 def _has_text(values: Data) -> bool:
@@ -117,7 +81,7 @@ def _read_features(
     if len(shape) != 2 or seen.setdefault(name, (column_names(table), shape[1]))[1] != shape[1]:
         raise ValueError(
             f"Batch {index} gives {'features' if name == 'X' else name} of shape {shape}; each "
-            "must be (rows, columns), with the same columns. End the encoder with nn.Flatten()."
+            "must be (rows, columns), with the same columns." + POOLING_HINT
         )
     return table
 
@@ -126,6 +90,8 @@ def _read_inputs(X: Data, by_column: bool, seen: dict[str, tuple[Any, int]], ind
     """`_read_features` for one table, or for each block of a dict."""
     if seen and is_dict(X) == ("X" in seen):
         raise ValueError(f"Only one of batches 0 and {index} gives a dict of blocks.")
+    if isinstance(X, tuple) and any(getattr(item, "ndim", 0) > 2 for item in X):
+        raise ValueError(f"Batch {index} gives a tuple of tensors, not one table.{POOLING_HINT}")
     if not is_dict(X):
         return _read_features(X, "X", by_column, seen, index)
     blocks = given_blocks(X).items()
@@ -180,6 +146,7 @@ def read_batches(
     """
     check_order(loader, beside or {})
     encode = None if encoder is None else Encoder(encoder)
+    keywords, mask_name = None if encode is None else encode.keywords, None
     by_column = getattr(loader, "collate_fn", None) is default_collate
     columns: dict[str, list[str] | None] = {}
     seen: dict[str, tuple[Any, int]] = {}
@@ -189,7 +156,9 @@ def read_batches(
             with torch.no_grad():
                 if (batch := next(batches, _END)) is _END:
                     break
-                inputs, target, extras = _split(batch, index, encode is not None)
+                if index == 0:  # all batches are read as the first is
+                    mask_name = mask_parameter(batch, keywords)
+                inputs, target, extras = split_batch(batch, index, keywords, mask_name)
                 extras = {key: value for key, value in extras.items() if value is not None}
                 _check_extras(extras, accepted, beside or {})
                 X = inputs if encode is None else encode(inputs)
