@@ -9,7 +9,7 @@ from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
-from torch_ddspls import DDSPLS, PLS, FitWarning, functional
+from torch_ddspls import CCR, DDSPLS, PLS, FitWarning, functional
 from torch_ddspls.datasets import make_latent
 
 X, Y = make_latent(30, 8, random_state=0)
@@ -112,6 +112,7 @@ FUNCTIONS = {
 MODULES = {
     "DDSPLS": lambda y: DDSPLS([0.0]).fit(X, y).coef_,
     "PLS": lambda y: PLS(1).fit(X, y).coef_,
+    "CCR": lambda y: CCR("lm", 1, folds=None).fit(X, y).coef_,
     "fit_loader": lambda y: DDSPLS([0.0]).fit_loader([(X, y)]).coef_,
     "partial_fit": lambda y: DDSPLS([0.0]).partial_fit(X, y).coef_,
 }

@@ -33,6 +33,11 @@ FORMS = {
     "none": (np.where(KEPT, TEXT, None), TEXT, "model"),
     "list": (np.where(KEPT, TEXT.astype(object), np.nan).tolist(), TEXT, "model"),
     "pandas": (pd.Series(np.where(KEPT, TEXT, None)), TEXT, "model"),
+    "objects": (np.where(KEPT, CODES, None), CODES, "model"),
+    "flags": (np.where(KEPT, CODES > 0, None).tolist(), CODES > 0, "model"),
+    "column": (np.where(KEPT, TEXT, None)[:, None], TEXT, "model"),
+    "masked": (np.ma.masked_array(TEXT, ~KEPT), TEXT, "model"),
+    "categorical": (pd.Categorical(np.where(KEPT, TEXT, None)), TEXT, "model"),
     "polars": (pl.Series(np.where(KEPT, TEXT, None).tolist()), TEXT, "model"),
 }
 every_form = pytest.mark.parametrize(("y", "whole", "missing"), FORMS.values(), ids=FORMS)

@@ -107,7 +107,8 @@ class LinearModel(Model):
                 entry for each row, such as "sample_weight". A third item of a tuple is a dict of
                 those, or floating-point weights (batch,).
             encoder: Turns inputs into features (batch, p). Its modules run in eval mode and
-                without gradients, on inputs of their device and precision.
+                without gradients, on inputs of their device and precision. It gets the keys of a
+                dict, or the mask of (inputs, mask, targets), as keywords if it names them.
             **fit_options: Passed to `fit`. Entries for each row need a loader that keeps the
                 rows in order.
 

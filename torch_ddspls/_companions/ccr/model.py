@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._base.linear import LinearModel, Output
 from ..._inputs.arrays import Data
-from ..._inputs.labels import label_array, pick_labels
+from ..._inputs.labels import check_class_codes, label_array, pick_labels
 from ..._inputs.options import DEFAULT_MEMORY, check_count, check_integer
 from ..._inputs.pairing import check_empty_rows
 from ..._inputs.splits.resampling import make_generator
@@ -212,6 +212,8 @@ class CCR(LinearModel):
         kind = {"target": recipe.target, "missing": missing, "wording": WORDING}
         beside = {"validation": validation, "folds": self.folds}
         data = self._read(X, Y, sample_weight, groups, **kind, beside=beside)
+        if not recipe.binary:
+            check_class_codes(Y, WORDING.y)
         plan, automatic = planned_folds(self.folds, data), self.n_components is None
         count = int(self.n_components or self.max_components)
         usable = usable_cells(data, self.missing)

@@ -32,10 +32,11 @@ def dense(data: Data) -> Data:
 
 
 def cells_if_missing(y: Data, target: str) -> Data:
-    """y as an array if it has a missing cell, and otherwise None."""
+    """y as an array if it has a missing cell or holds labels as objects, and otherwise None."""
     try:
         if target == "classes":
-            return None if bool(has_label(y).all()) else label_cells(y, "y")
+            is_plain = getattr(y, "dtype", None) != np.dtype(object)
+            return None if is_plain and bool(has_label(y).all()) else label_cells(y, "y")
         values = to_tensor(dense(y), "y")
     except (TypeError, ValueError):  # which scikit-learn is about to put in its own words
         return None
@@ -45,7 +46,8 @@ def cells_if_missing(y: Data, target: str) -> Data:
 def present_labels(y: Data) -> Data:
     """The labels of an array that are not missing."""
     present = has_label(y).numpy()
-    return y if present.all() else np.array(y[present].ravel().tolist())
+    is_plain = y.dtype != object or all(isinstance(cell, str) for cell in y.flat)
+    return y if is_plain and present.all() else np.array(y[present].ravel().tolist())
 
 
 @contextmanager

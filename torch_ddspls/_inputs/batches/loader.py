@@ -46,13 +46,17 @@ class Batch:
 def _has_text(values: Data) -> bool:
     """Whether a list or an array holds text, perhaps after missing labels."""
     if isinstance(values, np.ndarray):
-        values = values.ravel().tolist() if values.dtype.kind in "OUT" else ()
+        if values.dtype.kind != "O":
+            return values.dtype.kind in "UT"
+        values = values.ravel().tolist()
     return isinstance(values, list | tuple) and any(isinstance(cell, str) for cell in values)
 
 
 def _read_block(values: Data, block: str, by_column: bool) -> Data:
     """A frame as it is, text as an array, and numbers as a tensor."""
     kind = library(values := unwrapped(values))
+    if kind == "pandas" and hasattr(values, "dtype") and not hasattr(values, "iloc"):
+        values = sys.modules[kind].Series(values)  # an index or an array, which cannot be joined
     if kind == "records" or (frame_library(values) and hasattr(values, "to_numpy")):
         return values
     if kind == "pyarrow":
@@ -61,8 +65,7 @@ def _read_block(values: Data, block: str, by_column: bool) -> Data:
         values = np.asarray(values)
     first = values[0] if isinstance(values, list | tuple | np.ndarray) and len(values) else None
     if isinstance(first, str) or (block in ("Y", "groups") and _has_text(values)):
-        cells = label_cells(values, block)  # `fit` decides whether a label may be missing
-        return cells.ravel() if cells.size == len(cells) else cells
+        return label_cells(values, block)  # `fit` decides whether a label may be missing
     if block in ("groups", "dates") and not isinstance(values, Tensor):
         return np.asarray(values)  # large integers and dates do not survive as floats
     tensor = to_tensor(values, block).detach()
