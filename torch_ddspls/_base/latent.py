@@ -54,6 +54,16 @@ class LatentModel(LinearModel):
         signs = collective.broadcast(signs)
         return result if signs is None else result.flipped(result.x_mean_.new_tensor(signs))
 
+    def _x_sd(self) -> Tensor:
+        # `x_scale_` is 1 without scaling, but the scores and the residual make up each variance.
+        explained = (self.x_loadings_.square() * self._entry("score_variance")).sum(1)
+        return (explained + self._entry("residual_variance")).sqrt() * self.x_scale_
+
+    def _reach(self) -> Tensor:
+        used = self._held(LatentResult).used_rows
+        scores = self.x_scores_ if used is None else self.x_scores_[used]
+        return (scores @ ((self.coef_ * self.x_scale_) @ self.x_loadings_).T).abs().amax(0)
+
     def _check_options(self) -> None:
         super()._check_options()
         check_flag("keep_signs", self.keep_signs)

@@ -4,14 +4,17 @@ import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Literal, TypeVar
 
+import torch
 from torch import Tensor, nn
 
+from .._diagnostics.prediction import warn_of_far_values
 from .._inputs.arrays import Data
 from .._inputs.batches.gathering import gather_batches
 from .._inputs.batches.loader import ROW_KEYS, Batch, read_batches
 from .._inputs.options import check_choice
 from .._report.tables.weights import Weights
 from .._results.linear import LinearResult
+from .._runtime.modes import values_are_readable
 from .layers import make_linear, score_layer
 from .model import Model
 
@@ -46,6 +49,22 @@ class LinearModel(Model):
         if fit.classes:
             weights.info["classes"] = fit.classes
         return weights
+
+    def _x_sd(self) -> Tensor:
+        """The standard deviations (p,) of the training columns that vary."""
+        return self.x_scale_
+
+    def _reach(self) -> Tensor:
+        """How far (q,) the part of the training rows' predictor that X gives lies from its mean."""
+        raise NotImplementedError
+
+    def _read_new(self, fit: LinearResult, X: Data) -> tuple[Tensor, torch.dtype]:
+        """`fit.read` for `predict` and its kin, with a warning of values that would dominate."""
+        rows, dtype = fit.read(X)
+        if values_are_readable(rows) and rows.numel():
+            with torch.no_grad():
+                warn_of_far_values(fit, X, rows.detach(), self._x_sd(), self._reach)
+        return rows, dtype
 
     def forward(self, X: Data) -> Tensor:
         """Predictions (..., q) or scores (..., components) of X (..., p), as `output` says.

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -112,6 +113,12 @@ class DDSPLSClassifier(SparseModel):
         )
         return self
 
+    def _logits(self, X: Data) -> tuple[Tensor, torch.dtype]:
+        """The logits (..., K) of X (..., p), and the precision to answer in."""
+        fit = self._held(LinearResult)
+        rows, dtype = self._read_new(fit, X)
+        return fit.linear_predictor(rows), dtype
+
     def predict_proba(self, X: Data) -> Tensor:
         """Class probabilities (..., K) for X (..., p), in the order of `classes_`.
 
@@ -121,9 +128,8 @@ class DDSPLSClassifier(SparseModel):
             >>> DDSPLSClassifier([0.4]).fit(X, Y[:, 0] > 0).predict_proba(X).shape
             torch.Size([100, 2])
         """
-        fit = self._held(LinearResult)
-        rows, dtype = fit.read(X)
-        return fit.linear_predictor(rows).softmax(-1).to(dtype)
+        logits, dtype = self._logits(X)
+        return logits.softmax(-1).to(dtype)
 
     def predict(self, X: Data) -> Tensor | NDArray[np.str_]:
         """The likeliest labels (...,) for X (..., p): a tensor, or a NumPy array if they are text.
@@ -134,8 +140,8 @@ class DDSPLSClassifier(SparseModel):
             >>> DDSPLSClassifier([0.4]).fit(X, Y[:, 0] > 0).predict(X).dtype
             torch.bool
         """
-        fit = self._held(LinearResult)
-        return pick_labels(self._classes, fit.linear_predictor(fit.read(X)[0]).argmax(-1))
+        logits, _ = self._logits(X)
+        return pick_labels(self._classes, logits.argmax(-1))
 
     def score(self, X: Data, y: Data, *, sample_weight: Data = None) -> float:
         """The share of the rows of X (n, p) whose label y (n,) is predicted.

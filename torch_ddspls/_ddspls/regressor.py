@@ -172,7 +172,8 @@ class DDSPLS(SparseModel):
             torch.Size([50, 3])
         """
         kind = LatentResult if n_components is None else SparseResult  # which knows the ridge
-        return self._held(kind).predict(X, n_components)
+        fit = self._held(kind)
+        return fit.predict(*self._read_new(fit, X), n_components)
 
     def predict_interval(self, X: Data, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Bounds (low, high), shaped like `predict`, that hold a share `level` of new responses.

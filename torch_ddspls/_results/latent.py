@@ -140,9 +140,8 @@ class LatentResult(LinearResult):
             x_scores_=self.x_scores_ * signs,
         )
 
-    def predict(self, X: Data, n_components: int | None) -> Tensor:
-        """Predictions (..., q) for X (..., p), from all components or only the first."""
-        rows, dtype = self.read(X)
+    def predict(self, rows: Tensor, dtype: torch.dtype, n_components: int | None) -> Tensor:
+        """Predictions (..., q) for checked rows (..., p), from all components or only the first."""
         if n_components is None:
             return self.like_y(self.linear_predictor(rows)).to(dtype)
         scores = self.project(rows, n_components)[..., : self.n_components_]

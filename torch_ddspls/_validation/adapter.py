@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._base.latent import LatentModel
 from .._base.linear import LinearModel
+from .._diagnostics.naming import numbered_as
 from .._inputs.arrays import Data, to_tensor
 from .._inputs.checks import check_rows
 from .._results.linear import LinearResult
@@ -125,7 +126,8 @@ class EstimatorAdapter:
         train, test = split
         model = self._copy(train, len(train) + len(test), generator)
         given = {name: take_rows(data, train) for name, data in by_row.items()}
-        model.fit(given.pop("X"), given.pop("Y"), **given, **options)
+        with numbered_as(train):
+            model.fit(given.pop("X"), given.pop("Y"), **given, **options)
         fit = (model.module_ if self._is_sklearn else model)._held(LinearResult)
         if model.missing == "drop":  # incomplete rows get a prediction, which is not scored
             model.missing = "mean"
@@ -135,7 +137,7 @@ class EstimatorAdapter:
         known = self._predict_parameters.intersection(_OF_NEW_ROWS)
         beside = {name: take_rows(by_row[name], test) for name in known.intersection(by_row)}
         beside |= {name: options[name] for name in known.intersection(options)}
-        with torch.no_grad():
+        with torch.no_grad(), numbered_as(test):
             predicted = model.predict(X, **beside)
             if classes is None or fit.classes is None:
                 values = to_tensor(predicted, "predict").to(like)

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..._base.linear import LinearModel, Output
-from ..._inputs.arrays import Data
+from ..._diagnostics.cap import warn_of_cap
+from ..._diagnostics.training import warn_of_extremes
+from ..._inputs.arrays import Data, listing
 from ..._inputs.labels import label_array, pick_labels
 from ..._inputs.options import DEFAULT_MEMORY, check_count, check_integer
 from ..._inputs.pairing import check_empty_rows
@@ -36,7 +38,7 @@ from .estimation import Found, fitted_state
 from .options import Criterion, LogisticOptions, Method, RandomFolds, Recipe, StepDown, check_group
 from .results import CCRResult, above_cut
 from .search import Search
-from .state import CCRState
+from .state import TRAINING, CCRState
 from .tables import summarize
 
 if TYPE_CHECKING:
@@ -180,6 +182,10 @@ class CCR(LinearModel):
             weights.add("predictor_counts", fit.predictor_counts.sum(-1), "target", "feature")
         return weights
 
+    def _reach(self) -> Tensor:
+        fit = self._held(CCRState)
+        return (fit.predictor - fit.y_mean_[:, None]).where(fit.roles == TRAINING, 0).abs().amax(1)
+
     def fit(
         self,
         X: Data,
@@ -223,6 +229,7 @@ class CCR(LinearModel):
         if self.missing == "model":
             data = impute_by_model(data, data.row_weights * (usable.any(1) & ~aside))
         start, progress = generator.get_state(), Progress(self.progress, "CCR", unit="fit")
+        capped: list[int] = []
 
         def find(column: int, rows: Tensor) -> Found:
             x, y, weights = data.x.values, data.y.values[rows, column], data.row_weights[rows]
@@ -230,10 +237,20 @@ class CCR(LinearModel):
             folds = make_folds(plan, data, rows, y, generator.set_state(start))
             criterion, x = recipe.criterion(self.criterion), x if len(rows) == len(x) else x[rows]
             search = Search(x, y, weights, folds, recipe, criterion, int(self.max_memory), progress)
-            return folds, *search.run(count, automatic, self.step_down)
+            fit, by_components, by_predictors = search.run(count, automatic, self.step_down)
+            if (
+                automatic
+                and by_components is not None
+                and search.gains_beyond(by_components, count)
+            ):
+                capped.append(column)
+            return folds, fit, by_components, by_predictors
 
         with fitting(data.x.values.device), progress:
             state = fitted_state(data, usable, aside, find, self.method)
+        warn_of_extremes(data, state.x_support_, data.row_weights * (usable.any(1) & ~aside))
+        if capped:
+            warn_of_cap(count, f"the model of {listing([state.target_names[j] for j in capped])}")
         for name, record in zip(state.target_names, state.records, strict=True):
             if not (built := record["n_components"]):
                 warn(f"No component was built for {name!r}, so its prediction is a constant.")
@@ -255,7 +272,7 @@ class CCR(LinearModel):
             (['a', 'b'], ['a'])
         """
         fit = self._held(LinearResult)
-        rows, dtype = fit.read(X)
+        rows, dtype = self._read_new(fit, X)
         predictor = fit.like_y(fit.linear_predictor(rows))
         if fit.classes is None:
             return predictor.to(dtype)
@@ -270,7 +287,7 @@ class CCR(LinearModel):
             [[0.5, 0.5]]
         """
         fit = self._held(CCRState)
-        rows, dtype = fit.read(X)
+        rows, dtype = self._read_new(fit, X)
         if fit.classes is None:
             raise ValueError(f'predict_proba needs "lda" or "logistic"; the fit is {fit.method!r}.')
         log_odds = fit.linear_predictor(rows).squeeze(-1)

@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..._diagnostics.cap import is_worth_adding
 from ..._numerics.moments import Shifted, column_moments, shift_columns, weighted_moments
 from ..._runtime.progress import Progress
 from .components import grow
@@ -110,6 +111,14 @@ class Search:
                 predictions[:, k].index_add_(0, rounds, torch.where(held, predictor, 0.0))
             self.progress.advance(len(held))
         return self._curve(torch.arange(1, count + 1, device=self.y.device), predictions)
+
+    def gains_beyond(self, curve: CCRCurve, count: int) -> bool:
+        """Whether the `curve` is best at its cap `count`, and one more component clearly better."""
+        if curve.selected < count or self.most_components(count + 1) <= count:
+            return False
+        scores = self.by_components(count + 1).by_round[self.criterion].mean(0)[-2:]
+        before, after = (1 - scores if self.criterion == "nmse" else scores).tolist()
+        return is_worth_adding(before, after, count)
 
     def _eliminate(
         self, sample: Sample, count: int, sizes: list[int]

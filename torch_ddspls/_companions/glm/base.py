@@ -52,11 +52,17 @@ class GeneralizedModel(LinearModel):
         check_family(self.family)
         self._plan()
 
+    def _reach(self) -> Tensor:
+        # A fit does not record which rows had weight, so this is 4 sds of the predictor. A ridge
+        # fit has no components, and takes the columns as uncorrelated.
+        slopes = self.coef_ * self.x_scale_
+        return 4 * (slopes @ self.x_correlations_ if self.n_components_ else slopes).norm(dim=1)
+
     def _predict(self, X: Data, as_layer: bool = False, **data: Data) -> Tensor:
         """Predictions for X, with the keywords of `predict`."""
         check_row_order(X=X, **data)
         state = self._held(self._result_class)
-        rows, dtype = state.read(X, as_layer=as_layer)
+        rows, dtype = state.read(X, as_layer=True) if as_layer else self._read_new(state, X)
         return state.like_y(state.fit._predict(rows, **data)).to(dtype)
 
     def forward(self, X: Data, **data: Data) -> Tensor:
@@ -78,7 +84,7 @@ class GeneralizedModel(LinearModel):
         """The mean deviance explained. `data` are the other keywords of `predict`."""
         state, sizes = self._held(self._result_class), {"exposure": exposure, "trials": trials}
         rows = scored_rows(state, X, Y=Y, **data, **sizes, sample_weight=sample_weight)
-        shaped = state.fit._predict(rows, link=True, **data)
+        shaped = state.fit._predict(self._read_new(state, rows)[0], link=True, **data)
         Y, exposure, trials, sample_weight = (
             flat_rows(values, shaped) for values in (Y, exposure, trials, sample_weight)
         )

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._base.linear import Output
+from ..._diagnostics.cap import is_worth_adding, warn_of_cap
+from ..._diagnostics.training import warn_of_extremes
 from ..._inputs.arrays import Data
 from ..._inputs.options import check_count, check_integer
 from ..._inputs.pairing import check_row_order, check_training_order, order_digest
@@ -187,6 +189,7 @@ class SCGLR(GeneralizedModel):
         problem, (grid, count, splitting) = read_problem(data, self.family, **extra), self._plan()
         first, settings = read_starts(starts, problem.x), grid[0]
         given, found = self.n_components is not None, None
+        most = min(problem.x.shape[1], int(problem.weights.count_nonzero()) - 1)
         if not given or len(grid) > 1:
             found = cross_validate(
                 problem, grid, count, splitting, self.progress, fixed_count=given, starts=first
@@ -194,6 +197,11 @@ class SCGLR(GeneralizedModel):
             settings, count = grid[found.best], count if given else found.n_components
             if not count and not given:
                 warn("No component lowered the cross-validated loss, so the model ignores X.")
+            if not given and count == self.max_components < most:
+                # One more component would cost a whole validation, so the last stands in for it.
+                errors = (found.criterion[found.best] - found.criterion[found.best, 0]).exp()
+                if is_worth_adding(1 - float(errors[-2]), 1 - float(errors[-1]), count):
+                    warn_of_cap(count)
         fit = fit_problem(problem, settings, count, first, self.progress)
         chosen = {f"{name}_": getattr(settings, name) for name in TUNED}
         state = SCGLRState.of(
@@ -204,6 +212,7 @@ class SCGLR(GeneralizedModel):
             cv_choice=None,
             **chosen,
         )
+        warn_of_extremes(data, state.x_support_)
         self._commit(state if found is None else state.validated(found))
         return self
 
@@ -237,7 +246,7 @@ class SCGLR(GeneralizedModel):
             torch.Size([2, 3])
         """
         state = self._held(SCGLRState)
-        (rows, dtype), fit = state.read(X), state.fit._first(n_components)
+        (rows, dtype), fit = self._read_new(state, X), state.fit._first(n_components)
         data = {"covariates": covariates, "groups": groups}
         check_row_order(X=X, **data, exposure=exposure, trials=trials)
         return state.like_y(fit._predict(rows, exposure, trials, link, marginal, **data)).to(dtype)

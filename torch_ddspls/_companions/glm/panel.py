@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._base.linear import Output
+from ..._diagnostics.training import warn_of_extremes
 from ..._inputs.arrays import Data
 from ..._inputs.pairing import check_training_order, order_digest
 from ..._report.tables.summary import Summary
@@ -160,7 +161,9 @@ class PanelGLMM(GeneralizedModel):
             problem, dates, *self._plan(), read_starts(starts, problem.x), self.progress
         )
         order = order_digest(data.index)
-        self._commit(PanelState.of(fit, data.y.was_1d, row_order=order, fill=data.fill))
+        state = PanelState.of(fit, data.y.was_1d, row_order=order, fill=data.fill)
+        warn_of_extremes(data, state.x_support_)
+        self._commit(state)
         return self
 
     def predict(

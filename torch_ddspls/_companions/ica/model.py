@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ..._base.layers import score_layer
 from ..._base.model import Model
+from ..._diagnostics.training import warn_of_extremes
 from ..._inputs.arrays import Data
 from ..._report.tables.summary import Summary
 from ..._report.tables.weights import Weights
@@ -128,6 +129,7 @@ class FastICA(Model):
             fill=data.fill,
             facts={"algorithm": self.algorithm, "fun": self.fun, "n_samples": len(values)},
         )
+        warn_of_extremes(data)
         self._commit(result)
         return self
 

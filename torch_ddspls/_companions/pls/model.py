@@ -8,6 +8,8 @@ from torch import Tensor
 
 from ..._base.latent import LatentModel
 from ..._base.linear import Output
+from ..._diagnostics.cap import warn_of_cap
+from ..._diagnostics.training import warn_of_extremes
 from ..._inputs.arrays import Data
 from ..._inputs.options import (
     DEFAULT_MEMORY,
@@ -155,6 +157,10 @@ class PLS(LatentModel):
                 f"No component is significant: Q² of the first is {float(scores.q2[0]):.4g}, "
                 f"below min_q2={self.min_q2}. The model keeps that one component."
             )
+        if fixed is None and kept == count:
+            deeper = sample.validator(count + 1, numbers, self.press, budget, self.progress)
+            if len(deeper.fit.built) > count and deeper.run()[0].n_significant(self.min_q2) > count:
+                warn_of_cap(count)
         kept = min(max(kept, 1), len(fit.built))
         own = validator.errors(kept) if errors is None else errors[kept]
         held_out = HeldOut.of(own, data.cell_weights, data.group_codes)
@@ -183,6 +189,7 @@ class PLS(LatentModel):
             fit, scores, held_out = self._components(data)
             latent = (latent_result if self.scale else unscaled_result)(fit, data, fixed)
             fit, count = fit if self.scale else unscaled(fit), len(fit.built)
+        warn_of_extremes(data, latent.x_support_)
         if count == 0:
             warn("No component was built, so the model predicts the mean: X and Y do not covary.")
         elif count < (fixed or 0):
@@ -219,7 +226,8 @@ class PLS(LatentModel):
             >>> PLS(2).fit(X, Y).predict(X, n_components=1).shape
             torch.Size([50, 3])
         """
-        return self._held(LatentResult).predict(X, n_components)
+        fit = self._held(LatentResult)
+        return fit.predict(*self._read_new(fit, X), n_components)
 
     def predict_interval(self, X: Data, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Bounds (low, high) as in `DDSPLS.predict_interval`, from the cross-validated errors.

@@ -3,7 +3,8 @@
 import copy
 import inspect
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, TypeAlias, TypeVar
@@ -16,6 +17,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..._base.versions import read_pickle, stamp_pickle
+from ..._diagnostics.naming import labelled_as
 from ..._inputs.arrays import Data, column_names, frame_library, select_columns, to_tensor
 from ..._inputs.cells import DICT_HINT
 from ..._inputs.containers import column_labels, is_dict, library, row_index
@@ -142,6 +144,12 @@ class Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                     return to_tensor(X, "X")
         return self._validate(X, reset=False)
 
+    @contextmanager
+    def _new_rows(self, X: Data) -> Iterator[Any]:
+        """The rows of X, in a block whose warnings still know their labels."""
+        with labelled_as(X):
+            yield self._rows(X)
+
     def _options(self) -> dict[str, Any]:
         """The arguments of the module."""
         options = {name: getattr(self, name) for name in Adapter._get_param_names()}
@@ -175,9 +183,10 @@ class Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _fit(self, X: Data, y: Data, sample_weight: Data, groups: Data) -> None:
         check_row_order(X=X, y=y, sample_weight=sample_weight, groups=groups)
         draft = self._draft()
-        module = draft._fit_module(
-            X, y, self._options(), sample_weight=sample_weight, groups=groups
-        )
+        with labelled_as(X, y):
+            module = draft._fit_module(
+                X, y, self._options(), sample_weight=sample_weight, groups=groups
+            )
         fit, names, index = module._held(SparseResult), column_names(X), row_index(X)
         named = training_outliers(fit.score_distance, fit.residual_distance, fit.used_rows, index)
         labels = {"feature_names_in_": names, "named_outliers": named}

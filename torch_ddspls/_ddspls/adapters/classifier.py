@@ -70,6 +70,11 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
         self._partial_fit(classifier.DDSPLSClassifier, X, y, classes=classes, refit=refit, **rows)
         return self
 
+    def _logits(self, X: Data) -> Array:
+        with self._new_rows(X) as rows:
+            logits, dtype = self.module_._logits(rows)
+        return to_numpy(logits.to(dtype))
+
     def decision_function(self, X: Data) -> Array:
         """Logits (n, K) for X (n, p); for two classes, the log odds (n,) of the second.
 
@@ -78,8 +83,7 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
             >>> model.decision_function([[3]]).round(6)
             array([4.])
         """
-        rows = self._rows(X)
-        logits = to_numpy(self.module_(rows))
+        logits = self._logits(X)
         return logits[:, 1] - logits[:, 0] if len(self.classes_) == 2 else logits
 
     def predict_proba(self, X: Data) -> Array:
@@ -90,8 +94,8 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
             >>> model.predict_proba([[2.5]]).round(6)
             array([[0.5, 0.5]])
         """
-        rows = self._rows(X)
-        return to_numpy(self.module_.predict_proba(rows))
+        with self._new_rows(X) as rows:
+            return to_numpy(self.module_.predict_proba(rows))
 
     def predict(self, X: Data) -> Array:
         """The likeliest labels (n,) for X (n, p).
@@ -101,8 +105,8 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
             >>> model.predict([[3]]).tolist()
             ['b']
         """
-        rows = self._rows(X)
-        return np.asarray(self.classes_[to_numpy(self.module_(rows)).argmax(1)])
+        codes = self._logits(X).argmax(1)
+        return np.asarray(self.classes_[codes])
 
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
         """The share of the rows of X (n, p) whose label y (n,) is predicted.

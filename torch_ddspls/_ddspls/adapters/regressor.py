@@ -84,8 +84,8 @@ class DDSPLSRegressor(RegressorMixin, Adapter):  # type: ignore[misc]
             >>> model.predict([[3.0]]).round(6)
             array([7.])
         """
-        rows = self._rows(X)
-        return to_numpy(self.module_.predict(rows))
+        with self._new_rows(X) as rows:
+            return to_numpy(self.module_.predict(rows))
 
     def predict_interval(self, X: Data, level: float = 0.9) -> tuple[Array, Array]:
         """Bounds (low, high), shaped like `predict`, as in `DDSPLS.predict_interval`.

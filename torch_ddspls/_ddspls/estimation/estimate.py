@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._diagnostics.cap import warn_of_cap
 from ..._inputs.splits.resampling import make_generator
 from ..._results.held_out import HeldOut
 from ..._results.latent import latent_result
@@ -62,6 +63,8 @@ def _warn_of_shortfall(chosen: Candidate, options: SearchOptions) -> None:
         warn(f"No component was built, so the model predicts {guess}. {reason}{advice}")
     elif count < (asked or 0):
         warn(f"Only {count} of {asked} components were built. {reason}")
+    elif chosen.search is not None and chosen.search.is_cut_short:
+        warn_of_cap(count)
 
 
 def _in_raw_units(fit: SparseResult, unit: float) -> SparseResult:

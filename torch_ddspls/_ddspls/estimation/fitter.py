@@ -7,6 +7,8 @@ from typing import Any
 
 import torch
 
+from ..._diagnostics.naming import numbered_as
+from ..._diagnostics.training import warn_of_extremes, warn_of_unsampled_extremes
 from ..._inputs.arrays import Data, listing
 from ..._inputs.batches.gathering import first_rows, gather_batches
 from ..._inputs.batches.loader import Batch, with_entries
@@ -84,7 +86,9 @@ class Fitter(Gatherer):
                 data: Dataset[Any] = GramData(self.add(None, training, self.seed()), training)
             else:
                 data = (MaskedRowData if has_missing_y else RowData)(training)
-            return estimate(data, counts, settings, self.collective)
+            result = estimate(data, counts, settings, self.collective)
+        warn_of_extremes(training, result.x_support_)
+        return result
 
     def fit_loader(
         self, batches: Iterator[Batch], fit_options: Mapping[str, Any], may_stream: bool
@@ -158,8 +162,12 @@ class Fitter(Gatherer):
                 raise ValueError(shortage)
             if shortage or stream is None:
                 return None
-            result = estimate(GramData(stream), None, self.settings, self.collective)
+            result = estimate(data := GramData(stream), None, self.settings, self.collective)
             positions = stream.sample.positions.tolist()
+            with numbered_as(positions):
+                warn_of_extremes(data.training, result.x_support_)
+            if len(positions) < stream.assigner.n_rows:
+                warn_of_unsampled_extremes(data.training, data.sd, result.x_support_)
             named = training_outliers(
                 result.score_distance, result.residual_distance, result.used_rows, positions
             )

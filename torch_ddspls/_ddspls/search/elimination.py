@@ -3,6 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from ..._diagnostics.cap import is_worth_adding
 from ..._report.values import counted
 from ..._results.components import ComponentFit
 from ..q2 import explained_share
@@ -68,6 +71,18 @@ class EliminationPath:
         reason = f"Pruning kept {columns}, with {components}."
         responses = tuple(kept.tolist())
         return EliminationResult(steps, index, responses, float(q2.mean()), reason, n_rows)
+
+    def would_go_on(self, found: EliminationResult) -> bool:
+        """Whether the chosen model has `max_components`, and would clearly gain from one more."""
+        if found.chosen is None or self._options.n_components is not None:
+            return False
+        step = found.steps[found.chosen]
+        count = step.n_components
+        if not self._options.max_components == count < min(step.size, self._data.n_rows - 1):
+            return False
+        gains, totals = self._fits.gains(found.chosen, count + 1, step.resample_ridge)
+        q2 = explained_share(gains @ np.array(found.responses), totals.sum(1))
+        return is_worth_adding(found.q2, float(q2.mean()), count)
 
     def finish(self, found: EliminationResult) -> tuple[ComponentFit, ResampleSummary]:
         """The whole sample's model at the chosen step, and the summary of the resamples'."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..._diagnostics.cap import is_worth_adding
 from ..fit import Path
 from ..resampling.scheduler import Array
 from ..results import ROWS
@@ -30,6 +31,7 @@ class ThresholdPath:
     floors: list[float] = field(default_factory=list)
     chosen: list[int | None] = field(default_factory=list)
     stop_reason: str = ""
+    is_cut_short: bool = False  # by `max_components`
 
     @property
     def final_q2(self) -> float:
@@ -150,6 +152,20 @@ def _search(trials: ThresholdTrials, options: SearchOptions) -> ThresholdPath:
     return search
 
 
+def _would_go_on(trials: ThresholdTrials, search: ThresholdPath, options: SearchOptions) -> bool:
+    """Whether a search that has ended at `max_components` would clearly gain from one more."""
+    if options.n_components is not None or len(search.path) < options.max_components:
+        return False
+    kind = "dense" if search.rule == "dense" else "above"
+    options = replace(options, criterion=search.rule)
+    trial, curve, _, index = _choose(trials, search.path, kind, options, False)
+    return (
+        index is not None
+        and is_worth_adding(search.final_q2, float(curve["q2"][index]), len(search.path))
+        and trials.fits.builds((*search.path, float(trial.lambdas[index])))
+    )
+
+
 def select(
     trials: ThresholdTrials, options: SearchOptions
 ) -> tuple[ThresholdPath, dict[str, float]]:
@@ -158,4 +174,5 @@ def select(
     searches = [_search(trials, replace(options, criterion=name)) for name in names]
     lowest = max(0.0, min(1 - search.final_q2 for search in searches))
     winner = next(s for s in searches if 1 - s.final_q2 <= AUTO_MARGIN * lowest + 1e-10)
+    winner.is_cut_short = _would_go_on(trials, winner, options)
     return winner, {search.rule: search.final_q2 for search in searches}

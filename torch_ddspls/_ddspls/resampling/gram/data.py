@@ -49,6 +49,11 @@ class GramData(Dataset[GramDeflation]):
         self.whole = products.new_ones(1, len(products))
         self._standardize(None)
 
+    @property
+    def sd(self) -> Tensor:
+        """The standard deviations (p + q,) of X and Y over all rows; 0 for a constant column."""
+        return self._sd
+
     def _standardize(self, x_inv_std: Tensor | None) -> None:
         self._grams = grams = GramMatrices(self._products, self._p, self._sample, x_inv_std)
         self.varies, self.variances = grams.inv_std[grams.x] > 0, grams.variances
