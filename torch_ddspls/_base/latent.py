@@ -56,8 +56,9 @@ class LatentModel(LinearModel):
 
     def _x_sd(self) -> Tensor:
         # `x_scale_` is 1 without scaling, but the scores and the residual make up each variance.
-        explained = (self.x_loadings_.square() * self._entry("score_variance")).sum(1)
-        return (explained + self._entry("residual_variance")).sqrt() * self.x_scale_
+        fit = self._held(LatentResult)
+        explained = (fit.x_loadings_.square() * fit.score_variance).sum(1)
+        return (explained + fit.residual_variance).sqrt() * fit.x_scale_
 
     def _reach(self) -> Tensor:
         used = self._held(LatentResult).used_rows

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from .._numerics.moments import safe_divide
 
-FEWEST_ROWS = 10
-CELL_JUMP, ROW_JUMP = 10.0, 3.0
+FEWEST_ROWS = 8
+_ROW_JUMP, _CELL_JUMP, _WIDEST_JUMP = 3.0, 5.0, 20.0
 _SHARE = 0.25  # of a column's sum of squares, which values must hold to matter
-_GROUPS, _GROUP_ROWS = 4, 8  # of the sample behind the screen
-_ROW_COLUMNS, _FEWEST_COLUMNS = 16, 3  # on which rows are judged
+_SAMPLE = 48  # the rows behind the screen
+_ROW_COLUMNS, _FEWEST_COLUMNS = 32, 3  # on which rows are judged
 _OFF_MEDIAN = 5  # ordinary values that a column needs beside its median, to have a scale
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -31,22 +31,15 @@ class Extremes:
     deviations: Tensor  # (n, k), from the medians, at most 1 in size; NaN became 0
 
 
-def _range(values: Tensor) -> Tensor:
-    return values.amax(0) - values.amin(0)  # several times faster than aminmax
+def _typical_difference(values: Tensor) -> Tensor:
+    """The geometric mean (p,) of the nonzero differences between a few rows, or else NaN.
 
-
-def _stretch(values: Tensor) -> Tensor:
-    """Each column's range (p,), over the smallest positive one among a few groups of rows.
-
-    This is 2 to 5 for a normal column, and 0 for one that is constant in every group.
+    It is about 0.75 sd for a normal column, and extreme values hardly move it.
     """
-    size = min(_GROUP_ROWS, len(values) // (_GROUPS + 1))
     # Multiples of the golden ratio spread evenly, and follow no period of a design.
-    steps = [j + size * group for j in range(size) for group in range(_GROUPS)]
-    rows = [int(len(values) * (step * _GOLDEN % 1)) for step in steps]
-    sample = values.index_select(0, torch.tensor(rows, device=values.device))
-    ranges = _range(sample.view(size, _GROUPS, -1))
-    return _range(values) / torch.threshold(ranges, 0, torch.inf).amin(0)
+    rows = [int(len(values) * (step * _GOLDEN % 1)) for step in range(min(_SAMPLE, len(values)))]
+    logs = values[rows].diff(dim=0).abs_().log_()
+    return logs.nan_to_num_(neginf=torch.nan).nanmean(0).exp_()
 
 
 def _deviations(values: Tensor) -> Tensor:
@@ -55,12 +48,24 @@ def _deviations(values: Tensor) -> Tensor:
     return safe_divide(centred, centred.abs().amax(0))
 
 
+def _usual(distances: Tensor) -> Tensor:
+    """The median (k,) of each column's positive distances (n, k)."""
+    return distances.masked_fill(distances == 0, torch.nan).nanmedian(0).values
+
+
 def _beyond_jump(distances: Tensor, factor: float) -> Tensor:
-    """The entries of (n, k) above a jump by `factor` within the largest tenth of their column."""
-    most = len(distances) // 10
+    """The entries of (n, k) that are at least `factor` times as large as all smaller ones.
+
+    They are at most a tenth of their column, or a third if they are equal, as a code's are. Where
+    the smaller ones have a long tail, the jump must be as wide as that tail is long.
+    """
+    most = len(distances) // 3
     top = distances.topk(most + _OFF_MEDIAN, 0).values
-    jumps = (top[:most] >= factor * top[1 : most + 1]) & (top[_OFF_MEDIAN:] > 0)
-    return distances >= torch.where(jumps, top[:most], torch.inf).amin(0)
+    far, below = top[:most], top[1 : most + 1]
+    jumps = far >= below * (below / _usual(distances)).clamp(factor, _WIDEST_JUMP)
+    few = max(1, len(distances) // 10)
+    jumps[few:] &= far[few:] == far[0]
+    return distances >= torch.where(jumps & (top[_OFF_MEDIAN:] > 0), far, torch.inf).amin(0)
 
 
 def _matter(marked: Tensor, deviations: Tensor, weights: Tensor) -> Tensor:
@@ -69,39 +74,35 @@ def _matter(marked: Tensor, deviations: Tensor, weights: Tensor) -> Tensor:
     return weights @ (squares * marked) > _SHARE * (weights @ squares)
 
 
-def _extreme_rows(values: Tensor, weights: Tensor) -> Tensor:
-    """The rows (n,) that are far out in over half of some columns (n, k)."""
+def _extreme_rows(values: Tensor, weights: Tensor) -> list[int]:
+    """The rows that are far out in over half of some columns (n, k)."""
     deviations = _deviations(values)
     sizes = deviations.abs()
-    usual = sizes.masked_fill(sizes == 0, torch.nan).nanmedian(0).values
-    far = _beyond_jump((sizes / usual).median(1, keepdim=True).values, ROW_JUMP)
-    return far[:, 0] & (2 * _matter(far, deviations, weights).sum() > values.shape[1])
+    far = _beyond_jump((sizes / _usual(sizes)).median(1, keepdim=True).values, _ROW_JUMP)
+    far &= 2 * _matter(far, deviations, weights).sum() > values.shape[1]
+    return far.nonzero()[:, 0].tolist()
 
 
 def find_extremes(values: Tensor, weights: Tensor) -> Extremes | None:
-    """The extremes of a table (n, p) that may have NaN, under positive weights (n,).
-
-    Clean data cost two passes over the table, and mostly one transfer to the host.
-    """
-    stretch = _stretch(values)
-    # A normal column's range grows with n, and so does the distance at which a row matters.
-    limits = stretch.new_tensor([[0], [max(ROW_JUMP, 0.75 * math.log(len(values)))], [8]])
-    above = torch.cat([stretch > limits, stretch.isnan()[None]])
-    n_varying, n_wide, n_suspect, n_incomplete = above.sum(1).tolist()
-    if n_incomplete:
-        filled = torch.where(values.isnan(), values.nanmedian(0).values, values).nan_to_num_()
-        return find_extremes(filled, weights) if bool(values.isnan().any()) else None
-    may_have_rows = n_varying >= _FEWEST_COLUMNS and 2 * n_wide > n_varying
-    if not (n_suspect or may_have_rows):
+    """The extremes of a table (n, p) that may have NaN, under positive weights (n,)."""
+    ranges = values.amax(0) - values.amin(0)  # several times faster than aminmax
+    if bool(ranges.isnan().any()):
+        values = torch.where(values.isnan(), values.nanmedian(0).values, values).nan_to_num_()
+        ranges = values.amax(0) - values.amin(0)
+    ranges = ranges / _typical_difference(values)
+    (varying,), rows = (ranges > 0).nonzero().T, []
+    # To hold its share of the squares, a row must lie over √n / 2 standard deviations out.
+    if 2 * int((ranges > len(values) ** 0.5 / 2).sum()) > len(varying) >= _FEWEST_COLUMNS:
+        spaced = varying[:: math.ceil(len(varying) / _ROW_COLUMNS)]
+        rows = _extreme_rows(values[:, spaced], weights)
+    # The range of a normal column is below 2·√(2 ln n) standard deviations.
+    (columns,) = (ranges > 4 * math.sqrt(2 * math.log(len(values)))).nonzero().T
+    if not (rows or len(columns)):
         return None
-    columns, rows = above[2].nonzero()[:, 0], []
     deviations = _deviations(values[:, columns])
-    cells = _beyond_jump(deviations.abs(), CELL_JUMP)
-    if may_have_rows:
-        spaced = above[0].nonzero()[:: math.ceil(n_varying / _ROW_COLUMNS), 0]
-        rows = _extreme_rows(values[:, spaced], weights).nonzero()[:, 0].tolist()
-        cells[rows] = False
-    kept = _matter(cells, deviations, weights).nonzero()[:, 0]
-    if not (rows or len(kept)):
-        return None
+    # Among many columns, wide jumps arise by chance, and one column has less influence.
+    factor = min(max(_CELL_JUMP, 1.5 * len(varying) ** 0.5), _WIDEST_JUMP)
+    cells = _beyond_jump(deviations.abs(), factor)
+    cells[rows] = False
+    kept = _matter(cells, deviations, weights)
     return Extremes(rows, columns[kept], cells[:, kept], deviations[:, kept])

@@ -43,9 +43,9 @@ def warn_of_far_values(
         effects = (deviations[suspect] * coef[:, columns]).abs().amax(0)
         row, column = int(suspects[suspect]), int(columns[effects.argmax()])
         value, name = rows[row, column], name_column(column, fit.feature_names_in_)
-        distance = float((value - mean[column]).abs() / sd[column])
+        distance = float(((value - mean[column]).abs() / sd[column]).round())
         place = f"{name_row(row, index)}, {name}"
-        return f"{float(value):.6g} at {place} is {distance:,.0f} standard deviations from the mean"
+        return f"{float(value):.6g} at {place} is {distance:.4g} standard deviations from the mean"
 
     if found := dominates.nonzero()[:, 0].tolist():
         warn(

@@ -15,7 +15,7 @@ from .extremes import FEWEST_ROWS, Extremes, find_extremes
 from .naming import first_few, name_column, name_row
 
 _CHANGE, _LARGE_CHANGE = 3.0, 0.4  # of a correlation: in standard errors, or else outright
-_INFLATION = 3.0  # of a standard deviation, by rows outside a stream's sample
+_INFLATION = 2.0  # of a standard deviation, by rows outside a stream's sample
 
 
 def _correlations(columns: Tensor, Y: Tensor, weights: Tensor) -> Tensor:
@@ -33,12 +33,16 @@ def _mark_a_class(marked: Tensor, Y: Tensor) -> Tensor:
 
 
 def _change_the_fit(found: Extremes, Y: Tensor, weights: Tensor, support: Tensor) -> Tensor:
-    """Whether the fit uses each column (k,), or might have without its extreme cells."""
+    """Whether the cells of each column (k,) move its correlations with Y, or upset resamples.
+
+    A few cells upset the resamples that lack them, if the fit uses their column or is empty.
+    """
     ordinary = found.deviations * ~found.cells
     ordinary = safe_divide(ordinary, ordinary.abs().amax(0))
     change = _correlations(found.deviations, Y, weights) - _correlations(ordinary, Y, weights)
     is_clear = change.abs().amax(1) > min(_LARGE_CHANGE, _CHANGE / len(Y) ** 0.5)
-    return is_clear | support[found.columns] | ~support.any()
+    are_few = found.cells.sum(0) <= max(2, len(Y) // 50)
+    return is_clear | (are_few & (support[found.columns] | ~support.any()))
 
 
 def _warn_of_cells(
@@ -53,9 +57,9 @@ def _warn_of_cells(
 
     if len(places := cells.nonzero()):
         warn(
-            f"{block} has extreme values that change the fit. They lie at least 10 times as far "
-            f"from their column's median as the rest: {first_few(places, describe)}. Correct "
-            "them, set a code for a missing value to NaN, or transform a skewed column."
+            f"{block} has extreme values that change the fit. They lie far beyond the rest of "
+            f"their column: {first_few(places, describe)}. Correct them, set a code for a "
+            "missing value to NaN, or transform a skewed column."
         )
 
 
@@ -113,15 +117,13 @@ def warn_of_unsampled_extremes(sample: TrainingData, sd: Tensor, support: Tensor
     """
     Y, weights, p = sample.y.values, sample.row_weights, len(support)
     values = sample.x.values if sample.classes else torch.cat([sample.x.values, Y], 1)
-    # A mean absolute deviation cannot overflow. It is 0.8 of a normal sd.
-    shares = weights / weights.sum()
-    spread = shares @ (values - shares @ values).abs_()
-    (columns,) = (sd[: len(spread)] > _INFLATION * spread).nonzero().T
+    (columns,) = (
+        (sd[: values.shape[1]] > _INFLATION * column_moments(values, weights).scale).nonzero().T
+    )
     if not len(columns):
         return
     own = values[:, columns]
-    is_dense = 10 * (own != own.median(0).values).sum(0) > len(own)
-    is_inflated = sd[columns] > _INFLATION * column_moments(own, weights).scale
+    is_dense = 10 * (own != own.median(0).values).sum(0) > len(own)  # or else its sd is uncertain
     matters = pad(support | ~support.any(), (0, Y.shape[1]), value=True)[columns]
     matters |= _correlations(own, Y, weights).abs().amax(1) > _CHANGE / len(Y) ** 0.5
 
@@ -130,7 +132,7 @@ def warn_of_unsampled_extremes(sample: TrainingData, sd: Tensor, support: Tensor
             return f"{name_column(j, sample.x.names)} of X"
         return f"{name_column(j - p, sample.y.names, 'Y')} of Y"
 
-    if found := columns[is_dense & is_inflated & matters].tolist():
+    if found := columns[is_dense & matters].tolist():
         warn(
             "The batches have extreme values that change the fit. Their rows were not kept, but "
             f"they multiply the standard deviation of {first_few(found, describe)}. Look there "

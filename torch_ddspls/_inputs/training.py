@@ -34,7 +34,7 @@ class TrainingData:
     index: Any = None  # the `row_index` of X
     blocks: list[Block] | None = None  # if X was a dict
     fill: LowRank | None = None  # the model that has filled X
-    unfilled: Tensor | None = None  # X before that
+    unfilled: Tensor | None = None  # X before it was filled
     observed: Tensor | None = None  # (n, q), if Y had NaN. Those cells of `y` hold means.
 
     @property
@@ -49,7 +49,7 @@ class TrainingData:
 
     @property
     def given_x(self) -> Tensor:
-        """X (n, p) without what a model has filled in, which rounding may vary between ranks."""
+        """X (n, p) without what was filled in, which rounding may vary between ranks."""
         return self.x.values if self.unfilled is None else self.unfilled
 
     @property
@@ -159,7 +159,7 @@ def read_training_data(
         y = impute_means(y, weights)
     data = TrainingData(x, y, weights, units, classes, row_index(X), blocks, observed=observed)
     if missing == "mean":
-        data = replace(data, x=impute_means(x, weights))
+        data = replace(data, x=impute_means(x, weights), unfilled=x.values)
     elif missing == "model":
         data = impute_by_model(data, data.row_weights)
     if data.x.values is not x.values:

@@ -238,11 +238,7 @@ class CCR(LinearModel):
             criterion, x = recipe.criterion(self.criterion), x if len(rows) == len(x) else x[rows]
             search = Search(x, y, weights, folds, recipe, criterion, int(self.max_memory), progress)
             fit, by_components, by_predictors = search.run(count, automatic, self.step_down)
-            if (
-                automatic
-                and by_components is not None
-                and search.gains_beyond(by_components, count)
-            ):
+            if automatic and search.gains_beyond(by_components, count):
                 capped.append(column)
             return folds, fit, by_components, by_predictors
 

@@ -112,9 +112,9 @@ class Search:
             self.progress.advance(len(held))
         return self._curve(torch.arange(1, count + 1, device=self.y.device), predictions)
 
-    def gains_beyond(self, curve: CCRCurve, count: int) -> bool:
+    def gains_beyond(self, curve: CCRCurve | None, count: int) -> bool:
         """Whether the `curve` is best at its cap `count`, and one more component clearly better."""
-        if curve.selected < count or self.most_components(count + 1) <= count:
+        if curve is None or curve.selected < count or self.most_components(count + 1) <= count:
             return False
         scores = self.by_components(count + 1).by_round[self.criterion].mean(0)[-2:]
         before, after = (1 - scores if self.criterion == "nmse" else scores).tolist()

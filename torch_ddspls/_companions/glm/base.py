@@ -53,10 +53,10 @@ class GeneralizedModel(LinearModel):
         self._plan()
 
     def _reach(self) -> Tensor:
-        # A fit does not record which rows had weight, so this is 4 sds of the predictor. A ridge
-        # fit has no components, and takes the columns as uncorrelated.
-        slopes = self.coef_ * self.x_scale_
-        return 4 * (slopes @ self.x_correlations_ if self.n_components_ else slopes).norm(dim=1)
+        if self.n_components_:
+            return (self.x_scores_ @ self.y_loadings_.T).abs().amax(0)
+        # A ridge fit keeps no scores. This is 4 sds of its predictor, for uncorrelated columns.
+        return 4 * (self.coef_ * self.x_scale_).norm(dim=1)
 
     def _predict(self, X: Data, as_layer: bool = False, **data: Data) -> Tensor:
         """Predictions for X, with the keywords of `predict`."""

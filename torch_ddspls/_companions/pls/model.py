@@ -158,7 +158,7 @@ class PLS(LatentModel):
                 f"below min_q2={self.min_q2}. The model keeps that one component."
             )
         if fixed is None and kept == count:
-            deeper = sample.validator(count + 1, numbers, self.press, budget, self.progress)
+            deeper = sample.validator(count + 1, numbers, self.press, budget, False)
             if len(deeper.fit.built) > count and deeper.run()[0].n_significant(self.min_q2) > count:
                 warn_of_cap(count)
         kept = min(max(kept, 1), len(fit.built))
