@@ -2,17 +2,14 @@
 
 from .._runtime.errors import warn
 
-_WORTH = 0.01
-
 
 def is_worth_adding(before: float, after: float, count: int) -> bool:
     """Whether one more component clearly raises a score, at most 1, that `count` have reached.
 
     It must take 1% off the error. With many classes no component can do that, so a tenth of the
-    earlier components' mean gain will do if it takes off 0.2%.
+    earlier components' mean gain will do as well.
     """
-    error = 1 - before
-    needed = min(_WORTH * error, max(_WORTH / 5 * error, before / count / 10))
+    needed = min((1 - before) / 100, before / count / 10)
     return after - before > max(needed, 1e-6)
 
 

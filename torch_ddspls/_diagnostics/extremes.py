@@ -15,6 +15,7 @@ from .._numerics.moments import safe_divide
 FEWEST_ROWS = 8
 _ROW_JUMP, _CELL_JUMP, _WIDEST_JUMP = 3.0, 5.0, 20.0
 _SHARE = 0.25  # of a column's sum of squares, which values must hold to matter
+_SMALL = 50  # rows, below which wide jumps arise by chance
 _SAMPLE = 48  # the rows behind the screen
 _ROW_COLUMNS, _FEWEST_COLUMNS = 32, 3  # on which rows are judged
 _OFF_MEDIAN = 5  # ordinary values that a column needs beside its median, to have a scale
@@ -32,14 +33,14 @@ class Extremes:
 
 
 def _typical_difference(values: Tensor) -> Tensor:
-    """The geometric mean (p,) of the nonzero differences between a few rows, or else NaN.
+    """A power mean (p,) of the nonzero differences between a few rows, or else NaN.
 
-    It is about 0.75 sd for a normal column, and extreme values hardly move it.
+    It is about half the sd for a normal column, and extreme values hardly move it.
     """
     # Multiples of the golden ratio spread evenly, and follow no period of a design.
     rows = [int(len(values) * (step * _GOLDEN % 1)) for step in range(min(_SAMPLE, len(values)))]
-    logs = values[rows].diff(dim=0).abs_().log_()
-    return logs.nan_to_num_(neginf=torch.nan).nanmean(0).exp_()
+    powers = values[rows].diff(dim=0).abs_().rsqrt_()
+    return powers.nan_to_num_(posinf=torch.nan).nanmean(0).pow_(-2)
 
 
 def _deviations(values: Tensor) -> Tensor:
@@ -62,7 +63,8 @@ def _beyond_jump(distances: Tensor, factor: float) -> Tensor:
     most = len(distances) // 3
     top = distances.topk(most + _OFF_MEDIAN, 0).values
     far, below = top[:most], top[1 : most + 1]
-    jumps = far >= below * (below / _usual(distances)).clamp(factor, _WIDEST_JUMP)
+    factor *= max(1, (_SMALL / len(distances)) ** 0.5)
+    jumps = far >= below * (below / _usual(distances)).clamp_min(factor).clamp_max(_WIDEST_JUMP)
     few = max(1, len(distances) // 10)
     jumps[few:] &= far[few:] == far[0]
     return distances >= torch.where(jumps & (top[_OFF_MEDIAN:] > 0), far, torch.inf).amin(0)
@@ -92,16 +94,16 @@ def find_extremes(values: Tensor, weights: Tensor) -> Extremes | None:
     ranges = ranges / _typical_difference(values)
     (varying,), rows = (ranges > 0).nonzero().T, []
     # To hold its share of the squares, a row must lie over √n / 2 standard deviations out.
-    if 2 * int((ranges > len(values) ** 0.5 / 2).sum()) > len(varying) >= _FEWEST_COLUMNS:
+    if 2 * int((ranges > len(values) ** 0.5).sum()) > len(varying) >= _FEWEST_COLUMNS:
         spaced = varying[:: math.ceil(len(varying) / _ROW_COLUMNS)]
         rows = _extreme_rows(values[:, spaced], weights)
     # The range of a normal column is below 2·√(2 ln n) standard deviations.
-    (columns,) = (ranges > 4 * math.sqrt(2 * math.log(len(values)))).nonzero().T
+    (columns,) = (ranges > 6 * math.sqrt(2 * math.log(len(values)))).nonzero().T
     if not (rows or len(columns)):
         return None
     deviations = _deviations(values[:, columns])
     # Among many columns, wide jumps arise by chance, and one column has less influence.
-    factor = min(max(_CELL_JUMP, 1.5 * len(varying) ** 0.5), _WIDEST_JUMP)
+    factor = min(max(_CELL_JUMP, len(varying) ** 0.5), _WIDEST_JUMP)
     cells = _beyond_jump(deviations.abs(), factor)
     cells[rows] = False
     kept = _matter(cells, deviations, weights)

@@ -116,7 +116,7 @@ class Search:
         """Whether the `curve` is best at its cap `count`, and one more component clearly better."""
         if curve is None or curve.selected < count or self.most_components(count + 1) <= count:
             return False
-        scores = self.by_components(count + 1).by_round[self.criterion].mean(0)[-2:]
+        scores = self.by_components(count + 1).mean[self.criterion][-2:]
         before, after = (1 - scores if self.criterion == "nmse" else scores).tolist()
         return is_worth_adding(before, after, count)
 

@@ -80,7 +80,10 @@ class EliminationPath:
         count = step.n_components
         if not self._options.max_components == count < min(step.size, self._data.n_rows - 1):
             return False
-        gains, totals = self._fits.gains(found.chosen, count + 1, step.resample_ridge)
+        try:
+            gains, totals = self._fits.gains(found.chosen, count + 1, step.resample_ridge)
+        except ValueError:  # `max_memory` has no room for another component
+            return False
         q2 = explained_share(gains @ np.array(found.responses), totals.sum(1))
         return is_worth_adding(found.q2, float(q2.mean()), count)
 
