@@ -157,7 +157,7 @@ def by_elimination(data: Dataset[Any], resamples: Resamples, settings: Settings)
     if prefers_published(found, gap.final_q2, size, most):
         return gap
     assert gap.search is not None
-    is_cut = elimination.would_go_on(found)
+    is_cut = elimination.would_go_on(found, gap.search.is_cut_short)
     search = replace(gap.search, rule="prune", stop_reason=found.reason, is_cut_short=is_cut)
     if found.chosen is None:  # and the model of "gap" has too many columns
         fit, summary = _threshold_fits(data, resamples, settings).summarize((), 0)

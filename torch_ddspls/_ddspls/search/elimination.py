@@ -72,14 +72,20 @@ class EliminationPath:
         responses = tuple(kept.tolist())
         return EliminationResult(steps, index, responses, float(q2.mean()), reason, n_rows)
 
-    def would_go_on(self, found: EliminationResult) -> bool:
-        """Whether the chosen model has `max_components`, and would clearly gain from one more."""
+    def would_go_on(self, found: EliminationResult, published_would: bool) -> bool:
+        """Whether the chosen model has `max_components`, and would clearly gain from one more.
+
+        Elimination drops the columns that only further components need, so the verdict of the
+        published search, `published_would`, counts too.
+        """
         if found.chosen is None or self._options.n_components is not None:
             return False
         step = found.steps[found.chosen]
         count = step.n_components
-        if not self._options.max_components == count < min(step.size, self._data.n_rows - 1):
+        if count < self._options.max_components:
             return False
+        if published_would or count >= min(step.size, self._data.n_rows - 1):
+            return published_would
         try:
             gains, totals = self._fits.gains(found.chosen, count + 1, step.resample_ridge)
         except ValueError:  # `max_memory` has no room for another component
