@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._base.linear import Output
+from ..._diagnostics.cap import is_worth_adding, warn_of_cap
+from ..._diagnostics.training import warn_of_extremes
 from ..._inputs.arrays import Data
 from ..._inputs.options import check_count, check_integer
 from ..._inputs.splits.folds import read_folds
@@ -187,6 +189,7 @@ class SCGLR(GeneralizedModel):
         grid, count, splitting = self._plan()
         first, settings = read_starts(starts, problem.x), grid[0]
         given, found = self.n_components is not None, None
+        most = min(problem.x.shape[1], int(problem.weights.count_nonzero()) - 1)
         if not given or len(grid) > 1:
             found = cross_validate(
                 problem, grid, count, splitting, self.progress, fixed_count=given, starts=first
@@ -194,9 +197,15 @@ class SCGLR(GeneralizedModel):
             settings, count = grid[found.best], count if given else found.n_components
             if not count and not given:
                 warn("No component lowered the cross-validated loss, so the model ignores X.")
+            if not given and count == self.max_components < most:
+                # One more component would cost a whole validation, so the last stands in for it.
+                errors = (found.criterion[found.best] - found.criterion[found.best, 0]).exp()
+                if is_worth_adding(1 - float(errors[-2]), 1 - float(errors[-1]), count):
+                    warn_of_cap(count)
         fit = fit_problem(problem, settings, count, first, self.progress)
         chosen = {f"{name}_": getattr(settings, name) for name in TUNED}
         state = SCGLRState.of(fit, problem.data, cv_choice=None, **chosen)
+        warn_of_extremes(problem.data, state.x_support_)
         self._commit(state if found is None else state.validated(found))
         return self
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._base.linear import Output
+from ..._diagnostics.training import warn_of_extremes
 from ..._inputs.arrays import Data
 from ..._report.tables.summary import Summary
 from ..._report.tables.weights import Weights
@@ -156,7 +157,9 @@ class PanelGLMM(GeneralizedModel):
         problem = read_problem(self._read, self.family, X, Y, sample_weight, groups, **beside)
         first = read_starts(starts, problem.x)
         fit = fit_panel(problem, dates, *self._plan(), first, self.progress)
-        self._commit(PanelState.of(fit, problem.data))
+        state = PanelState.of(fit, problem.data)
+        warn_of_extremes(problem.data, state.x_support_)
+        self._commit(state)
         return self
 
     def predict(

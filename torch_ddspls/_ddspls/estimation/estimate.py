@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._diagnostics.cap import warn_of_cap
 from ..._inputs.splits.resampling import bootstrap, k_fold, make_generator
 from ..._results.held_out import HeldOut
 from ..._results.latent import latent_result
@@ -76,6 +77,8 @@ def _warn_of_shortfall(chosen: Candidate, options: SearchOptions) -> None:
         warn(f"No component was built, so the model predicts {guess}. {reason}{advice}")
     elif count < (asked or 0):
         warn(f"Only {count} of {asked} components were built. {reason}")
+    elif chosen.search is not None and chosen.search.is_cut_short:
+        warn_of_cap(count)
 
 
 def _in_raw_units(fit: SparseResult, unit: float) -> SparseResult:
