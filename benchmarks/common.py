@@ -73,6 +73,11 @@ def hardware() -> str:
     return f"{processor}, {torch.get_num_threads()} threads, torch {torch.__version__}"
 
 
+def target(measure, value, goal, is_met):
+    """A row of a table of targets."""
+    return measure, value, goal, "yes" if is_met else "NO"
+
+
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     """An aligned Markdown table."""
     cells = [[str(cell) for cell in row] for row in (header, *rows)]

@@ -1,11 +1,12 @@
-"""The data and options that the speed benchmark times."""
+"""The data and options of the benchmarks."""
 
 import functools
 import warnings
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
-from common import read_csv
+from common import read_csv, reference_path
 
 from torch_ddspls import DDSPLS
 from torch_ddspls.datasets import make_latent
@@ -37,6 +38,33 @@ def embeddings(n, p=512, q=10):
     mixing, effects = normal(32, p) * (normal(32, p) > 1), normal(12, q)
     factors = normal(n, 32)
     return normal(n, p).addmm_(factors, mixing).relu_(), factors[:, :12] @ effects + normal(n, q)
+
+
+def factors(n, p, q, seed=0, n_active=10, dtype=torch.float64):
+    """Twenty factors, each in a twentieth of the columns. Y follows the first `n_active`."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def normal(*shape):
+        return torch.randn(*shape, generator=generator, dtype=dtype)
+
+    values, effects = normal(n, 20), normal(n_active, q)
+    X = normal(n, p).add_(values[:, torch.arange(p) * 20 // p], alpha=0.7)
+    return X, values[:, :n_active] @ (effects / effects.norm(dim=0)) + 0.7 * normal(n, q)
+
+
+def real_set(name):
+    """X, Y, the folds, and the groups or None."""
+    with np.load(reference_path(f"real/{name}.npz")) as data:
+        X, Y = (torch.tensor(data[key]).double().reshape(len(data["X"]), -1) for key in "XY")
+        return X, Y, torch.tensor(data["fold"]), data.get("groups")
+
+
+def embedding_task(name):
+    """X and the target of the training rows, and then of the test rows."""
+    with np.load(reference_path(f"embeddings/{name}.npz")) as data:
+        X, train = torch.tensor(data["X"]).float(), torch.tensor(data["train"])
+        y = torch.tensor(data["labels" if "labels" in data else "Y"])
+    return X[train], y[train], X[~train], y[~train]
 
 
 @functools.lru_cache(maxsize=1)
