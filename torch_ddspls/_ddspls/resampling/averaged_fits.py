@@ -102,9 +102,17 @@ class AveragedFits:
         splits.space = splits.space or splits.batch.scores(self._used)
         return splits.space
 
-    def spectrum(self) -> Array:
-        """The eigenvalues of cov(X, X) in the whole sample, ascending, without some that are 0."""
-        return self._resamples.agreed(self._whole.spectrum()[0].cpu().numpy().astype(float))
+    def spectrum(self, count: int) -> Array:
+        """The eigenvalues, ascending, of the covariances of at most `count` columns of X.
+
+        The columns are spread evenly over the ranks of their covariances with Y.
+        """
+        space = self._whole
+        strength = space.with_x(self._basis @ space.y).square_().sum(2).float()
+        order = strength.masked_fill_(~self._used, -1).argsort(dim=2, descending=True, stable=True)
+        x = space.columns(order[..., : self.n_columns : math.ceil(self.n_columns / count)])
+        values = torch.linalg.eigvalsh(space.products(x, x)[0, 0].cpu())
+        return self._resamples.agreed(values.double().numpy())
 
     def reduce_responses(self, count: int) -> tuple[Array, Array]:
         """Work on at most `count` combinations of Y: the responses, or their principal components.

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._numerics.leading import gram_eigh, largest_entry_sign
-from ..._numerics.moments import safe_divide, safe_rsqrt
+from ..._numerics.moments import safe_divide
 from .scores import ScoreSpace
 
 
@@ -22,23 +22,32 @@ def principal_axes(gram: Tensor) -> tuple[Tensor, Tensor]:
     return values * is_real, axes * is_real[..., None]
 
 
-def krylov_basis(space: ScoreSpace, mask: Tensor, start: Tensor, count: int) -> Tensor:
-    """Orthonormal weights (b, 1, count, p) that span `start`, Σ·`start`, Σ²·`start` and so on.
+def krylov_basis(
+    space: ScoreSpace, mask: Tensor, start: Tensor, depth: int
+) -> tuple[Tensor, Tensor]:
+    """Orthonormal weights (b, 1, depth·r, p) that span `start`, Σ·`start`, …; and their scores.
 
-    Σ is cov(X, X) on the columns of `mask` (b, 1, 1, p). Weights are 0 once those are exhausted.
-    From cov(Y, X), this is the span of the PLS weights.
+    Σ is cov(X, X) on the columns of `mask` (b, 1, 1, p). A weight vector that would add nothing
+    to the span is 0. From the r rows of cov(Y, X), this is the span of the PLS weights.
     """
-    basis, block = start[:, :, :0], start
-    while True:
-        noise = block.square().sum((2, 3))[..., None] * (100 * torch.finfo(block.dtype).eps) ** 2
+    (b, _, r, p), limits = start.shape, torch.finfo(start.dtype)
+    basis, scores, block = start.new_empty(b, depth * r, p), [], start[:, 0]
+    identity = torch.eye(r, dtype=start.dtype, device=start.device)
+    for k in range(0, depth * r, r):
+        if k:
+            block = space.with_x(scores[-1]).mul_(mask)[:, 0]
+        noise = block.square().sum(2).mul_((16 + 4 * r) * limits.eps).add_(limits.tiny)
         for _ in range(2):  # the second pass removes the rounding of the first
-            block = block - (block @ basis.mT) @ basis
-        values, axes = principal_axes(block @ block.mT)
-        block = (axes * safe_rsqrt(values, values > noise)[..., None]) @ block
-        basis = torch.cat([basis, block], 2)
-        if basis.shape[2] >= count:
-            return basis[:, :, :count]
-        block = space.with_x(space.combine(block)).mul_(mask)
+            if k:
+                block = block.baddbmm_(block @ basis[:, :k].mT, basis[:, :k], alpha=-1)
+            gram = block @ block.mT
+            factor = torch.linalg.cholesky_ex(gram + noise.diag_embed())[0]
+            inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+            is_new = (inverse @ gram).mul_(inverse).sum(2) > 0.5
+            block, noise = inverse.where(is_new[..., None], 0) @ block, (~is_new).to(gram.dtype)
+        basis[:, k : k + r] = block
+        scores.append(space.combine(block[:, None]))
+    return basis[:, None], torch.cat(scores, 2)
 
 
 @dataclass(frozen=True)
@@ -72,9 +81,8 @@ class Components:
     @staticmethod
     def none(space: ScoreSpace) -> "Components":
         """No component at all."""
-        return Components(
-            space.variances[:, :0, None].transpose(1, 2), space.y[:, :, :0], space.y.mT[:, :, :0]
-        )
+        parts = space.variances[:, None], space.y, space.y.mT
+        return Components(*(part[:, :, :0] for part in parts))
 
     def variances(self, space: ScoreSpace) -> Tensor:
         """Of each component's predictions, summed over the responses: (b, 1, R)."""
@@ -100,13 +108,15 @@ class Components:
         R = self.weights.shape[2]
         if count <= R:
             return self
-        weights = krylov_basis(space, mask, self.weights, count)[:, :, R:]
-        scores, variances = space.combine(weights), space.paired(self.scores, self.scores)
+        found = krylov_basis(space, mask, self.weights, -(-count // R))
+        weights, scores = (part[:, :, R:] for part in found)
+        variances = space.paired(self.scores, self.scores)
         for _ in range(2):
             overlap = safe_divide(space.products(scores, self.scores), variances[:, :, None])
             weights, scores = weights - overlap @ self.weights, scores - overlap @ self.scores
         values, axes = principal_axes(space.products(scores, scores))
         axes *= (values > torch.finfo(values.dtype).eps * variances[..., :1])[..., None]
+        axes = axes[:, :, : count - R]
         return Components.normalized(
             torch.cat([self.weights, axes @ weights], 2),
             torch.cat([self.scores, axes @ scores], 2),

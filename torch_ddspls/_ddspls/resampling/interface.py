@@ -88,8 +88,11 @@ class Dataset(ABC, Generic[State]):
         """The moments that a result needs of all rows, or None if `training` has all rows."""
         return None
 
-    def p_value(self, counts: Tensor) -> float:
-        """Of a test that X and Y are unrelated, given all resamples; 1 where there is no test."""
+    def p_value(self, counts: Tensor | None = None) -> float:
+        """Of a test that X and Y are unrelated; 1 where there is no test.
+
+        The `counts` of all bootstrap resamples show which rows belong together.
+        """
         return 1.0
 
     @abstractmethod

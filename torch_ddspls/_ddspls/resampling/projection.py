@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .directions import principal_axes
 from .forward import NestedRidge, forward_selection
+from .ridge_fits import LeadingColumns, RidgeFits
 from .scores import ScoreSpace
 
 
@@ -17,6 +18,7 @@ class ProjectionOptions:
     penalty: float
     greedy_sizes: list[int]  # the steps of forward selection; later columns enter by the size of β
     n_nested: int  # up to this size, one factorization gives all models
+    depth: int  # as in `CandidateGrid`
     rank: int | None  # the most combinations of responses to predict
 
 
@@ -43,18 +45,19 @@ class Projection:
         rank = torch.arange(first.shape[2], device=first.device).expand_as(first)
         later = (-squares).float().argsort(dim=2, stable=True).argsort(2) + first.shape[2]
         self.order = later.scatter_(2, first, rank).argsort(2)
-        self._squares, self._ridge = squares.gather(2, self.order), space.ridge(self.order)
+        self._squares, self._depth = squares.gather(2, self.order), options.depth
+        self.leading = LeadingColumns(space, self.order)
         columns = self.order[..., : options.n_nested]
         self._nested = NestedRidge.of(space, columns, penalty, target, self.observed, average)
 
-    def _large(self, size: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _large(self, size: int) -> tuple[Tensor, RidgeFits, Tensor]:
         """The average on the first columns is corrected by a regression of what the rest predict.
 
-        Returns that average (b, 1, r, p), the rest's scores, and the regression's solution and fit.
+        Returns the scores of the rest, and what `LeadingColumns.ridge` gives for them.
         """
-        kept = self._average * self.mask(size)
-        rest = self._target - self.space.combine(kept)
-        return kept, rest, *self._ridge.solve(size, rest, self._penalty)
+        subset = self.leading.subset(size)
+        rest = self._target - subset.space.combine(subset.of(self._average))
+        return rest, *self.leading.ridge(size, rest, self._penalty, self._depth)
 
     def mask(self, size: int) -> Tensor:
         """(b, 1, 1, p), 1 for the first columns and 0 for the rest."""
@@ -69,8 +72,8 @@ class Projection:
 
     def path_at(self, size: int) -> Tensor:
         """(b, 2, 1), the same for one larger size."""
-        _, rest, _, fitted = self._large(size)
-        missed = rest - fitted
+        rest, fits, x = self._large(size)
+        missed = rest - fits.solutions @ x
         distance = self.space.paired(rest, missed).sum(2)
         distance += self._penalty * self._squares[..., size:].sum(2)
         gain = self.space.gains(self.observed, self._target - missed).sum(2)
@@ -78,12 +81,11 @@ class Projection:
 
     def coefficients(self, size: int) -> Tensor:
         """Those (b, 1, r, p) of the model on so many columns."""
-        n_nested = self._nested.columns.shape[2]
-        if size <= n_nested:
-            shares = torch.arange(n_nested, device=self.order.device)[:, None] < size
-            kept, values = torch.zeros_like(self._average), self._nested.coefficients(shares)
+        coef, columns = torch.zeros_like(self._average), self.order[:, None, :, :size]
+        if size > (n_nested := self._nested.columns.shape[2]):
+            values = self._average.take_along_dim(columns, 3)
+            self._large(size)[1].add_to(coef)
         else:
-            kept, _, solution, _ = self._large(size)
-            values = self._ridge.coefficients(size, solution.nan_to_num(0, 0, 0))
-        values = values[..., :size]
-        return kept.scatter_add_(3, self.order[:, None, :, :size].expand_as(values), values)
+            shares = torch.arange(n_nested, device=coef.device)[:, None] < size
+            values = self._nested.coefficients(shares)[..., :size]
+        return coef.scatter_add_(3, columns.expand_as(values), values)

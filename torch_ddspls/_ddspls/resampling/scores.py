@@ -1,4 +1,4 @@
-"""Linear combinations of the columns of X and Y in a batch of resamples, and ridge fits on them."""
+"""Linear combinations of the columns of X and Y in a batch of resamples."""
 
 from abc import ABC, abstractmethod
 
@@ -40,8 +40,8 @@ class ScoreSpace(ABC):
         """Two tensors whose plain inner products are the `products` of these scores."""
 
     @abstractmethod
-    def spectrum(self) -> Tensor:
-        """The largest eigenvalues (b, ·) of cov(X, X) in the bag, ascending. The rest are 0."""
+    def restricted(self, columns: Tensor) -> "ScoreSpace":
+        """A space whose `combine` and `with_x` have only the `columns` (u,) of X."""
 
     def products(self, first: Tensor, second: Tensor, held_out: bool = False) -> Tensor:
         """Of all pairs of scores, (b, A, r, s): covariances in the bag, or sums out of it."""
@@ -56,9 +56,13 @@ class ScoreSpace(ABC):
         """What the `fitted` scores take off the squared errors of `y`: (b, A, r)."""
         return self.paired(2 * y - fitted, fitted, held_out)
 
-    def ridge(self, order: Tensor) -> "LeadingRidge":
-        """Ridge regressions on the first columns of each resample's `order` (b, 1, p)."""
-        return LeadingRidge(self, order)
+    def gains_of(self, y: Tensor, coef: Tensor, x: Tensor) -> Tensor:
+        """The held-out `gains` of `coef` (b, A, r, k) on the scores x (b, 1, k, d)."""
+        flat = coef.flatten(1, 2)[:, None]
+        if flat.shape[2] <= x.shape[2]:
+            return self.gains(y, (flat @ x).view(*coef.shape[:3], -1))
+        overlap = (flat @ self.products(x, x, True)).view_as(coef)
+        return (2 * self.products(y, x, True) - overlap).mul_(coef).sum(3)
 
 
 def penalized_factor(gram: Tensor, penalties: Tensor) -> Tensor:
@@ -86,21 +90,3 @@ def solve_penalized(gram: Tensor, cross: Tensor, penalties: Tensor) -> Tensor:
         return solution.mT
 
     return torch.cat([solve(some) for some in penalties.split(_SYSTEMS // gram.numel() + 1)], 1)
-
-
-class LeadingRidge:
-    """Ridge regressions on the first columns of `order` (b, 1, p). Ascending sizes cost least."""
-
-    def __init__(self, space: ScoreSpace, order: Tensor) -> None:
-        self._space, self.order = space, order
-
-    def solve(self, size: int, y: Tensor, penalties: Tensor) -> tuple[Tensor, Tensor]:
-        """The solutions (b, A, r, ·) for scores y (b, 1, r, d), and the scores that they fit."""
-        space = self._space
-        x = space.columns(self.order[..., :size])
-        solutions = solve_penalized(space.products(x, x), space.products(y, x), penalties)
-        return solutions, (solutions.flatten(1, 2) @ x[:, 0]).unflatten(1, solutions.shape[1:3])
-
-    def coefficients(self, size: int, solution: Tensor) -> Tensor:
-        """Those (b, 1, r, size) of the first columns, from a weighted sum of solutions."""
-        return solution

@@ -37,16 +37,15 @@ class _Average:
     gains: Array  # (q,), what it takes off each response's errors in all folds
     penalty: float  # the geometric mean over the models, with their weights
     n_responses: float  # the effective number
+    depth: int  # of the `CandidateGrid`
 
 
 def _average(fits: AveragedFits, data: Dataset[Any], n: float) -> _Average:
     """Average the candidates. Many responses are cut to as many principal components as it needs."""
-    grid, q = rules.candidate_grid(fits.n_columns, fits.mean_variance), data.n_responses
-    count, eps = (
-        q if q <= rules.MANY_RESPONSES else rules.FIRST_COMBINATIONS,
-        torch.finfo(data.like.dtype).eps,
-    )
+    q, eps = data.n_responses, torch.finfo(data.like.dtype).eps
+    count = q if q <= 2 * rules.FIRST_COMBINATIONS else rules.FIRST_COMBINATIONS
     while True:
+        grid = rules.candidate_grid(fits.n_columns, count, fits.mean_variance)
         covariance = fits.reduce_responses(count)[1]
         q_effective = rules.effective_responses(covariance)
         gains, totals = fits.candidate_gains(grid)
@@ -55,7 +54,7 @@ def _average(fits: AveragedFits, data: Dataset[Any], n: float) -> _Average:
         if count >= q or not rules.needs_more_combinations(by_combination, totals.sum((0, 1))):
             shares = weights[0] @ covariance.diagonal() / np.trace(covariance)
             return _Average(
-                by_response, float(np.exp(shares @ np.log(rules.penalties(grid)))), q_effective
+                by_response, float(np.exp(shares @ np.log(rules.penalties(grid)))), q_effective, grid.depth
             )
         count = min(q, 4 * count)
 
@@ -94,17 +93,17 @@ def average_and_project(
     kept = rules.predictable(average.gains, totals, n)
     gain = average.gains[kept].sum()
     q2 = float(gain / totals.sum())
-    penalty = rules.projection_penalty(average.penalty, fits.spectrum(), n, p, fits.mean_variance)
-    greedy = rules.growing_sizes(min(p, rules.PROJECTION_GREEDY), rules.PROJECTION_SINGLES)
+    penalty = rules.projection_penalty(average.penalty, fits.spectrum(rules.SPECTRUM), n, fits.mean_variance)
+    greedy = rules.forward_steps(p)
     nested = fits.project(
-        kept, ProjectionOptions(penalty, greedy, min(p, rules.MOST_FORWARD), options.n_components)
+        kept, ProjectionOptions(penalty, greedy, greedy[-1], max(1, average.depth // 2), options.n_components)
     )
     allowed = rules.allowed_distance(gain / totals[kept].sum(), kept.sum())
     allowed /= 2 if data.training.classes else 1
     most = min(p, options.max_features or p)
     sizes = sorted({*rules.path_sizes(p), most})
     is_empty = not options.n_components and not rules.has_signal(
-        average.gains.sum() / totals.sum(), n, average.n_responses
+        average.gains.sum() / totals.sum(), n, average.n_responses, data.p_value
     )
     tried, size = _choose_size(
         fits, nested, sizes, allowed, options.n_components or 1, 1 if is_empty else most

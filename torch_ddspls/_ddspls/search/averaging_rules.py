@@ -1,59 +1,71 @@
 """The rules of `criterion="predict"`, on the host. See docs/predict.md for their reasons."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from ..q2 import explained_share
 from ..resampling.candidate_models import CandidateGrid
 from ..resampling.interface import Dataset
 from ..resampling.scheduler import Array
+from .elimination_rules import LEVEL
 
 N_FOLDS = 5
-FORWARD_PENALTIES = (1e-5, 0.005, 0.2)  # in mean variances of the columns
-SCREENED_PENALTIES = (1e-5, 3e-4, 0.005, 0.04, 0.2, 1.0, 5.0)  # the same, times √size / 3
-SINGLE_STEPS, MOST_FORWARD, FEWEST_SCREENED = 20, 150, 16  # numbers of columns
-GROWTH = 1.4  # of the size, in each step of forward selection after the single ones
+# Penalties are in mean variances of the columns.
+FORWARD_PENALTIES = (1e-5, 0.005, 0.2)
+SCREENED_PENALTIES = (1e-5, 3e-4, 0.005, 0.04, 0.2, 1.0, 5.0)  # each times √size / 3
+SINGLE_STEPS, MOST_FORWARD, FEWEST_SCREENED = 20, 100, 16  # numbers of columns
+GROWTH = 1.4
+PLS_COMPONENTS, MOST_BLOCKS = 32, 16
 SHARPNESS = 0.05  # of the weights in the average
 TOLERANCE = 0.02  # of the explained or the unexplained variance, whichever is smaller
-EVIDENCE = 4.0  # in n·Q²: what chance seldom gives
-MANY_RESPONSES, FIRST_COMBINATIONS = 80, 40
-PROJECTION_SINGLES, PROJECTION_GREEDY = 20, 100
+EVIDENCE = 5.0  # in n·Q²: what chance seldom gives
+FIRST_COMBINATIONS = 40  # of the responses, if they are more than twice as many
 TRIM = 0.25
-NOISE = 4.0
+SPECTRUM = 128
 
 
-def growing_sizes(most: int, singles: int = SINGLE_STEPS) -> list[int]:
+def growing_sizes(most: int, growth: float) -> list[int]:
     """1, 2, 3 and so on, and then larger and larger steps up to `most`."""
-    sizes = list(range(1, min(singles, most) + 1))
+    sizes = list(range(1, min(SINGLE_STEPS, most) + 1))
     while sizes[-1] < most:
-        sizes.append(min(most, round(sizes[-1] * GROWTH)))
+        sizes.append(min(most, round(sizes[-1] * growth)))
     return sizes
+
+
+def forward_steps(p: int) -> list[int]:
+    """The sizes that forward selection reaches, step by step."""
+    return growing_sizes(min(p, MOST_FORWARD), GROWTH)
 
 
 def path_sizes(most: int) -> list[int]:
     """The numbers of columns to report: each up to 20, then round ones, and `most`."""
-    rounded = (step * 10**power for power in range(9) for step in (15, 20, 30, 40, 50, 70, 100))
+    rounded = (step * 10**power for power in range(9) for step in (15, 20, 30, 50, 70, 100))
     return sorted(size for size in {*range(1, 21), *rounded, most} if size <= most)
 
 
-def candidate_grid(p: int, mean_variance: float) -> CandidateGrid:
-    """The models to average, on p columns."""
+def pls_depth(r: int) -> int:
+    """The blocks of r PLS components within which to fit a large ridge regression."""
+    return min(MOST_BLOCKS, max(2, math.ceil(PLS_COMPONENTS / r)))
+
+
+def candidate_grid(p: int, r: int, mean_variance: float) -> CandidateGrid:
+    """The models to average, on p columns and for r responses."""
     halves = {round(p / 2**power) for power in range(p.bit_length())}
     screened = sorted(size for size in halves if size >= min(p, FEWEST_SCREENED))
+    factors = (np.sqrt(screened) / 3).clip(min=1)
+    penalties = np.c_[np.outer(factors, SCREENED_PENALTIES), np.ones_like(factors)]
     return CandidateGrid(
-        growing_sizes(min(p, MOST_FORWARD)),
-        [penalty * mean_variance for penalty in FORWARD_PENALTIES],
-        screened,
-        [
-            [
-                penalty * mean_variance * max(1, math.sqrt(size) / 3)
-                for penalty in SCREENED_PENALTIES
-            ]
-            for size in screened
-        ],
+        forward_steps=forward_steps(p),
+        forward_sizes=growing_sizes(min(p, MOST_FORWARD), math.sqrt(2)),
+        forward_penalties=[penalty * mean_variance for penalty in FORWARD_PENALTIES],
+        screened_sizes=screened,
+        screened_penalties=(penalties * mean_variance).tolist(),
+        depth=pls_depth(r),
     )
 
 
@@ -64,13 +76,14 @@ def penalties(grid: CandidateGrid) -> Array:
 
 
 def prior(grid: CandidateGrid) -> Array:
-    """The weight (C,) of each model before its errors are known: even in the log of the size."""
-    forward = np.diff(np.log([0.7, *grid.forward_sizes])).clip(max=0.35)
-    families = (
-        (forward, len(FORWARD_PENALTIES)),
-        (np.full(len(grid.screened_sizes), math.log(2)), len(SCREENED_PENALTIES)),
-    )
-    return np.concatenate([np.repeat(widths / count, count) for widths, count in families])
+    """The weight (C,) of each model before its errors are known: even in the log of the size.
+
+    Forward selection, screening and soft thresholding have the same weight at a size.
+    """
+    widths = np.diff(np.log([0.7, *grid.forward_sizes])).clip(max=math.log(2) / 2)
+    forward = np.repeat(widths / len(FORWARD_PENALTIES), len(FORWARD_PENALTIES))
+    screened = [*[1 / len(SCREENED_PENALTIES)] * len(SCREENED_PENALTIES), 1]
+    return np.concatenate([forward, np.tile(screened, len(grid.screened_sizes)) * math.log(2)])
 
 
 def effective_rows(data: Dataset[Any]) -> float:
@@ -85,7 +98,6 @@ def effective_rows(data: Dataset[Any]) -> float:
     sums = terms if groups is None else torch.zeros_like(terms).index_add_(0, groups, terms)
     spread = (terms * Y).sum(0)
     design = explained_share(sums.square().sum(0), spread)[spread > 0].mean()
-    n_units = len(weights) if groups is None else int(groups.max()) + 1
     rows = float(weights.sum() / design) if design > 0 else math.inf
     return max(1.0, min(rows, float(weights.sum()))) * data.n_rows / len(weights)
 
@@ -121,23 +133,25 @@ def needs_more_combinations(gains: Array, totals: Array) -> bool:
     return bool(gains[last].sum() > TOLERANCE * max(gains.sum(), totals[last].sum()))
 
 
-def has_signal(q2: float, n: float, q: float) -> bool:
-    """Whether the average predicts better than chance would let it."""
-    return -n * q * math.log1p(-min(q2, 1 - 1e-12)) > NOISE
+def has_signal(q2: float, n: float, q: float, p_value: Callable[[], float]) -> bool:
+    """Whether the average predicts better than chance would let it.
+
+    A positive Q² that could be chance counts if a test finds that X and Y are related.
+    """
+    return q2 > 0 and (-n * q * math.log1p(-min(q2, 1 - 1e-12)) > EVIDENCE or p_value() <= LEVEL)
 
 
-def predictable(gains: Array, totals: Array, n: float) -> Array:
+def predictable(gains: Array, totals: Array, n: float) -> NDArray[np.bool_]:
     """Which responses (q,) to keep: all but those that show no signal where others clearly do."""
     q2, overall = explained_share(gains, totals), gains.sum() / totals.sum()
-    return (totals > 0) & ((n * q2 >= EVIDENCE) | (n * (overall / 2 - q2) <= 10))  # type: ignore[no-any-return]
+    is_kept: NDArray[np.bool_] = (n * q2 >= EVIDENCE) | (n * (overall - q2) <= 3 * EVIDENCE)
+    return is_kept & (totals > 0)
 
 
-def projection_penalty(
-    mean_penalty: float, spectrum: Array, n: float, p: int, variance: float
-) -> float:
+def projection_penalty(mean_penalty: float, spectrum: Array, n: float, variance: float) -> float:
     """The models' mean penalty, but at least the variance that a column shares with no other."""
-    leading = max(1, int(min(n, p) / 2))
-    unshared = 2 * spectrum[:-leading].clip(min=0).sum() / p
+    leading = max(1, int(min(n, len(spectrum)) / 2))
+    unshared = 2 * spectrum[:-leading].clip(min=0).sum() / len(spectrum)
     return float(min(max(mean_penalty, unshared), variance))
 
 

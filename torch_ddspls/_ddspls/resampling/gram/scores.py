@@ -1,5 +1,6 @@
 """Scores as their weights on the m columns of [X, Y], with what the Gram matrices make of those."""
 
+import copy
 from collections.abc import Callable
 
 import torch
@@ -24,7 +25,8 @@ class GramScores(ScoreSpace):
         kept = pad(used.to(moments[0].dtype), (0, self._m - self._p), value=1)
         parts = [kept.diag().expand_as(moments[0]), *(m * kept * kept[:, None] for m in moments)]
         self._table = torch.cat(parts, 2)  # (b, m, 3m), each column of [X, Y] as a score
-        self.y = self._table[:, None, self._p :]
+        self._x, self.y = self._table[:, : self._p], self._table[:, None, self._p :]
+        self._places = torch.arange(self._m, self._m + self._p, device=used.device)
         self.variances = parts[1].diagonal(0, 1, 2)[:, None, : self._p].clamp_min(0)
 
     def columns(self, indices: Tensor) -> Tensor:
@@ -33,10 +35,10 @@ class GramScores(ScoreSpace):
         return scores.view(*indices.shape, -1)
 
     def combine(self, weights: Tensor) -> Tensor:
-        return (weights.flatten(1, 2) @ self._table[:, : self._p]).unflatten(1, weights.shape[1:3])
+        return (weights.flatten(1, 2) @ self._x).unflatten(1, weights.shape[1:3])
 
     def with_x(self, scores: Tensor) -> Tensor:
-        return scores[..., self._m : self._m + self._p].clone()
+        return scores.index_select(3, self._places)
 
     def rows(self, scores: Tensor) -> Tensor:
         return self._rows(scores[..., : self._m].flatten(1, 2)).unflatten(1, scores.shape[1:3])
@@ -44,6 +46,7 @@ class GramScores(ScoreSpace):
     def factors(self, first: Tensor, second: Tensor, held_out: bool) -> tuple[Tensor, Tensor]:
         return first.narrow(3, (1 + held_out) * self._m, self._m), second[..., : self._m]
 
-    def spectrum(self) -> Tensor:
-        values: Tensor = torch.linalg.eigvalsh(self.with_x(self._table[:, : self._p]))
-        return values
+    def restricted(self, columns: Tensor) -> "GramScores":
+        other = copy.copy(self)
+        other._x, other._places = self._x.index_select(1, columns), self._places[columns]
+        return other

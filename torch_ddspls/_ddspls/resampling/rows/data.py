@@ -98,5 +98,8 @@ class RowData(Dataset[Deflation]):
         side = size if size <= n else 0.7 * n  # a kernel has only the rows in the bag
         return 0.4 * n * p, n * (p / 2 + size * (2 + min(n, size) / 16)), side
 
-    def p_value(self, counts: Tensor) -> float:
+    def p_value(self, counts: Tensor | None = None) -> float:
+        if counts is None:
+            codes = self.error_groups
+            counts = (torch.arange(len(self.weights), device="cpu") if codes is None else codes)[None]
         return association.p_value(self.start.x, self.start.y, self.weights, counts)

@@ -1,12 +1,12 @@
 """Scores as their values on the rows."""
 
+import copy
+
 import torch
 from torch import Tensor
 
 from ...._numerics.moments import Moments, times
-from ..scores import LeadingRidge, ScoreSpace, solve_penalized
-
-_TILE = 2**20  # entries of X that are copied at once
+from ..scores import ScoreSpace
 
 
 class RowScores(ScoreSpace):
@@ -48,50 +48,8 @@ class RowScores(ScoreSpace):
     def factors(self, first: Tensor, second: Tensor, held_out: bool) -> tuple[Tensor, Tensor]:
         return first * (self._outside if held_out else self.inside), second
 
-    def add_kernel(self, kernel: Tensor, indices: Tensor) -> Tensor:
-        """Add the products of rows over columns (b, 1, k) to `kernel` (b, n, n), in place."""
-        for tile in indices.split(max(64, _TILE // kernel[..., 0].numel()), 2):
-            x = self.columns(tile)[:, 0]
-            kernel.baddbmm_(x.mT, x)
-        return kernel
-
-    def spectrum(self) -> Tensor:
-        (p, n), b, roots = self._values.shape, len(self.y), self.inside[:, 0].sqrt()
-        every = torch.arange(p, device=roots.device).expand(b, 1, p)
-        if p <= n:
-            x = self.columns(every)
-            matrix = self.products(x, x)[:, 0]
-        else:
-            matrix = self.add_kernel(roots.new_zeros(b, n, n), every).mul_(roots).mul_(roots.mT)
-        values: Tensor = torch.linalg.eigvalsh(matrix)
-        return values
-
-    def ridge(self, order: Tensor) -> LeadingRidge:
-        return _KernelRidge(self, order)
-
-
-class _KernelRidge(LeadingRidge):
-    """With more columns than rows, a solution has a coefficient for each row."""
-
-    def __init__(self, space: RowScores, order: Tensor) -> None:
-        super().__init__(space, order)
-        self._rows, self._n = space, space.y.shape[3]
-        self._size, self._kernel = order.shape[2] + 1, space.y.new_empty(0)  # of so many columns
-
-    def solve(self, size: int, y: Tensor, penalties: Tensor) -> tuple[Tensor, Tensor]:
-        if size <= self._n:
-            return super().solve(size, y, penalties)
-        if size < self._size:
-            self._size, self._kernel = 0, y.new_zeros(len(y), self._n, self._n)
-        if size > self._size:
-            self._rows.add_kernel(self._kernel, self.order[..., self._size : size])
-        self._size, roots = size, self._rows.inside.sqrt()
-        weighted = (self._kernel[:, None] * roots).mul_(roots.mT)
-        solutions = solve_penalized(weighted, y * roots, penalties).mul_(roots)
-        return solutions, (solutions.flatten(1, 2) @ self._kernel).view_as(solutions)
-
-    def coefficients(self, size: int, solution: Tensor) -> Tensor:
-        if size <= self._n:
-            return solution
-        columns = self.order[..., None, :size].expand(-1, -1, solution.shape[2], -1)
-        return self._rows.times_x(solution).gather(3, columns)
+    def restricted(self, columns: Tensor) -> "RowScores":
+        other = copy.copy(self)
+        other._values = self._values.index_select(0, columns)
+        other._inv_std, other._centre = self._inv_std[..., columns], self._centre[..., columns]
+        return other
