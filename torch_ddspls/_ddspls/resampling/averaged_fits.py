@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._numerics.leading import gram_eigh
-from ..._numerics.moments import safe_divide
+from ..._numerics.moments import safe_divide, safe_rsqrt
 from ..._results.components import ComponentFit
 from ..q2 import statistics_of_gains
 from .accumulator import ResampleModels, ResampleSummary, ResampleSums
@@ -113,6 +113,13 @@ class AveragedFits:
         x = space.columns(order[..., : self.n_columns : math.ceil(self.n_columns / count)])
         values = torch.linalg.eigvalsh(space.products(x, x)[0, 0].cpu())
         return self._resamples.agreed(values.double().numpy())
+
+    def largest_correlations(self) -> Array:
+        """That of each response (q,) with any column of X, in the whole sample."""
+        space = self._whole
+        scale = safe_rsqrt(space.variances, space.variances > 0)
+        largest = space.with_x(space.y).mul_(scale).abs_().amax(3)[0, 0]
+        return self._resamples.agreed(largest.cpu().double().numpy())
 
     def reduce_responses(self, count: int) -> tuple[Array, Array]:
         """Work on at most `count` combinations of Y: the responses, or their principal components.

@@ -90,7 +90,7 @@ def average_and_project(
 
     n = rules.effective_rows(data)
     average = _average(fits, data, n)
-    kept = rules.predictable(average.gains, totals, n)
+    kept = rules.predictable(average.gains, totals, fits.largest_correlations(), n, p)
     gain = average.gains[kept].sum()
     q2 = float(gain / totals.sum())
     penalty = rules.projection_penalty(average.penalty, fits.spectrum(rules.SPECTRUM), n, fits.mean_variance)

@@ -26,6 +26,7 @@ TOLERANCE = 0.02  # of the explained or the unexplained variance, whichever is s
 EVIDENCE = 5.0  # in n·Q²: what chance seldom gives
 FIRST_COMBINATIONS = 40  # of the responses, if they are more than twice as many
 TRIM = 0.25
+SOFT = 0.3
 SPECTRUM = 128
 
 
@@ -82,7 +83,7 @@ def prior(grid: CandidateGrid) -> Array:
     """
     widths = np.diff(np.log([0.7, *grid.forward_sizes])).clip(max=math.log(2) / 2)
     forward = np.repeat(widths / len(FORWARD_PENALTIES), len(FORWARD_PENALTIES))
-    screened = [*[1 / len(SCREENED_PENALTIES)] * len(SCREENED_PENALTIES), 1]
+    screened = [*[1 / len(SCREENED_PENALTIES)] * len(SCREENED_PENALTIES), SOFT]
     return np.concatenate([forward, np.tile(screened, len(grid.screened_sizes)) * math.log(2)])
 
 
@@ -141,10 +142,17 @@ def has_signal(q2: float, n: float, q: float, p_value: Callable[[], float]) -> b
     return q2 > 0 and (-n * q * math.log1p(-min(q2, 1 - 1e-12)) > EVIDENCE or p_value() <= LEVEL)
 
 
-def predictable(gains: Array, totals: Array, n: float) -> NDArray[np.bool_]:
-    """Which responses (q,) to keep: all but those that show no signal where others clearly do."""
+def predictable(
+    gains: Array, totals: Array, correlations: Array, n: float, p: int
+) -> NDArray[np.bool_]:
+    """Which responses (q,) to keep: all but those that show no signal where others clearly do.
+
+    One extreme row can spoil a response's Q². So a response also stays if the largest of its
+    `correlations` with the p columns is more than chance.
+    """
     q2, overall = explained_share(gains, totals), gains.sum() / totals.sum()
     is_kept: NDArray[np.bool_] = (n * q2 >= EVIDENCE) | (n * (overall - q2) <= 3 * EVIDENCE)
+    is_kept |= correlations**2 > -math.expm1(-(2 * math.log(p) + EVIDENCE) / n)
     return is_kept & (totals > 0)
 
 
