@@ -10,6 +10,7 @@ from torch.nn.functional import one_hot
 
 from .._numerics.factors import fit_low_rank
 from .._numerics.low_rank import LowRank
+from .._numerics.scarce import training_fill
 from .._runtime.modes import fitting
 from .arrays import Data, column_names
 from .blocks.joining import read_blocks
@@ -86,8 +87,10 @@ def impute_by_model(data: TrainingData, weights: Tensor) -> TrainingData:
     """Fill the NaN of X from a model of its rows under `weights` (n,). Y has no part in that."""
     X = data.x.values
     with fitting(X.device):
-        model = fit_low_rank(impute_means(data.x, weights).values, X.isnan(), weights)
-    return replace(data, x=replace(data.x, values=model.fill(X)), fill=model, unfilled=X)
+        means = impute_means(data.x, weights).values
+        model = fit_low_rank(means, X.isnan(), weights)
+    filled = training_fill(model, X, means, weights)
+    return replace(data, x=replace(data.x, values=filled), fill=model, unfilled=X)
 
 
 def _read_responses(Y: Data, like: Tensor, wording: Wording, allow_nan: bool) -> Matrix:

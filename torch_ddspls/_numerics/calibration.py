@@ -5,6 +5,7 @@ import math
 from torch import Tensor
 
 _LARGEST, _STEPS = 10.0, 24  # the factor is sought from 1e-13 to this, by so many halvings
+_LEAST_SPREAD = 0.01  # the mean distance between the logits of a row is not scaled below this
 
 
 def logit_factor(logits: Tensor, members: Tensor, weights: Tensor, n_rows: Tensor | int) -> Tensor:
@@ -22,4 +23,6 @@ def logit_factor(logits: Tensor, members: Tensor, weights: Tensor, n_rows: Tenso
     for _ in range(_STEPS):  # the log loss is convex in the factor, so halve by its derivative
         derivative = ((logits * log_factor.exp()).softmax(1) * weighted).sum() - observed
         log_factor -= derivative.sign() * (step := step / 2)
-    return log_factor.exp()
+    # Without signal the best factor is 0, at which rounding would tie the probabilities.
+    least = _LEAST_SPREAD / weighted.sum().neg().clamp_min(_LEAST_SPREAD)
+    return log_factor.exp().maximum(least)

@@ -4,6 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+#: Folds are pooled as they are only where `auc_of_shares` is at least this.
+LEAST_AUC_OF_SHARES = 0.4
+
 
 def ranks(predictor: Tensor) -> Tensor:
     """Number the distinct values of (..., n) from 0, ascending. Rounding does not break a tie.
@@ -26,3 +29,14 @@ def auc(predictor: Tensor, y: Tensor, weights: Tensor) -> Tensor:
     )
     share_below = (zeros.cumsum(-1) - zeros / 2) / zeros.sum(-1, keepdim=True)
     return (ones * share_below).sum(-1) / ones.sum(-1)
+
+
+def auc_of_shares(y: Tensor, weights: Tensor, folds: Tensor) -> Tensor:
+    """The pooled AUC (...,) of predicting y (..., n) by its share outside each of the `folds` (n,).
+
+    It is 0.5 if all folds hold the classes in the same proportion, and 0 for leave-one-out.
+    """
+    sums = torch.stack(torch.broadcast_tensors(y * weights, weights))
+    inside = torch.zeros_like(sums).index_add_(-1, folds, sums)
+    ones, total = (sums.sum(-1, keepdim=True) - inside)[..., folds]
+    return auc(ones / total, y, weights)

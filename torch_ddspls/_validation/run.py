@@ -12,7 +12,6 @@ from .._inputs.arrays import Data, column_names, listing
 from .._inputs.labels import pick_labels
 from .._inputs.options import check_random_state
 from .._inputs.splits.resampling import make_generator
-from .._numerics.ranking import auc
 from .._report.tables.blocks import owners
 from .._results.held_out import root_mean_square
 from .._runtime.errors import warn
@@ -20,6 +19,7 @@ from .._runtime.progress import Progress
 from .adapter import EstimatorAdapter, FoldResult
 from .collector import WarningCollector
 from .data import ValidationData
+from .pooling import FoldLogits, pooled_auc
 from .results import CrossValidation
 
 
@@ -43,14 +43,12 @@ def regression_scores(predicted: Tensor, observed: Tensor, weights: Tensor) -> d
 
 
 def classification_scores(
-    probabilities: Tensor, codes: Tensor, observed: Tensor, weights: Tensor
+    codes: Tensor, observed: Tensor, weights: Tensor, count: int
 ) -> dict[str, Tensor]:
-    """Scores (q,) and confusion counts (q, K, K), of probabilities (n, q, K) and codes (n, q).
+    """Scores (q,) and confusion counts (q, K, K), of the codes (n, q) of K = `count` classes.
 
-    Balanced accuracy and AUC are means over the classes that occur, each against the rest.
+    Balanced accuracy is a mean over the classes that occur.
     """
-    count = probabilities.shape[-1]
-    members = one_hot(observed.nan_to_num().long(), count).to(weights).permute(1, 2, 0)  # (q, K, n)
     cells = (observed.nan_to_num().long() * count + codes).T  # (q, n)
     confusion = weights.new_zeros(len(cells), count**2).scatter_add_(1, cells, weights.T)
     confusion = confusion.view(-1, count, count)
@@ -58,7 +56,6 @@ def classification_scores(
     return {
         "accuracy": hits.sum(1) / confusion.sum((1, 2)),
         "balanced_accuracy": (hits / confusion.sum(2)).nanmean(1),
-        "auc": auc(probabilities.permute(1, 2, 0), members, weights.T[:, None]).nanmean(1),
         "confusion": confusion,
     }
 
@@ -89,6 +86,7 @@ def run_folds(
     scores, sizes = [], []
     for repeat, numbers in enumerate(folds):
         values, codes = torch.empty_like(total), torch.empty_like(observed, dtype=torch.int64)
+        logits = FoldLogits(data, total) if classes else None
         for fold in range(int(numbers.max()) + 1):
             held_out = numbers == fold
             place = f"fold {fold}" + f" of repeat {repeat}" * (len(folds) > 1)
@@ -96,17 +94,19 @@ def run_folds(
                 result = _fit_fold(data, held_out, rng, place)
             fit, held_out = result.fit, held_out.to(values.device)
             values[held_out] = result.values.to(values)
-            if result.codes is not None:
+            if logits is not None and result.codes is not None:
                 codes[held_out] = result.codes.to(codes)
+                logits.add(fit, held_out)
             chosen = chosen + fit.x_support_.to(chosen)
             sizes.append([int(fit.x_support_.sum()), fit.n_components_])
             bar.advance()
         total += values
-        if classes is None:
+        if classes is None or logits is None:
             scores.append(regression_scores(values, observed, data.weights))
         else:
             votes += one_hot(codes, len(classes))
-            scores.append(classification_scores(values, codes, observed, data.weights))
+            area = {"auc": pooled_auc(data, numbers, values, logits)}
+            scores.append(classification_scores(codes, observed, data.weights, len(classes)) | area)
 
     by_repeat = {name: torch.stack([own[name] for own in scores]) for name in scores[0]}
     mean, confusion = total / len(folds), by_repeat.pop("confusion", None)

@@ -2,20 +2,23 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._inputs.arrays import to_tensor
 from .._inputs.labels import read_labels
 from .data import ValidationData
 from .rows import Index, take_rows
+from .weights import group_weights, log_distances, weight_bands
 
 SCHEMES = {
     "rows": "The rows of X were permuted against everything else.",
-    "groups": "Y is constant within each group, so whole groups exchanged their Y.",
+    "groups": "Y is constant within each group, so whole groups exchanged their Y and its weight.",
     "groups and rows": (
         "Y varies within groups, so groups of equal size exchanged their X, whose rows were also "
         "permuted within each group."
@@ -46,6 +49,7 @@ class Scheme:
 
     name: str
     strata: list[list[list[int]]]
+    group_weights: Tensor | None = None  # (n,), where Y moves; elsewhere the weights stay with it
 
     def permuted(self, data: ValidationData, generator: torch.Generator) -> dict[str, Any]:
         """The arguments `data.by_row` after one random permutation."""
@@ -59,10 +63,15 @@ class Scheme:
                     source = source[_shuffled(len(source), generator)]
                 order[unit] = source
         moved = _WITH_Y if self.name == "groups" else ("X",)
-        return {
+        arguments = {
             name: take_rows(value, order, keep_index=True) if name in moved else value
             for name, value in data.by_row.items()
         }
+        if self.group_weights is not None:
+            weights = data.training.row_weights
+            moving = take_rows(self.group_weights, order)
+            arguments["sample_weight"] = weights / self.group_weights * moving
+        return arguments
 
 
 def _is_constant(data: ValidationData, units: list[list[int]]) -> bool:
@@ -76,8 +85,8 @@ def _is_constant(data: ValidationData, units: list[list[int]]) -> bool:
     )
 
 
-def choose_scheme(data: ValidationData, within_groups: bool) -> Scheme:
-    """The scheme that is valid for these data. Rows that are not scored stay where they are."""
+def _scheme_of_design(data: ValidationData, within_groups: bool) -> Scheme:
+    """The scheme that suits the groups and dates. Rows that are not scored stay where they are."""
     rows, groups = (data.weights > 0).any(1).nonzero()[:, 0].tolist(), data.training.group_codes
     if groups is None:
         if within_groups:
@@ -104,3 +113,20 @@ def choose_scheme(data: ValidationData, within_groups: bool) -> Scheme:
         name = "groups and rows" if len(strata) < len(units) else "rows within groups"
         return Scheme(name, strata)
     raise ValueError(f"No permutation would change anything: {reason}. {remedy}.")
+
+
+def choose_scheme(data: ValidationData, within_groups: bool) -> Scheme:
+    """The scheme that is valid for these data, with each stratum divided by weight."""
+    scheme = _scheme_of_design(data, within_groups)
+    if (weights := data.training.weights) is None:
+        return scheme
+    if scheme.name == "groups":
+        weights = group_weights(data, scheme.strata[0])
+        scheme = replace(scheme, group_weights=weights)
+    strata, bands = [], partial(weight_bands, data, weights, log_distances(data))
+    for units in scheme.strata:
+        if len(units) > 1 or scheme.name == "series":
+            strata += _group_by(units, bands(units))
+        else:  # only the rows of this unit are exchanged
+            strata += [[rows] for rows in _group_by(units[0], bands([[r] for r in units[0]]))]
+    return replace(scheme, strata=strata)

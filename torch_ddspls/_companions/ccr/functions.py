@@ -132,7 +132,7 @@ def cross_validate_ccr(
     )
     with full_precision(target.device):
         curve = None if step_down is None else search.step_down(count, step_down)[0]
-        return curve or search.by_components(count)
+        return curve or search.by_components(count)[0]
 
 
 def describe_variables(X: Data, Y: Data, *, sample_weight: Data = None) -> Descriptives:

@@ -6,8 +6,11 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..._numerics.moments import Shifted, column_moments, shift_columns, weighted_moments
+from ..._numerics.calibration import logit_factor
+from ..._numerics.moments import Shifted, as_counts, column_moments, shift_columns, weighted_moments
+from ..._numerics.ranking import LEAST_AUC_OF_SHARES, auc, auc_of_shares
 from ..._runtime.progress import Progress
 from .components import grow
 from .fit import CCRFit, fit_models
@@ -83,23 +86,38 @@ class Search:
         last = [] if self.folds is None else self.folds.amax(1).tolist()
         return [(turn, fold) for turn, top in enumerate(last) for fold in range(top + 1)]
 
-    def _curve(self, sizes: Tensor, predictions: Tensor) -> CCRCurve:
-        """Score pooled out-of-fold predictions (rounds, sizes, n)."""
-        statistics = fit_statistics(predictions, self.y, self.weights, self.recipe.binary)
-        means = {name: values.mean(0) for name, values in statistics.items()}
+    def _pool(self, pooled: Tensor, rounds: Tensor, held: Tensor, predictor: Tensor) -> None:
+        """Add held-out rows to `pooled` (2, rounds, n): as they are, and less their fit's mean."""
+        offsets = predictor - predictor[:, :1]  # exactly 0 for a constant
+        both = torch.stack([predictor, offsets - offsets.mean(1, keepdim=True)])
+        pooled.index_add_(1, rounds, torch.where(held, both, 0.0))
+
+    def _curve(self, sizes: Tensor, pooled: Tensor) -> CCRCurve:
+        """Score `pooled` out-of-fold predictions (2, rounds, sizes, n)."""
+        assert self.folds is not None
+        statistics = plain = fit_statistics(pooled[0], self.y, self.weights, self.recipe.binary)
+        if self.recipe.binary:
+            # Holding out rows of one class moves the intercept towards the other.
+            ignoring_x = torch.stack([auc_of_shares(self.y, self.weights, f) for f in self.folds])
+            centred = auc(pooled[1], self.y, self.weights)
+            area = torch.where(ignoring_x[:, None] < LEAST_AUC_OF_SHARES, centred, plain["auc"])
+            statistics = plain | {"auc": area}
+        # A tie in accuracy goes to the AUC of the log-odds as they are, like the accuracy itself.
+        choosing = statistics if self.criterion == "auc" else plain
+        means = {name: values.mean(0) for name, values in choosing.items()}
         selected = int(sizes[best_position(means, self.criterion)])
-        per_round = sizes[best_position(statistics, self.criterion)]
+        per_round = sizes[best_position(choosing, self.criterion)]
         return CCRCurve(sizes, statistics, self.criterion, selected, per_round, None)
 
     def most_components(self, count: int) -> int:
         """`count`, reduced to what the shape of the data allows."""
         return min(count, len(self.candidates), len(self.y) - 1)
 
-    def by_components(self, count: int) -> CCRCurve:
-        """Cross-validate 1 to `count` components on all predictors."""
+    def by_components(self, count: int) -> tuple[CCRCurve, Tensor]:
+        """The curve of 1 to `count` components, and its predictions (rounds, sizes, n)."""
         assert self.folds is not None
         count = self.most_components(count)
-        predictions = self.y.new_zeros(len(self.folds), count, len(self.y))
+        pooled = self.y.new_zeros(2, len(self.folds), count, len(self.y))
         self.progress.restart("Components", len(self._fits))
         for rounds, held, sample in self._batches(count, whole=False):
             index = self.candidates.expand(len(held), -1)
@@ -107,9 +125,9 @@ class Search:
             for k in range(count):  # loadings are nested, so one pass serves every count
                 slopes, offset = parts.regress(k + 1)
                 predictor = (slopes @ parts.scores[:, : k + 1] + offset)[:, 0]
-                predictions[:, k].index_add_(0, rounds, torch.where(held, predictor, 0.0))
+                self._pool(pooled[:, :, k], rounds, held, predictor)
             self.progress.advance(len(held))
-        return self._curve(torch.arange(1, count + 1, device=self.y.device), predictions)
+        return self._curve(torch.arange(1, count + 1, device=self.y.device), pooled), pooled[0]
 
     def _eliminate(
         self, sample: Sample, count: int, sizes: list[int]
@@ -129,14 +147,14 @@ class Search:
             strength = ((slopes / sample.y_scale) @ parts.loadings)[:, 0].gather(1, index).abs()
             index = index[~_weakest(strength, size - following)].view(len(index), following)
 
-    def step_down(self, count: int, options: StepDown) -> tuple[CCRCurve | None, Tensor]:
-        """The curve over model sizes, if there are folds, and the final predictors (p,)."""
+    def step_down(self, count: int, options: StepDown) -> tuple[CCRCurve | None, Tensor, Tensor]:
+        """The curve over sizes, if there are folds; its predictions; the final predictors (p,)."""
         (n, p), count = self.X.shape, self.most_components(count)
         stop = options.max_predictors if self.folds is None else options.min_predictors
         sizes = elimination_sizes(len(self.candidates), stop, options.percent)
         scored = [size for size in reversed(sizes) if size <= options.max_predictors]
         n_rounds = 1 if self.folds is None else len(self.folds)
-        predictions = self.y.new_zeros(n_rounds, len(scored), n)
+        pooled = self.y.new_zeros(2, n_rounds, len(scored), n)
         lasting = []  # for each fit and predictor, the smallest scored size that has it
         self.progress.restart("Step-down", (len(self._fits) + 1) * len(sizes))
         for rounds, held, sample in self._batches(count, whole=True):
@@ -144,16 +162,25 @@ class Search:
             for size, columns, predictor in self._eliminate(sample, count, sizes):
                 if size <= options.max_predictors:
                     lasting[-1].scatter_(1, columns, size)
-                    pooled = predictions[:, scored.index(size)]
-                    pooled.index_add_(0, rounds, torch.where(held, predictor, 0.0))
+                    self._pool(pooled[:, :, scored.index(size)], rounds, held, predictor)
         smallest = torch.cat(lasting)
         if self.folds is None:
-            return None, smallest[-1] <= sizes[-1]
-        curve = self._curve(self.folds.new_tensor(scored), predictions)
+            return None, pooled[0], smallest[-1] <= sizes[-1]
+        curve = self._curve(self.folds.new_tensor(scored), pooled)
         rounds = self.folds.new_tensor(self._fits)[:, 0]
         kept = smallest[:-1] <= curve.best_per_round[rounds, None]
         counts = rounds.new_zeros(n_rounds, p).index_add_(0, rounds, kept.long())
-        return replace(curve, predictor_counts=counts.T), smallest[-1] <= curve.selected
+        return replace(curve, predictor_counts=counts.T), pooled[0], smallest[-1] <= curve.selected
+
+    def _calibrated(self, fit: CCRFit, log_odds: Tensor) -> CCRFit:
+        """The `fit`, scaled as suits the out-of-fold `log_odds` (rounds · n,) of its size."""
+        n_rounds = len(log_odds) // len(self.y)
+        members = torch.stack([1 - self.y, self.y], 1).repeat(n_rounds, 1)
+        logits, weights = pad(log_odds[:, None], (1, 0)), self.weights.repeat(n_rounds)
+        factor = logit_factor(logits, members, weights, as_counts(self.weights).sum())
+        return replace(
+            fit, offset=fit.offset * factor, component_weights=fit.component_weights * factor
+        )
 
     def run(
         self, count: int, automatic: bool, step_down: StepDown | None
@@ -162,14 +189,17 @@ class Search:
         count = self.most_components(count)
         by_components = by_predictors = None
         if self.folds is not None:
-            by_components = self.by_components(count)
+            by_components, predictions = self.by_components(count)
             count = by_components.selected if automatic else count
             by_components = replace(by_components, selected=count)
         support = torch.ones_like(self.X[0], dtype=torch.bool)
         if step_down is not None:
-            by_predictors, support = self.step_down(count, step_down)
+            by_predictors, predictions, support = self.step_down(count, step_down)
         count = min(count, int(support.sum()))
         fit = fit_models(
             self.filled, self.y, self.weights, support, self.recipe, count, self.max_memory
         )
+        tuning = by_predictors or (by_components if automatic else None)
+        if tuning is not None and self.recipe.method == "lda" and bool(fit.built.any()):
+            fit = self._calibrated(fit, predictions[:, tuning.sizes == tuning.selected].flatten())
         return fit, by_components, by_predictors
