@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._diagnostics.cap import is_worth_adding
 from ..._numerics.calibration import logit_factor
 from ..._numerics.moments import Shifted, as_counts, column_moments, shift_columns, weighted_moments
 from ..._numerics.ranking import LEAST_AUC_OF_SHARES, auc, auc_of_shares
@@ -128,6 +129,14 @@ class Search:
                 self._pool(pooled[:, :, k], rounds, held, predictor)
             self.progress.advance(len(held))
         return self._curve(torch.arange(1, count + 1, device=self.y.device), pooled), pooled[0]
+
+    def gains_beyond(self, curve: CCRCurve | None, count: int) -> bool:
+        """Whether the `curve` is best at its cap `count`, and one more component clearly better."""
+        if curve is None or curve.selected < count or self.most_components(count + 1) <= count:
+            return False
+        scores = self.by_components(count + 1)[0].mean[self.criterion][-2:]
+        before, after = (1 - scores if self.criterion == "nmse" else scores).tolist()
+        return is_worth_adding(before, after, count)
 
     def _eliminate(
         self, sample: Sample, count: int, sizes: list[int]

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._base.linear import Output
+from ..._diagnostics.training import warn_of_extremes
 from ..._inputs.arrays import Data
-from ..._inputs.pairing import check_training_order, order_digest
 from ..._report.tables.summary import Summary
 from ..._report.tables.weights import Weights
 from .base import GeneralizedModel
@@ -100,7 +100,7 @@ class PanelGLMM(GeneralizedModel):
 
     def _plan(self) -> tuple[PanelOptions, Settings]:
         options = read_panel_options(self.n_components, self.penalty, self.rho)
-        if options.n_components is None and self.output == "scores":
+        if self.n_components is None and self.output == "scores":
             raise ValueError('A ridge fit has no scores: give n_components with output="scores".')
         settings = read_settings(self.tradeoff, self.locality, self.tau, self.tol, self.max_iter)
         return options, settings
@@ -153,14 +153,13 @@ class PanelGLMM(GeneralizedModel):
             >>> model.date_levels_[:2]
             ['2024-01', '2024-02']
         """
-        extra = {"covariates": covariates, "exposure": exposure, "trials": trials}
-        data = self._read(X, Y, sample_weight, groups, beside=extra | {"dates": dates})
-        problem = read_problem(data, self.family, **extra)
-        fit = fit_panel(
-            problem, dates, *self._plan(), read_starts(starts, problem.x), self.progress
-        )
-        order = order_digest(data.index)
-        self._commit(PanelState.of(fit, data.y.was_1d, row_order=order, fill=data.fill))
+        beside = {"covariates": covariates, "exposure": exposure, "trials": trials, "dates": dates}
+        problem = read_problem(self._read, self.family, X, Y, sample_weight, groups, **beside)
+        first = read_starts(starts, problem.x)
+        fit = fit_panel(problem, dates, *self._plan(), first, self.progress)
+        state = PanelState.of(fit, problem.data)
+        warn_of_extremes(problem.data, state.x_support_)
+        self._commit(state)
         return self
 
     def predict(
@@ -253,6 +252,4 @@ class PanelGLMM(GeneralizedModel):
         from ..._report.drawing.canvas import draw
         from .plots import PANEL_KINDS
 
-        state = self._held(PanelState)
-        check_training_order(state.row_order, "color", options.get("color"))
-        return draw(PANEL_KINDS, state, kind, ax, options)
+        return draw(PANEL_KINDS, self._held(PanelState), kind, ax, options)

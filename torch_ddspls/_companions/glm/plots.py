@@ -12,6 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ..._inputs.arrays import Data
 from ..._inputs.options import check_flag, check_integer, check_number
+from ..._inputs.pairing import check_training_order
 from ..._report.drawing import marks
 from ..._report.drawing.canvas import Canvas, Painter, notice
 from ..._report.drawing.latent_plots import NO_COMPONENT
@@ -94,6 +95,7 @@ def scores(
     state: GeneralizedState, canvas: Canvas, *, components: Any = None, color: Data = None
 ) -> None:
     """The training rows on two components, or on one in the order of the rows."""
+    check_training_order(state.row_order, "color", color)
     chosen = marks.pick_components(components, state.n_components_, 2)
     if len(chosen) > 2:
         raise ValueError(f"components must name one or two components; got {components!r}.")
@@ -107,14 +109,11 @@ def scores(
 
 
 def _each_response(
-    state: GeneralizedState,
-    canvas: Canvas,
-    responses: Any,
-    values: Any,
-    names: list[str],
-    noun: str,
-) -> list[Axes]:
+    state: GeneralizedState, canvas: Canvas, responses: Any, values: Any, noun: str, label: str
+) -> None:
+    """A panel for each response, with its `values` (q, ·) for each "variable" or "group"."""
     targets = state.target_names
+    names = state.feature_names if noun == "variable" else list(map(str, state.fit.group_levels))
     default = range(min(len(targets), 4 if canvas.is_single else _PANELS))
     shown = marks.pick(default if responses is None else responses, targets, "responses")
     sets = [shown] if canvas.is_single else [[k] for k in shown]
@@ -122,24 +121,20 @@ def _each_response(
     for ax, members in zip(panels, sets, strict=True):
         series = [targets[k] for k in members]
         marks.plot_variables(ax, host(values)[members].T, names, noun=noun, series=series)
-        ax.set_title(plain(series[0]) if len(series) == 1 else "")
-    return panels
+        ax.set(ylabel=label, title=plain(series[0]) if len(series) == 1 else "")
 
 
 def coefficients(state: GeneralizedState, canvas: Canvas, *, responses: Any = None) -> None:
     """The change of each linear predictor for one standard deviation of each variable."""
-    values, names = state.coef_ * state.x_scale_, state.feature_names
-    for ax in _each_response(state, canvas, responses, values, names, "variable"):
-        ax.set_ylabel("standardized coefficient")
+    values = state.coef_ * state.x_scale_
+    _each_response(state, canvas, responses, values, "variable", "standardized coefficient")
 
 
 def effects(state: GeneralizedState, canvas: Canvas, *, responses: Any = None) -> None:
     """The predicted random intercept of each group."""
     if not state.fit.group_levels:
         return notice(canvas.axes(), "The model was fitted without groups.", "Group effects")
-    names = [str(level) for level in state.fit.group_levels]
-    for ax in _each_response(state, canvas, responses, state.fit.group_effects, names, "group"):
-        ax.set_ylabel("group effect")
+    _each_response(state, canvas, responses, state.fit.group_effects, "group", "group effect")
 
 
 def validation(state: SCGLRState, canvas: Canvas) -> None:
@@ -167,33 +162,24 @@ def validation(state: SCGLRState, canvas: Canvas) -> None:
 
 def scglr_overview(state: SCGLRState, canvas: Canvas) -> None:
     """The first plane, beside the cross-validation or else the coefficients."""
-    left, right = canvas.panels(2, size=(5.8, 5.2))
-    plane(state, Canvas(left))
-    (coefficients if state.cross_validation is None else validation)(state, Canvas(right))
-
-
-def _changes(state: PanelState, ax: Axes) -> None:
-    changes = host(state.fit.history["change"])
-    marks.plot_curve(ax, np.arange(1, len(changes) + 1), np.maximum(changes, 1e-16), marker=".")
-    ax.set(yscale="log", xlabel="iteration", ylabel="largest change")
-    ax.set_title("Converged" if state.fit.converged else "Not converged")
-    marks.integer_ticks(ax)
+    second = coefficients if state.cross_validation is None else validation
+    canvas.paint_each(state, [plane, second], size=(5.8, 5.2))
 
 
 def convergence(state: PanelState, canvas: Canvas) -> None:
     """The variances, ρ and the largest change, by iteration. A rule marks each new component."""
     history = {name: host(values) for name, values in state.fit.history.items()}
     panels = canvas.panels(1 if canvas.is_single else 3)
-    _changes(state, panels[-1])
-    iterations = np.arange(1, state.fit.n_iter + 1)
+    iterations = range(1, state.fit.n_iter + 1)
+    marks.plot_curve(panels[-1], iterations, np.maximum(history["change"], 1e-16), marker=".")
+    title = "Converged" if state.fit.converged else "Not converged"
+    panels[-1].set(yscale="log", xlabel="iteration", ylabel="largest change", title=title)
     if len(panels) > 1:
         labels = {"group_variance": "individuals", "time_variance": "innovations"}
         if state.fit.families == ["gaussian"]:
             labels["dispersion"] = "residual"
-        for (name, label), color, marker in zip(labels.items(), PALETTE, MARKERS, strict=False):
-            look = {"color": color, "marker": marker, "markersize": 3, "label": label}
-            marks.plot_curve(panels[0], iterations, history[name], **look)
-        legend(panels[0])
+        curves = {label: history[name] for name, label in labels.items()}
+        marks.plot_series(panels[0], iterations, curves, markersize=3)
         marks.plot_curve(panels[1], iterations, history["rho"], marker=".")
         panels[0].set(xlabel="iteration", ylabel="variance", title="Variances")
         panels[1].set(xlabel="iteration", ylabel="ρ", title="Autocorrelation")
@@ -229,10 +215,8 @@ def time(state: PanelState, canvas: Canvas, *, ahead: int = 5) -> None:
 
 def panel_overview(state: PanelState, canvas: Canvas) -> None:
     """The first plane or the ridge coefficients, the time effect, and the convergence."""
-    first, second, third = canvas.panels(3, size=(4.8, 4.4))
-    (plane if state.n_components_ else coefficients)(state, Canvas(first))
-    time(state, Canvas(second))
-    convergence(state, Canvas(third))
+    first = plane if state.n_components_ else coefficients
+    canvas.paint_each(state, [first, time, convergence], size=(4.8, 4.4))
 
 
 _SHARED: dict[str, Painter] = {
@@ -241,14 +225,5 @@ _SHARED: dict[str, Painter] = {
     "coefficients": coefficients,
     "effects": effects,
 }
-SCGLR_KINDS: dict[str, Painter] = {
-    "overview": scglr_overview,
-    **_SHARED,
-    "cross_validation": validation,
-}
-PANEL_KINDS: dict[str, Painter] = {
-    "overview": panel_overview,
-    **_SHARED,
-    "convergence": convergence,
-    "time": time,
-}
+SCGLR_KINDS = {"overview": scglr_overview, **_SHARED, "cross_validation": validation}
+PANEL_KINDS = {"overview": panel_overview, **_SHARED, "convergence": convergence, "time": time}

@@ -10,7 +10,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
 from ..._inputs.arrays import Data
-from ..._inputs.labels import as_classes, label_list
+from ..._inputs.labels import IGNORE_LABEL, as_classes, label_list
 from ..._inputs.pairing import check_row_order
 from .. import classifier
 from .base import Adapter, Array, to_numpy
@@ -34,8 +34,10 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
         X, y = self._training(X, y, "classes")
         labels = present_labels(y) if self.missing == "model" else y
         check_classification_targets(labels)
-        self.classes_ = np.unique(labels)
-        return classifier.DDSPLSClassifier(**options).fit(X, y, **rows)
+        module, levels = classifier.DDSPLSClassifier(**options).fit(X, y, **rows), np.unique(labels)
+        is_ignored = IGNORE_LABEL not in module.classes_.tolist()
+        self.classes_ = levels[[not is_ignored or v != IGNORE_LABEL for v in levels.tolist()]]
+        return module
 
     def fit(
         self, X: Data, y: Data, sample_weight: Data = None, *, groups: Data = None
@@ -70,6 +72,11 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
         self._partial_fit(classifier.DDSPLSClassifier, X, y, classes=classes, refit=refit, **rows)
         return self
 
+    def _logits(self, X: Data) -> Array:
+        with self._new_rows(X) as rows:
+            logits, dtype = self.module_._logits(rows)
+        return to_numpy(logits.to(dtype))
+
     def decision_function(self, X: Data) -> Array:
         """Logits (n, K) for X (n, p); for two classes, the log odds (n,) of the second.
 
@@ -78,8 +85,7 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
             >>> model.decision_function([[3]]).round(6)
             array([4.])
         """
-        rows = self._rows(X)
-        logits = to_numpy(self.module_(rows))
+        logits = self._logits(X)
         return logits[:, 1] - logits[:, 0] if len(self.classes_) == 2 else logits
 
     def predict_proba(self, X: Data) -> Array:
@@ -90,8 +96,8 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
             >>> model.predict_proba([[2.5]]).round(6)
             array([[0.5, 0.5]])
         """
-        rows = self._rows(X)
-        return to_numpy(self.module_.predict_proba(rows))
+        with self._new_rows(X) as rows:
+            return to_numpy(self.module_.predict_proba(rows))
 
     def predict(self, X: Data) -> Array:
         """The likeliest labels (n,) for X (n, p).
@@ -101,8 +107,8 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
             >>> model.predict([[3]]).tolist()
             ['b']
         """
-        rows = self._rows(X)
-        return np.asarray(self.classes_[to_numpy(self.module_(rows)).argmax(1)])
+        codes = self._logits(X).argmax(1)
+        return np.asarray(self.classes_[codes])
 
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
         """The share of the rows of X (n, p) whose label y (n,) is predicted.
@@ -116,5 +122,7 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         if self.missing == "model" and (cells := cells_if_missing(y, "classes")) is not None:
             return float(self.module_.score(self._rows(X), cells, sample_weight=sample_weight))
-        labels = as_classes(label_list(y, "y"), self.classes_.tolist(), "y")
+        if IGNORE_LABEL in (labels := label_list(y, "y")):
+            return float(self.module_.score(self._rows(X), labels, sample_weight=sample_weight))
+        labels = as_classes(labels, self.classes_.tolist(), "y")
         return float(super().score(X, labels, sample_weight))
