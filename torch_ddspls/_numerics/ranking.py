@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 #: Folds are pooled as they are only where `auc_of_shares` is at least this.
-LEAST_AUC_OF_SHARES = 0.4
+LEAST_AUC_OF_SHARES = 0.25
 
 
 def ranks(predictor: Tensor) -> Tensor:

@@ -13,7 +13,6 @@ from .._results.linear import LinearResult
 from .data import ValidationData
 
 
-
 class FoldLogits:
     """One repeat's held-out logits, split into their value at the mean of X and the rest."""
 

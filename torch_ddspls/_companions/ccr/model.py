@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._base.linear import LinearModel, Output
 from ..._diagnostics.cap import warn_of_cap
 from ..._diagnostics.training import warn_of_extremes
-from ..._inputs.arrays import Data
+from ..._inputs.arrays import Data, listing
 from ..._inputs.labels import check_class_codes, label_array, pick_labels
 from ..._inputs.options import DEFAULT_MEMORY, check_count, check_integer
 from ..._inputs.pairing import check_empty_rows
