@@ -31,7 +31,10 @@ def test_search_warns_only_if_the_cap_costs_something(name):
     assert len(warnings_at(2)) == 1
     assert not warnings_at(2, n_components=2) and not warnings_at(6)
     # SCGLR judges by its last component, and the others try one more.
-    assert bool(warnings_at(4)) == (name == "scglr")
+    if name == "moments":  # its first thresholds are so high that a fifth component gains
+        uncapped = SEARCHES[name](**QUIET).fit(*four_factors())
+        assert 1 - uncapped.q2_[4] < 0.99 * (1 - uncapped.q2_[3])
+    assert bool(warnings_at(4)) == (name in ("scglr", "moments"))
 
 
 @pytest.mark.parametrize("criterion", ["r2", "nmse"])

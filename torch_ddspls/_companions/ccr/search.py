@@ -21,6 +21,7 @@ from .sample import Sample, fill_missing
 from .statistics import best_position, fit_statistics
 
 _WHOLE = -1  # the number of a fold that holds out nothing
+_CHI_SQUARE_99 = 6.63  # the 99% point of χ² with one degree of freedom
 
 
 def _weakest(strength: Tensor, count: int) -> Tensor:
@@ -134,7 +135,8 @@ class Search:
         """Whether the `curve` is best at its cap `count`, and one more component clearly better."""
         if curve is None or curve.selected < count or self.most_components(count + 1) <= count:
             return False
-        scores = self.by_components(count + 1)[0].mean[self.criterion][-2:]
+        quiet = replace(self, progress=Progress(False, ""))
+        scores = quiet.by_components(count + 1)[0].mean[self.criterion][-2:]
         before, after = (1 - scores if self.criterion == "nmse" else scores).tolist()
         return is_worth_adding(before, after, count)
 
@@ -182,11 +184,17 @@ class Search:
         return replace(curve, predictor_counts=counts.T), pooled[0], smallest[-1] <= curve.selected
 
     def _calibrated(self, fit: CCRFit, log_odds: Tensor) -> CCRFit:
-        """The `fit`, scaled as suits the out-of-fold `log_odds` (rounds · n,) of its size."""
+        """The `fit`, with its log-odds scaled as suits the out-of-fold `log_odds` (rounds · n,).
+
+        It keeps the method's own coefficients unless a likelihood-ratio test rejects their scale.
+        """
         n_rounds = len(log_odds) // len(self.y)
         members = torch.stack([1 - self.y, self.y], 1).repeat(n_rounds, 1)
         logits, weights = pad(log_odds[:, None], (1, 0)), self.weights.repeat(n_rounds)
-        factor = logit_factor(logits, members, weights, as_counts(self.weights).sum())
+        factor = logit_factor(logits, members, weights, n_rows := as_counts(self.weights).sum())
+        gains = (members * ((logits * factor).log_softmax(1) - logits.log_softmax(1))).sum(1)
+        if not 2 * n_rows * (weights @ gains) / weights.sum() > _CHI_SQUARE_99:
+            return fit
         return replace(
             fit, offset=fit.offset * factor, component_weights=fit.component_weights * factor
         )
@@ -209,6 +217,6 @@ class Search:
             self.filled, self.y, self.weights, support, self.recipe, count, self.max_memory
         )
         tuning = by_predictors or (by_components if automatic else None)
-        if tuning is not None and self.recipe.method == "lda" and bool(fit.built.any()):
+        if tuning is not None and self.recipe.binary and bool(fit.built.any()):
             fit = self._calibrated(fit, predictions[:, tuning.sizes == tuning.selected].flatten())
         return fit, by_components, by_predictors
