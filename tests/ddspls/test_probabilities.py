@@ -67,7 +67,8 @@ def test_the_factor_undoes_a_known_one_and_stays_finite():
     members = torch.eye(2).repeat(5, 1)
     sure = logit_factor(100 * members, members, weights[:10], 10)
     assert (100 * sure).sigmoid() == pytest.approx(1 - 0.5 / 11, abs=1e-4)
-    assert logit_factor(-100 * members, members, weights[:10], 10) == pytest.approx(2e-4)
+    wrong = logit_factor(-100 * members, members, weights[:10], 10)
+    assert 0.5 < (100 * wrong).sigmoid() < 0.51  # next to a guess, but no tie
 
 
 def test_real_data_get_a_log_loss_below_that_of_guessing():

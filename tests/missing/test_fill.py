@@ -119,6 +119,14 @@ def test_the_exported_arrays_give_the_fill(model, tmp_path):
     assert_close(torch.from_numpy(w["coef"] @ filled + w["intercept"]), model(HOLED[0]))
 
 
+def test_the_exported_bounds_reveal_the_range_of_each_column(model, tmp_path):
+    """docs/saving.md says so."""
+    model.export_weights(tmp_path / "w.npz")
+    w = np.load(tmp_path / "w.npz")
+    top = w["fill_mean"] + w["fill_scale"] * (w["fill_low"] + 2 * w["fill_high"]) / 3
+    np.testing.assert_allclose(top, np.nanmax(HOLED, 0))
+
+
 def test_a_compact_model_fills_from_the_columns_that_it_keeps():
     model = DDSPLS([0.8], missing="model").fit(X, Y)
     kept = model.x_support_

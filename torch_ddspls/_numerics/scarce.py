@@ -14,7 +14,7 @@ from .moments import safe_divide
 _SCARCE, _SCARCE_IF_FEW = 0.4001, 0.5001
 _LEAST_VARIANCE = 0.5  # of a filled column that is kept, as a share of that of its observed values
 _LEAST_ROWS = 10  # for a fill that is kept, and two more for each factor
-_NOISE_ROWS = 100  # divided by m − 3, for a column with m values
+_NOISE_ROWS = 200  # divided by m − 3, for a column with m values
 _SEED = 0x5CA2CE17  # not a common one, whose numbers could be those of simulated data
 
 

@@ -26,12 +26,14 @@ def tuned_and_plain(method, rows, y, options, weights=None):
     ("method", "options"), [("lda", {}), ("lda", STEP_DOWN), ("logistic", STEP_DOWN)]
 )
 def test_log_odds_that_are_too_sure_shrink_by_one_factor(method, options, weights):
-    model, plain = tuned_and_plain(method, X[:60], LABELS[:60], options, weights)
-    rows, factor = torch.tensor(X[60:]), model.coef_.norm() / plain.coef_.norm()
-    close(model(rows), factor * plain(rows))
-    assert model.predict(rows).equal(plain.predict(rows))
-    after, before = (log_loss(LABELS[60:], fit.predict_proba(rows)) for fit in (model, plain))
-    assert after < np.log(2) < before
+    rows, losses = torch.tensor(X[360:]), []
+    for part in np.arange(360).reshape(6, 60):
+        model, plain = tuned_and_plain(method, X[part], LABELS[part], options, weights)
+        close(model(rows), model.coef_.norm() / plain.coef_.norm() * plain(rows))
+        assert model.predict(rows).equal(plain.predict(rows))
+        losses.append([log_loss(LABELS[360:], fit.predict_proba(rows)) for fit in (model, plain)])
+    after, before = np.mean(losses, 0)
+    assert after < (0.5 if method == "lda" else 0.95) * before
 
 
 @pytest.mark.parametrize("method", ["lda", "logistic"])

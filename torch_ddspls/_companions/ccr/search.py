@@ -21,7 +21,7 @@ from .sample import Sample, fill_missing
 from .statistics import best_position, fit_statistics
 
 _WHOLE = -1  # the number of a fold that holds out nothing
-_CHI_SQUARE_99 = 6.63  # the 99% point of χ² with one degree of freedom
+_CHI_SQUARE_95 = 3.84  # the 95% point of χ² with one degree of freedom
 
 
 def _weakest(strength: Tensor, count: int) -> Tensor:
@@ -193,7 +193,7 @@ class Search:
         logits, weights = pad(log_odds[:, None], (1, 0)), self.weights.repeat(n_rounds)
         factor = logit_factor(logits, members, weights, n_rows := as_counts(self.weights).sum())
         gains = (members * ((logits * factor).log_softmax(1) - logits.log_softmax(1))).sum(1)
-        if not 2 * n_rows * (weights @ gains) / weights.sum() > _CHI_SQUARE_99:
+        if not 2 * n_rows * (weights @ gains) / weights.sum() > _CHI_SQUARE_95:
             return fit
         return replace(
             fit, offset=fit.offset * factor, component_weights=fit.component_weights * factor
