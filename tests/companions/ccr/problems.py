@@ -29,6 +29,12 @@ def close(actual, expected, tolerance=1e-9):
     )
 
 
+def close_if_calibrated(method, actual, expected):
+    """Equal; for two classes, after the one positive factor that calibrates the log-odds."""
+    actual, expected = (torch.as_tensor(v).detach().cpu() for v in (actual, expected))
+    close(actual, expected * (actual.norm() / expected.norm() if method in BINARY else 1))
+
+
 def regress(method, X, y, iterations, ridge):
     """Intercept and slopes of one plain model, from NumPy arrays."""
     if method == "lm":

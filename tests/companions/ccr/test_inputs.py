@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 import torch
 
-from tests.companions.ccr.problems import BINARY, METHODS, close, problem
+from tests.companions.ccr.problems import BINARY, METHODS, close, close_if_calibrated, problem
 from torch_ddspls import CCR, FitWarning, LogisticOptions, RandomFolds, StepDown, ValidationSet
 from torch_ddspls.functional import cross_validate_ccr, describe_variables, fit_ccr
 
@@ -69,7 +69,8 @@ def test_five_rows_one_column_and_more_responses(method):
     X, y = problem(method, 5, 1)
     model = CCR(method, step_down=StepDown(), random_state=0).fit(X, torch.stack([y, y, y], 1))
     assert model.result(2).folds.sort().values.tolist() == [[0, 1, 2, 3, 4]]
-    close(model(X), fit_ccr(X, y, 1, method=method).predict(X)[:, None].expand(5, 3))
+    expected = fit_ccr(X, y, 1, method=method).predict(X)
+    close_if_calibrated(method, model(X), expected[:, None].expand(5, 3))
 
 
 @pytest.mark.parametrize("method", BINARY)
@@ -154,7 +155,7 @@ def test_incomplete_rows(method, missing):
     fit = fit_ccr(
         filled[kept], y[kept], count, method=method, sample_weight=weights[kept], support=support
     )
-    close(model(X if missing == "mean" else filled), fit.predict(filled))
+    close_if_calibrated(method, model(X if missing == "mean" else filled), fit.predict(filled))
     expected = selecting(method, missing="mean").fit(X[kept], y[kept], sample_weight=weights[kept])
     same_search(model, expected)
 

@@ -12,6 +12,7 @@ from tests.companions.ccr.problems import (
     BINARY,
     METHODS,
     close,
+    close_if_calibrated,
     literal_ccr,
     literal_step_down,
     problem,
@@ -92,9 +93,7 @@ def test_step_down_runs_inside_each_fold(method, with_gaps):
         assert np.count_nonzero(counts[5]) > 5
 
     intercept, coef = literal_step_down(method, filled(ROWS), y, 3, sizes)[curve.selected]
-    factor = float(model.coef_.norm()) / np.linalg.norm(coef) if method in BINARY else 1
-    close(model.coef_[0], factor * coef)  # log-odds are calibrated
-    close(model.intercept_[0], factor * intercept)
+    close_if_calibrated(method, np.r_[model.intercept_, model.coef_[0]], np.r_[intercept, coef])
     assert model.x_support_.tolist() == (coef != 0).tolist()
 
 
