@@ -8,7 +8,8 @@ from sklearn import model_selection as ms
 from tests.inputs.tables import CLASSES, GROUPS, N, X, assert_same, each, y
 from torch_ddspls import CCR, PLS, SCGLR, functional
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Low caps keep the fits quick.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:max_components=. cuts")
 MAKERS = {
     "PLS": lambda folds: PLS(max_components=2, folds=folds),
     "CCR": lambda folds: CCR("lm", 2, folds=folds),

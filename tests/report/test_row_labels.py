@@ -6,10 +6,13 @@ import polars as pl
 import pytest
 from matplotlib.figure import Figure
 
-from tests.inputs.tables import CLASSES, DATES, GROUPS, MODELS, N, X, each, strict, y
+from tests.inputs.tables import CLASSES, DATES, GROUPS, MODELS, N, X, each, y
 from torch_ddspls import DDSPLS, FitWarning
 
-pytestmark = strict
+pytestmark = pytest.mark.filterwarnings(
+    "error::torch_ddspls.FitWarning",
+    "ignore:X has extreme rows",  # `FAR` has one on purpose
+)
 FAR = X.add(8 * (X.index == "s17"), axis=0)
 
 
