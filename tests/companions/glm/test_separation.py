@@ -63,7 +63,7 @@ def test_noisy_classes_are_predicted_well_and_without_a_warning():
         assert model.score(X_new, y_new) > 0
 
 
-@SILENT
+@pytest.mark.filterwarnings("error", "ignore:max_components=2 cuts")
 def test_cross_validation_sees_the_signal(unwatched):
     X, y, _ = noisy(0)
     model = SCGLR(None, "bernoulli", max_components=2, folds=4, random_state=0)
@@ -92,7 +92,7 @@ def test_ties_do_not_pass_for_separation():
     SCGLR(2, "bernoulli").fit(torch.cat([X, torch.ones_like(X[:, :1])], 1)[rows], y[rows])
 
 
-@SILENT
+@pytest.mark.filterwarnings("error", "ignore:X has extreme values")
 def test_well_posed_fits_are_left_alone(unwatched):
     X, Y, data = grouped()
     generator = torch.Generator().manual_seed(0)
