@@ -5,6 +5,8 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+from torch import Tensor
+
 from .._inputs.arrays import Data, column_names
 from .._inputs.containers import row_index
 
@@ -46,7 +48,7 @@ def name_column(column: int, names: Sequence[str] | None, block: str = "X") -> s
     return f"column {column}" + (f" ({names[column]!r})" if names else "")
 
 
-def first_few(items: Sequence[Any], describe: Callable[[Any], str]) -> str:
+def first_few(items: Sequence[Any] | Tensor, describe: Callable[[Any], str]) -> str:
     """The first items as `describe` words them, and the number of the others."""
     rest = f"; and {len(items) - _LISTED:,} more" * (len(items) > _LISTED)
     return "; ".join(map(describe, items[:_LISTED])) + rest

@@ -17,7 +17,8 @@ def _less_y(data: ValidationData, logs: Tensor, rows: list[int]) -> Tensor:
     y, logs = data.observed[rows].nan_to_num().cpu(), logs.cpu()
     levels, codes = y.unique(dim=0, return_inverse=True)
     if 2 * len(levels) <= len(rows):
-        return logs - (codes.bincount(logs) / codes.bincount())[codes].to(logs)
+        means: Tensor = codes.bincount(logs) / codes.bincount()
+        return logs - means[codes].to(logs)
     # Neighbours in a continuous Y differ by twice the variance, unless the weights follow it.
     steps = logs[y.argsort(0)].diff(dim=0).square().mean(0).min()
     return logs * (steps > logs.var() / 2)
