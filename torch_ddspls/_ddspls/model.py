@@ -211,7 +211,8 @@ class SparseModel(LatentModel):
                 collective.assert_same({"the model": self._saved_name, "sharded": sharded, **facts})
             read = partial(self._read, target=self._target)
             device = torch.device(self.device or "cpu")
-            yield Fitter(read_settings(self._options()), read, collective, sharded, device)
+            settings = read_settings(self._options(), self._target == "classes")
+            yield Fitter(settings, read, collective, sharded, device)
 
     def _forget(self) -> None:
         super()._forget()

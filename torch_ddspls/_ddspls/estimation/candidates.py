@@ -10,7 +10,10 @@ from ..._results.components import ComponentFit
 from ..._runtime.errors import UnderfitWarning, warn
 from ..fit import Path
 from ..resampling.accumulator import ResampleSummary
+from ..resampling.gram.folds import folded
 from ..resampling.interface import Dataset, SweepOptions, ThresholdFits
+from ..resampling.logistic_models import LogisticFit
+from ..resampling.rows.data import RowData
 from ..resampling.scheduler import Array, Resamples
 from ..results import ROWS, Choice, PruningCurve, SelectionPath
 from ..search.averaging import average_and_project
@@ -37,6 +40,7 @@ class Candidate:
     pruning: PruningCurve | None = None
     resample_q2: Array | None = None  # (B,), of the model of "gap"
     selection: SelectionPath | None = None
+    logistic: LogisticFit | None = None
 
     @property
     def final_q2(self) -> float:
@@ -174,11 +178,13 @@ def by_elimination(data: Dataset[Any], resamples: Resamples, settings: Settings)
 
 def by_averaging(data: Dataset[Any], resamples: Resamples, settings: Settings) -> Candidate:
     """The projection of an average of many models. The first resample is the whole sample."""
+    if isinstance(data, RowData):
+        data = folded(data, resamples.counts, resamples.agreed(resamples.max_memory))
     found = average_and_project(data, resamples, settings.search)
     assert found.summary.scores is not None
-    q2, search = (
-        found.summary.scores[1].tolist(),
-        ThresholdPath("predict", stop_reason=found.reason),
-    )
-    model = Candidate(data, found.fit, (0.0,) * len(q2), 0.0, q2, search, summary=found.summary)
-    return replace(model, q2_by_rule={"predict": model.final_q2}, selection=found.path)
+    q2 = found.summary.scores[1].tolist()
+    search = ThresholdPath("predict", stop_reason=found.reason)
+    ridge = found.logistic.penalty if found.logistic and q2 else 0.0
+    model = Candidate(data, found.fit, (0.0,) * len(q2), ridge, q2, search, summary=found.summary)
+    by_rule = {"predict": model.final_q2}
+    return replace(model, q2_by_rule=by_rule, selection=found.path, logistic=found.logistic)

@@ -1,17 +1,14 @@
 """Linear discriminant analysis on the scores of a fit to one-hot labels."""
 
-import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..._inputs.arrays import listing
 from ..._inputs.training import TrainingData
 from ..._numerics.calibration import logit_factor
 from ..._numerics.moments import safe_divide
 from ..._results.latent import TrainingMoments
-from ..._runtime.errors import warn
 from ..results import SparseResult
 from .candidates import Candidate
 
@@ -55,10 +52,10 @@ def _calibration(
     return logit_factor(logits[:, present], members[:, present], weights, len(row.unique()))
 
 
-def with_logits(
+def discriminant(
     fit: SparseResult, chosen: Candidate, moments: TrainingMoments | None
-) -> SparseResult:
-    """The `fit` of the `chosen` model, with a linear predictor that gives the classes' logits."""
+) -> tuple[Tensor, Tensor]:
+    """The coefficients (K, p) and intercepts (K,) of the classes' logits, for standardized X."""
     data, ridge = chosen.data.training, chosen.ridge
     rows, sizes, means, scatter = _classes(fit, data, moments)
     limits, total = torch.finfo(sizes.dtype), sizes.sum()
@@ -73,28 +70,4 @@ def with_logits(
     priors, (present,) = sizes / total, sizes.nonzero().T
     offsets = priors.clamp_min(limits.tiny).log() - (slopes * means).sum(1) / 2
     factor = _calibration(fit, chosen, present, slopes * (1 - 1 / rows).rsqrt(), offsets)
-    slopes, offsets = slopes * factor, offsets * factor
-    # A class without rows stays far below the others' mean logit, and so below their largest.
-    slopes = torch.where(sizes[:, None] > 0, slopes, slopes[present].mean(0))
-    offsets = torch.where(sizes > 0, offsets, offsets[present].mean() + math.log(limits.tiny))
-    if fit.n_components_:  # without one, there is a warning already
-        scores = torch.cat([fit.x_scores_ / unit, means])
-        _warn_of_unpredicted(data, torch.addmm(offsets, scores, slopes.T).argmax(1), sizes)
-    coef = slopes @ W.T / fit.x_scale_
-    fit = replace(fit, classes=data.classes, priors_=priors, y_mean_=offsets)
-    return replace(fit, coef_=coef, intercept_=offsets - coef @ fit.x_mean_)
-
-
-def _warn_of_unpredicted(data: TrainingData, predicted: Tensor, sizes: Tensor) -> None:
-    """Warn of classes that are `predicted` (n + K,) for no row and for no class's mean."""
-    used = torch.cat([data.row_weights, sizes]) > 0
-    counts = torch.zeros_like(sizes).index_add_(0, predicted, used.to(sizes.dtype))
-    if codes := ((counts == 0) & (sizes > 0)).nonzero()[:, 0].tolist():
-        labels = [(data.classes or [])[code] for code in codes]
-        share = float(sizes[codes].max() / sizes.sum())
-        warn(
-            f"The model never predicts some classes on its training rows: {listing(labels)}, "
-            f"with at most {share:.2%} of the rows each. If such a class is distinct, the fit "
-            "lacks its component: raise n_components, or give lambdas with a low threshold for it. "
-            "If it overlaps a larger class, balance them with sample_weight."
-        )
+    return slopes * factor @ W.T, offsets * factor

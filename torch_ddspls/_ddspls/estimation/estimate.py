@@ -29,7 +29,7 @@ from .candidates import (
     by_thresholds,
     warn_of_underfit,
 )
-from .discriminant import with_logits
+from .logits import with_logits
 from .settings import Settings
 
 
@@ -69,7 +69,7 @@ def _warn_of_shortfall(chosen: Candidate, options: SearchOptions) -> None:
     count, asked = len(chosen.path), options.n_components
     reason = chosen.search and chosen.search.stop_reason
     if count == 0:
-        guess = "the most frequent class" if chosen.data.training.classes else "the mean"
+        guess = "the most frequent class" if options.classifies else "the mean"
         remedies = ['criterion="predict" finds signals that no single column shows'] * (
             options.criterion != "predict"
         ) + ["n_components builds components even on weak evidence"]
@@ -99,10 +99,15 @@ def estimate(
     """The ddsPLS model of the data. `counts` (B, n) are the user's own resamples."""
     options, training = settings.search, data.training
     scalings = [data if scale else data.unscaled() for scale in settings.scales]
-    if options.criterion == "predict" and settings.lambdas is None and training.has_missing_y:
+    if settings.averages and training.has_missing_y:
         raise ValueError(
             'criterion="predict" needs whole rows of Y, and this Y has missing values. Drop those '
             'rows, fit each response on its own rows, or use criterion="prune", which takes them.'
+        )
+    if options.classifies and training.classes is None and not settings.averages:
+        raise ValueError(
+            'y has several labels in a row, which needs criterion="predict", and no lambdas. '
+            "If its columns are the one-hot coding of classes, pass the classes."
         )
     if settings.lambdas is not None:
         lambdas = settings.lambdas[: options.n_components]
@@ -123,6 +128,6 @@ def estimate(
         latent = replace(latent, held_out=held_out)
     choice = chosen.choice(options.criterion, 0 if counts is None else len(counts))
     result = SparseResult(**vars(latent), **vars(choice))
-    if training.classes is not None:
+    if options.classifies:
         result = with_logits(result, chosen, moments)
     return result if data.unit is None else _in_raw_units(result, data.unit)

@@ -67,6 +67,7 @@ class Fitter(Gatherer):
         # At given thresholds, the rows that are at hand cost less than their moments.
         shape = len(x), x.shape[1], y.shape[1]
         is_free = settings.solver == "auto" and settings.lambdas is None and counts is None
+        is_free &= not settings.averages  # which makes its own Gram matrices, and keeps all rows
         is_tall = is_free and not has_missing_y and self._is_tall(*shape, x.dtype)
         self.collective.assert_same(
             {

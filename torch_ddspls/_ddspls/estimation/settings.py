@@ -37,8 +37,13 @@ class Settings:
     max_memory: int
     progress: bool | None
 
+    @property
+    def averages(self) -> bool:
+        """Whether the search of `criterion="predict"` runs."""
+        return self.search.criterion == "predict" and self.lambdas is None
 
-def _read_search(options: Mapping[str, Any]) -> SearchOptions:
+
+def _read_search(options: Mapping[str, Any], classifies: bool) -> SearchOptions:
     check_choice("criterion", options["criterion"], get_args(Criterion))
     if (
         options["criterion"] == "predict"
@@ -57,6 +62,7 @@ def _read_search(options: Mapping[str, Any]) -> SearchOptions:
         min_q2=check_number("min_q2", options["min_q2"], high=1),
         min_built=check_number("min_built", options["min_built"], 0, 1),
         min_effect=check_number("min_effect", options["min_effect"], 0),
+        classifies=classifies,
     )
 
 
@@ -104,14 +110,14 @@ def read_decay(decay: object) -> float:
     return factor
 
 
-def read_settings(options: Mapping[str, Any]) -> Settings:
+def read_settings(options: Mapping[str, Any], classifies: bool = False) -> Settings:
     """Check the arguments of a model's constructor, given by name."""
     lambdas = options["lambdas"]
     check_choice("solver", options["solver"], get_args(Solver))
     read_decay(options["decay"])
     return Settings(
         lambdas=None if lambdas is None else read_thresholds(lambdas, "lambdas").tolist(),
-        search=_read_search(options),
+        search=_read_search(options, classifies),
         grid=_read_grid(options["lambda_grid"], options["lambda_floor"]),
         scales=_read_scales(options["scale"], lambdas is None),
         solver=options["solver"],

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from .accumulator import ResampleModels, ResampleSummary, ResampleSums
 from .candidate_models import CandidateGrid, CandidateModels
 from .directions import Components
 from .interface import Dataset, ResampleBatch
+from .logistic_path import LogisticPath
 from .projection import Projection, ProjectionOptions
 from .scheduler import Array, BatchPlan, Resamples
 from .scores import ScoreSpace
@@ -27,7 +28,7 @@ _CONSTANT_IN = 5  # a column that is constant in one of so many folds is not use
 
 
 @dataclass
-class _Splits:
+class Splits:
     """A batch of splits, and the stages that it has reached. Each frees what it makes needless."""
 
     batch: ResampleBatch
@@ -35,11 +36,12 @@ class _Splits:
     candidates: CandidateModels | None = None
     average: Tensor | None = None
     projection: Projection | None = None
+    logistic: list[LogisticPath] = field(default_factory=list)
     components: Components | None = None
 
 
-def _start(data: Dataset[Any], counts: Tensor) -> _Splits:
-    return _Splits(data.batch(counts, 0))
+def _start(data: Dataset[Any], counts: Tensor) -> Splits:
+    return Splits(data.batch(counts, 0))
 
 
 class AveragedFits:
@@ -50,11 +52,12 @@ class AveragedFits:
     """
 
     def __init__(self, data: Dataset[Any], resamples: Resamples) -> None:
-        self._data, self._resamples, self._build = data, resamples, partial(_start, data)
-        self._whole = data.batch(data.whole, 0).scores(data.varies)
+        self.data, self._resamples, self._build = data, resamples, partial(_start, data)
+        self.whole = data.batch(data.whole, 0).scores(data.varies)
         self._plan = self._batches(0, 0, 0)
+        self.own = resamples.own  # this rank's share of values for all splits
         every = torch.arange(len(data.varies), device=data.like.device)
-        is_constant = self._collect(
+        is_constant = self.collect(
             lambda splits, _: splits.batch.x_ratio(every.expand(len(splits.batch.y_ratio), -1)) == 0
         )
         # No fold could check the coefficient of a column that varies only in its held-out rows.
@@ -63,13 +66,13 @@ class AveragedFits:
         total = resamples.agreed(float((data.variances * self._used).sum()))
         self.mean_variance = total / max(1, self.n_columns)
         #: (B, q), the sum of squares of each response out of the bag
-        self.totals = self._collect(
-            lambda splits, _: self._space(splits).paired(*[self._space(splits).y] * 2, True)[:, 0]
+        self.totals = self.collect(
+            lambda splits, _: self.space(splits).paired(*[self.space(splits).y] * 2, True)[:, 0]
         )
 
-    def _batches(self, r: int, n_forward: int, n_solutions: int) -> BatchPlan[_Splits]:
+    def _batches(self, r: int, n_forward: int, n_solutions: int) -> BatchPlan[Splits]:
         """The plan for r responses, `n_forward` columns over all penalties, and screened solutions."""
-        data, memory = self._data, self._resamples.max_memory
+        data, memory = self.data, self._resamples.max_memory
         (d, held, side), p, q = data.score_footprint(), len(data.varies), data.n_responses
         each = held + (12 + 8 * r + 3 * q) * p + 4 * q * d
         if r:
@@ -85,20 +88,22 @@ class AveragedFits:
         size = math.ceil(count / math.ceil(count / (room // each)))
         return BatchPlan(size, count if size == count else 0, self._build)
 
-    def _collect(self, work: Callable[[_Splits, slice], Tensor], stage: str = "") -> Array:
+    def collect(self, work: Callable[[Splits, slice], Tensor], stage: str = "") -> Array:
+        """What `work` gives for all splits, on the host. A `stage` is shown as progress."""
         progress = self._resamples.progress
         if not stage:
             return self._resamples.collect(self._plan, work)
         progress.restart(stage, len(self._resamples.own_counts))
 
-        def counted(splits: _Splits, part: slice) -> Tensor:
+        def counted(splits: Splits, part: slice) -> Tensor:
             found = work(splits, part)
             progress.advance(len(found))
             return found
 
         return self._resamples.collect(self._plan, counted)
 
-    def _space(self, splits: _Splits) -> ScoreSpace:
+    def space(self, splits: Splits) -> ScoreSpace:
+        """The scores of a batch."""
         splits.space = splits.space or splits.batch.scores(self._used)
         return splits.space
 
@@ -107,7 +112,7 @@ class AveragedFits:
 
         The columns are spread evenly over the ranks of their covariances with Y.
         """
-        space = self._whole
+        space = self.whole
         strength = space.with_x(self._basis @ space.y).square_().sum(2).float()
         order = strength.masked_fill_(~self._used, -1).argsort(dim=2, descending=True, stable=True)
         x = space.columns(order[..., : self.n_columns : math.ceil(self.n_columns / count)])
@@ -116,7 +121,7 @@ class AveragedFits:
 
     def largest_correlations(self) -> Array:
         """That of each response (q,) with any column of X, in the whole sample."""
-        space = self._whole
+        space = self.whole
         scale = safe_rsqrt(space.variances, space.variances > 0)
         largest = space.with_x(space.y).mul_(scale).abs_().amax(3)[0, 0]
         return self._resamples.agreed(largest.cpu().double().numpy())
@@ -126,7 +131,7 @@ class AveragedFits:
 
         Returns the orthonormal combinations (r, q), and their covariances (r, r).
         """
-        space, q = self._whole, self._data.n_responses
+        space, q = self.whole, self.data.n_responses
         if count < q:
             y = space.y[:, :, :: q // count][:, :, :count]
             for _ in range(_POWER_STEPS):
@@ -141,28 +146,28 @@ class AveragedFits:
         self._basis = basis.new_tensor(basis_)
         return basis_, covariance
 
-    def _candidates(self, splits: _Splits) -> CandidateModels:
-        space = self._space(splits)
+    def _candidates(self, splits: Splits) -> CandidateModels:
+        space = self.space(splits)
         return splits.candidates or CandidateModels(space, self._basis @ space.y, self._grid)
 
     def candidate_gains(self, grid: CandidateGrid) -> tuple[Array, Array]:
         """What each model takes off the out-of-bag errors (B, C, r), and those errors (B, 1, r)."""
-        side, self._grid = self._data.score_footprint()[2], grid
+        side, self._grid = self.data.score_footprint()[2], grid
         n_forward = len(grid.forward_penalties) * grid.forward_sizes[-1]
         sides = sum(min(size, side) for size in grid.screened_sizes)
         self._plan = self._batches(
             len(self._basis), n_forward, sides * len(grid.screened_penalties[0])
         )
 
-        def gains(splits: _Splits, _: slice) -> Tensor:
+        def gains(splits: Splits, _: slice) -> Tensor:
             splits.candidates = splits.average = None
-            splits.candidates, y = self._candidates(splits), self._basis @ self._space(splits).y
-            return torch.cat([splits.candidates.gains, self._space(splits).paired(y, y, True)], 1)
+            splits.candidates, y = self._candidates(splits), self._basis @ self.space(splits).y
+            return torch.cat([splits.candidates.gains, self.space(splits).paired(y, y, True)], 1)
 
-        both = self._collect(gains, "Candidate models")
+        both = self.collect(gains, "Candidate models")
         return both[:, :-1], both[:, -1:]
 
-    def _average(self, splits: _Splits, part: slice) -> Tensor:
+    def _average(self, splits: Splits, part: slice) -> Tensor:
         if splits.average is None:
             splits.average = self._candidates(splits).average(self._weights[part])
             splits.candidates = None
@@ -175,19 +180,20 @@ class AveragedFits:
         """
         self._weights = self._resamples.own(self._basis.new_tensor(weights))
 
-        def gains(splits: _Splits, part: slice) -> Tensor:
-            space, basis = self._space(splits), self._basis
+        def gains(splits: Splits, part: slice) -> Tensor:
+            space, basis = self.space(splits), self._basis
             fitted = space.combine(self._average(splits, part))
             both = space.gains(space.y, basis.T @ fitted), space.gains(basis @ space.y, fitted)
             return torch.cat(both, 2)[:, 0]
 
-        responses, combinations = np.hsplit(self._collect(gains), [self._data.n_responses])
+        responses, combinations = np.hsplit(self.collect(gains), [self.data.n_responses])
         return responses, combinations
 
-    def _projection(self, splits: _Splits, part: slice) -> Projection:
+    def projection(self, splits: Splits, part: slice) -> Projection:
+        """That of a batch, under the options of `project`."""
         if splits.projection is None:
             average, splits.average = self._mixing @ self._average(splits, part), None
-            splits.projection = Projection(self._space(splits), average, self._kept, self._options)
+            splits.projection = Projection(self.space(splits), average, self._kept, self._options)
         return splits.projection
 
     def project(self, responses: Array, options: ProjectionOptions) -> Array:
@@ -198,17 +204,17 @@ class AveragedFits:
         own = basis.new_zeros(len(mixing), len(kept))
         own[:, kept] = rotation.T
         self._kept, self._mixing = own.to(self._basis), mixing.to(self._basis)
-        return self._collect(lambda *batch: self._projection(*batch).nested_path(), "Projection")
+        return self.collect(lambda *batch: self.projection(*batch).nested_path(), "Projection")
 
     def path_at(self, sizes: list[int]) -> Array:
         """The same (B, 2, ·) at larger sizes."""
 
-        def path(splits: _Splits, part: slice) -> Tensor:
-            return torch.cat(list(map(self._projection(splits, part).path_at, sizes)), 2)
+        def path(splits: Splits, part: slice) -> Tensor:
+            return torch.cat(list(map(self.projection(splits, part).path_at, sizes)), 2)
 
-        return self._collect(path)
+        return self.collect(path)
 
-    def _of_whole(self, work: Callable[[_Splits, slice], Tensor]) -> Tensor:
+    def of_whole(self, work: Callable[[Splits, slice], Tensor]) -> Tensor:
         """The first entry of what `work` gives for the first batch: that of the whole sample."""
         found = self._resamples.map(
             self._plan, lambda splits, part: None if part.start else work(splits, part)[0, 0].cpu()
@@ -219,91 +225,10 @@ class AveragedFits:
 
     def order(self, count: int) -> Tensor:
         """The first columns (count,) to enter the model of the whole sample, on the CPU."""
-        return self._of_whole(lambda *batch: self._projection(*batch).order[..., :count])
+        return self.of_whole(lambda *batch: self.projection(*batch).order[..., :count])
 
-    def finish(
-        self, size: int, n_components: int | None, negligible: float
-    ) -> tuple[ComponentFit, ResampleSummary]:
-        """The model of the whole sample on `size` columns, and the summary of the folds' models.
-
-        Unless `n_components` is given, the last components go if their predictions together have
-        less than the variance `negligible`.
-        """
-
-        def principal(splits: _Splits, part: slice) -> Components:
-            if not size:
-                return Components.none(self._space(splits))
-            if splits.components is None:
-                projection = self._projection(splits, part)
-                coef = projection.coefficients(size)
-                splits.components = Components.of(projection.space, coef, projection.basis)
-            return splits.components
-
-        variances = self._of_whole(
-            lambda *batch: principal(*batch).variances(self._space(batch[0]))
-        )
-        R = int((variances.flip(0).cumsum(0) > (0 if n_components else negligible)).sum())
-        R = max(R, int(variances.any()))
-
-        def components(splits: _Splits, part: slice) -> Components:
-            found = principal(splits, part).first(R)
-            if R and n_components and found.weights.shape[2] < n_components:
-                mask = self._projection(splits, part).mask(size)
-                found = found.extended(self._space(splits), mask, n_components)
-            return found
-
-        def parameters(splits: _Splits, part: slice) -> Tensor:
-            found = components(splits, part)
-            return torch.cat([found.weights, found.y_loadings], 3)
-
-        both = self._of_whole(parameters)
-        fit = self._fit(both[both.any(1)].to(self._data.like.device))
-        return fit, self._summarize(fit, size, lambda *b: components(*b).first(len(fit.built)))
-
-    def _fit(self, parameters: Tensor) -> ComponentFit:
-        """The model of the whole sample, from its weights and Y loadings (R, p + q)."""
-        space, empty = self._whole, self._data.fit((), 0)
-        if not len(parameters):
-            return empty
-        U, C = parameters.tensor_split([len(self._used)], 1)
-        scores = space.combine(U[None, None])
-        loadings = safe_divide(space.with_x(scores), space.paired(scores, scores)[..., None])
-        return replace(
-            empty,
-            x_weights=U.T,
-            x_rotations=U.T.clone(),
-            y_weights=safe_divide(C, C.norm(dim=1, keepdim=True)).T,
-            x_loadings=loadings[0, 0].T,
-            y_loadings=C.T,
-            x_scores=space.rows(scores)[0, 0].T,
-            built=U.any(1),
-        )
-
-    def _summarize(
-        self, fit: ComponentFit, size: int, components: Callable[[_Splits, slice], Components]
+    def summarize(
+        self, models: Callable[[Splits, slice], ResampleModels], sums: ResampleSums
     ) -> ResampleSummary:
-        """The summary of the folds' `components`. R² and Q² pool the errors of all folds."""
-        is_fold = self._resamples.own(torch.arange(len(self.totals), device="cpu")) > 0
-
-        def models(splits: _Splits, part: slice) -> ResampleModels:
-            space, found = self._space(splits), components(splits, part)
-            folds = slice(0 if is_fold[part][0] else 1, None)
-            order = splits.projection.order[:, 0, :size] if splits.projection else None
-            U, C = found.weights[:, 0], found.y_loadings[:, 0]
-            columns = U.new_zeros(len(U), 0, dtype=torch.int64) if order is None else order
-            U = U.take_along_dim(columns[:, None], 2)
-            coef = (C.mT @ U).mul_(splits.batch.x_ratio(columns)[:, None])
-            errors = space.rows(space.y - found.y_loadings.mT @ found.scores)[:, 0]
-            parts = columns, U, C, coef, errors, splits.batch.left_out
-            return ResampleModels(*(value[folds] for value in parts), split_errors=None)
-
-        errors = self._collect(lambda *batch: components(*batch).errors(self._space(batch[0])))
-        sums = ResampleSums(
-            fit, with_scores=False, with_errors=bool(self._data.training.classes), spare=2**22
-        )
-        summary = self._resamples.summarize(self._plan, models, sums, len(errors) - 1)
-        both = torch.from_numpy(np.concatenate([errors[1:].sum(0)[None], errors[1:]]))
-        r2, _, q2, own, _ = statistics_of_gains(-both.diff(), both[..., :1], both[..., :-1])
-        spread = q2[1:].std(0) if len(q2) > 2 and q2.numel() else torch.zeros_like(q2[0])
-        scores = torch.stack([r2[0], q2[0], own[0], spread])
-        return replace(summary, scores=scores.to(self._data.like.dtype).to(self._data.like.device))
+        """Add the `models` of the folds to the `sums`. This is the last pass."""
+        return self._resamples.summarize(self._plan, models, sums, len(self.totals) - 1)

@@ -16,7 +16,6 @@ from .scores import ScoreSpace
 class CandidateGrid:
     """The sizes and penalties of two families of models. Each lists its models size by size."""
 
-    forward_steps: list[int]  # the sizes that forward selection reaches, step by step
     forward_sizes: list[int]
     forward_penalties: list[float]
     screened_sizes: list[int]
@@ -36,7 +35,7 @@ class CandidateModels:
     def __init__(self, space: ScoreSpace, y: Tensor, grid: CandidateGrid) -> None:
         self._grid, sizes = grid, grid.forward_sizes
         penalties = y.new_tensor(grid.forward_penalties)
-        columns = forward_selection(space, y, penalties, grid.forward_steps)
+        columns = forward_selection(space, y, penalties, sizes)
         self._forward = NestedRidge.of(space, columns, penalties, y, y)
         self._last = columns.new_tensor(sizes) - 1  # the last column of each size
         gains = [self._forward.gains.index_select(2, self._last).transpose(1, 2).flatten(1, 2)]

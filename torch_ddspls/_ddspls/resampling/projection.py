@@ -17,7 +17,6 @@ class ProjectionOptions:
 
     penalty: float
     greedy_sizes: list[int]  # the steps of forward selection; later columns enter by the size of β
-    n_nested: int  # up to this size, one factorization gives all models
     depth: int  # as in `CandidateGrid`
     rank: int | None  # the most combinations of responses to predict
 
@@ -47,8 +46,7 @@ class Projection:
         self.order = later.scatter_(2, first, rank).argsort(2)
         self._squares, self._depth = squares.gather(2, self.order), options.depth
         self.leading = LeadingColumns(space, self.order)
-        columns = self.order[..., : options.n_nested]
-        self._nested = NestedRidge.of(space, columns, penalty, target, self.observed, average)
+        self._nested = NestedRidge.of(space, first, penalty, target, self.observed, average)
 
     def _large(self, size: int) -> tuple[Tensor, RidgeFits, Tensor]:
         """The average on the first columns is corrected by a regression of what the rest predict.
@@ -59,12 +57,8 @@ class Projection:
         rest = self._target - subset.space.combine(subset.of(self._average))
         return rest, *self.leading.ridge(size, rest, self._penalty, self._depth)
 
-    def mask(self, size: int) -> Tensor:
-        """(b, 1, 1, p), 1 for the first columns and 0 for the rest."""
-        return torch.zeros_like(self._squares).scatter_(2, self.order[..., :size], 1)[:, None]
-
     def nested_path(self) -> Tensor:
-        """(b, 2, `n_nested`): each size's distance from the average, and its out-of-bag gain."""
+        """(b, 2, k): each greedy size's distance from the average, and its out-of-bag gain."""
         total = self.space.paired(self._target, self._target).sum(2, keepdim=True)
         total = total + self._penalty * self._squares.sum(2, keepdim=True)
         distances = total - self._nested.slopes.square().sum(3).cumsum(2)

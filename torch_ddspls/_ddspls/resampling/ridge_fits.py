@@ -39,10 +39,15 @@ class ColumnSubset:
     space: ScoreSpace
     columns: Tensor
     mask: Tensor
+    p: int  # the number of all columns
 
     def of(self, values: Tensor) -> Tensor:
         """Values (b, 1, r, p) on these columns, with 0 for those of other resamples."""
         return values.index_select(3, self.columns).mul_(self.mask)
+
+    def widened(self, values: Tensor) -> Tensor:
+        """Values (b, 1, r, u) among all columns, with 0 for the others."""
+        return values.new_zeros(*values.shape[:3], self.p).index_copy_(3, self.columns, values)
 
     def ridge(
         self, start: Tensor, depth: int, y: Tensor, penalties: Tensor
@@ -76,7 +81,7 @@ class LeadingColumns:
         columns = (best < size).nonzero()[:, 0].to(ranks.device, non_blocking=True)
         mask = (ranks.index_select(2, columns) < size)[:, None].to(self._space.y.dtype)
         space = self._space if len(columns) == len(best) else self._space.restricted(columns)
-        self._subset = size, ColumnSubset(space, columns, mask)
+        self._subset = size, ColumnSubset(space, columns, mask, len(best))
         return self._subset[1]
 
     def ridge(

@@ -1,16 +1,20 @@
 """The search of `criterion="predict"`: average many small models, and project on few columns."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
+from ..._report.values import counted
 from ..._results.components import ComponentFit
 from ..q2 import explained_share
 from ..resampling.accumulator import ResampleSummary
 from ..resampling.averaged_fits import AveragedFits
+from ..resampling.final_models import FinalModels
 from ..resampling.interface import Dataset
+from ..resampling.logistic_models import LogisticFit, LogisticModels
 from ..resampling.projection import ProjectionOptions
 from ..resampling.scheduler import Array, Resamples
 from ..results import SelectionPath
@@ -25,6 +29,7 @@ class AveragingResult:
     """The model of the whole sample, with why it has its size, as a sentence."""
 
     fit: ComponentFit
+    logistic: LogisticFit | None
     summary: ResampleSummary
     path: SelectionPath
     reason: str
@@ -54,20 +59,23 @@ def _average(fits: AveragedFits, data: Dataset[Any], n: float) -> _Average:
         if count >= q or not rules.needs_more_combinations(by_combination, totals.sum((0, 1))):
             shares = weights[0] @ covariance.diagonal() / np.trace(covariance)
             return _Average(
-                by_response, float(np.exp(shares @ np.log(rules.penalties(grid)))), q_effective, grid.depth
+                by_response,
+                float(np.exp(shares @ np.log(rules.penalties(grid)))),
+                q_effective,
+                grid.depth,
             )
         count = min(q, 4 * count)
 
 
 def _choose_size(
-    fits: AveragedFits, nested: Array, sizes: list[int], allowed: float, fewest: int, most: int
+    fits: AveragedFits, nested: Array, allowed: float, fewest: int, most: int
 ) -> tuple[dict[int, Array], int]:
     """The distances and gains (B, 2) of the sizes tried, and the first that is close enough.
 
-    `nested` (B, 2, k) has those of the sizes up to k. The larger `sizes` are tried only as needed.
+    `nested` (B, 2, k) has those of the sizes up to k. Larger sizes are tried only as needed.
     """
     tried = dict(enumerate(nested.transpose(2, 0, 1), 1))
-    larger = [size for size in sizes if len(tried) < size <= most]
+    larger = [size for size in rules.path_sizes(most) if size > len(tried)]
     while True:
         for size, found in tried.items():
             if size == most or (size >= fewest and found[0, 0] <= allowed):
@@ -76,60 +84,85 @@ def _choose_size(
         tried |= zip(some, fits.path_at(some).transpose(2, 0, 1), strict=True)
 
 
+def _choose_penalty(models: LogisticModels, count: int) -> None:
+    """Lower the penalty for as long as the held-out log loss falls, or is flat at the start."""
+    losses = [models.loss(0)]
+    while len(losses) < count and losses[-1] < min(losses[:-1], default=math.inf) * 1.001:
+        losses.append(models.loss(len(losses)))
+    models.choose(int(np.argmin(losses)))
+
+
+def _finish(
+    fits: AveragedFits, options: SearchOptions, n: float, size: int, negligible: float
+) -> tuple[ComponentFit, LogisticFit | None, ResampleSummary]:
+    """The model on so many columns, its logits if it is a classifier, and the folds' summary."""
+    if not options.classifies:
+        models = FinalModels(fits, size, options.n_components)
+        return (fit := models.fit(negligible)), None, models.summary(fit)
+    problem = rules.logistic_problem(fits.data, n, fits.mean_variance or 1.0)
+    depth = rules.pls_depth(fits.data.n_responses)
+    models = LogisticModels(fits, size, options.n_components, problem, depth)
+    _choose_penalty(models, len(problem.penalties) if size else 1)
+    if models.is_too_wide:
+        _choose_penalty(models, len(problem.penalties))
+    logistic = models.logistic()
+    return (fit := models.fit(0)), logistic, models.summary(fit)
+
+
+def _selection_path(
+    fits: AveragedFits, tried: dict[int, Array], size: int, q2: float
+) -> SelectionPath:
+    """The record of the round sizes among those `tried`, and of the chosen `size`."""
+    like, rounded = fits.data.like, rules.path_sizes(fits.n_columns)
+    shown = [each for each in tried if each == size or each in rounded]
+    by_fold = fits.totals[1:].sum(1)
+    gains = np.array([tried[each][1:, 1] for each in shown]).reshape(-1, len(by_fold))
+    return SelectionPath(
+        sizes=like.new_tensor(shown, dtype=torch.int64),
+        q2=like.new_tensor(gains.sum(1) / (by_fold.sum() or 1)),
+        q2_sd=like.new_tensor(explained_share(gains, by_fold).std(1, ddof=int(len(by_fold) > 1))),
+        order=fits.order(shown[-1]).to(like.device, copy=True) if shown else like[:0].long(),
+        chosen=shown.index(size) if size else None,
+        average_q2=q2,
+    )
+
+
 def average_and_project(
     data: Dataset[Any], resamples: Resamples, options: SearchOptions
 ) -> AveragingResult:
     """The model for prediction. The first of the `resamples` is the whole sample."""
-    fits, like = AveragedFits(data, resamples), data.like
+    fits, n = AveragedFits(data, resamples), resamples.agreed(rules.effective_rows(data))
     p, totals = fits.n_columns, fits.totals.sum(0)
     if not p or not totals.any():
-        none = like.new_zeros(0)
-        path = SelectionPath(none.long(), none, none, none.long(), None, 0.0)
         reason = f"No {'response' if p else 'column of X'} varies in every fold."
-        return AveragingResult(*fits.finish(0, None, 0), path, reason)
+        path = _selection_path(fits, {}, 0, 0.0)
+        return AveragingResult(*_finish(fits, options, n, 0, 0), path, reason)
 
-    n = rules.effective_rows(data)
-    average = _average(fits, data, n)
-    kept = rules.predictable(average.gains, totals, fits.largest_correlations(), n, p)
-    gain = average.gains[kept].sum()
-    q2 = float(gain / totals.sum())
-    penalty = rules.projection_penalty(average.penalty, fits.spectrum(rules.SPECTRUM), n, fits.mean_variance)
-    greedy = rules.forward_steps(p)
-    nested = fits.project(
-        kept, ProjectionOptions(penalty, greedy, greedy[-1], max(1, average.depth // 2), options.n_components)
+    average, kept = _average(fits, data, n), totals > 0
+    if not options.classifies:
+        kept = rules.predictable(average.gains, totals, fits.largest_correlations(), n, p)
+    gain, spectrum = average.gains[kept].sum(), fits.spectrum(rules.SPECTRUM_COLUMNS)
+    projection = ProjectionOptions(
+        penalty=rules.projection_penalty(average.penalty, spectrum, n, fits.mean_variance),
+        greedy_sizes=rules.growing_sizes(p, rules.PROJECTION_STEPS),
+        depth=max(1, average.depth // 2),
+        rank=None if options.classifies else options.n_components,
     )
     allowed = rules.allowed_distance(gain / totals[kept].sum(), kept.sum())
-    allowed /= 2 if data.training.classes else 1
-    most = min(p, options.max_features or p)
-    sizes = sorted({*rules.path_sizes(p), most})
+    allowed /= 2 if options.classifies else 1
+    q2, most = float(average.gains.sum() / totals.sum()), min(p, options.max_features or p)
     is_empty = not options.n_components and not rules.has_signal(
-        average.gains.sum() / totals.sum(), n, average.n_responses, data.p_value
+        q2, n, average.n_responses, lambda: resamples.agreed(data.p_value())
     )
-    tried, size = _choose_size(
-        fits, nested, sizes, allowed, options.n_components or 1, 1 if is_empty else most
-    )
+    bounds = options.n_components or 1, 1 if is_empty else most
+    tried, size = _choose_size(fits, fits.project(kept, projection), allowed, *bounds)
 
+    reason = (
+        f"With {counted(size, 'column')}, the model is close to the average of all models tried."
+    )
     if is_empty:
-        size, reason = (
-            0,
-            f"The cross-validated Q² of the averaged models, {q2:.3f}, could be chance.",
-        )
+        size, reason = 0, f"The averaged models' cross-validated Q² of {q2:.3f} could be chance."
     elif size == options.max_features and tried[size][0, 0] > allowed:
         reason = f"max_features={size} is reached."
-    else:
-        reason = (
-            f"With {size:,} of the columns, the model is close to the average of all models tried."
-        )
-    shown = [each for each in tried if each == size or each in sizes]
-    gains, by_fold = np.array([tried[each][1:, 1] for each in shown]), fits.totals[1:].sum(1)
-    path = SelectionPath(
-        sizes=like.new_tensor(shown, dtype=torch.int64),
-        q2=like.new_tensor(gains.sum(1) / by_fold.sum()),
-        q2_sd=like.new_tensor(explained_share(gains, by_fold).std(1, ddof=int(len(by_fold) > 1))),
-        order=fits.order(shown[-1]).to(like.device, copy=True),
-        chosen=shown.index(size) if size else None,
-        average_q2=q2,
-    )
-    return AveragingResult(
-        *fits.finish(size, options.n_components, rules.TRIM * allowed), path, reason
-    )
+    path = _selection_path(fits, tried, size, float(gain / totals.sum()))
+    return AveragingResult(*_finish(fits, options, n, size, allowed / 4), path, reason)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ..q2 import explained_share
 from ..resampling.candidate_models import CandidateGrid
 from ..resampling.interface import Dataset
+from ..resampling.logistic_path import LogisticProblem
 from ..resampling.scheduler import Array
 from .elimination_rules import LEVEL
 
@@ -18,29 +19,23 @@ N_FOLDS = 5
 # Penalties are in mean variances of the columns.
 FORWARD_PENALTIES = (1e-5, 0.005, 0.2)
 SCREENED_PENALTIES = (1e-5, 3e-4, 0.005, 0.04, 0.2, 1.0, 5.0)  # each times √size / 3
-SINGLE_STEPS, MOST_FORWARD, FEWEST_SCREENED = 20, 100, 16  # numbers of columns
-GROWTH = 1.4
-PLS_COMPONENTS, MOST_BLOCKS = 32, 16
-SHARPNESS = 0.05  # of the weights in the average
-TOLERANCE = 0.02  # of the explained or the unexplained variance, whichever is smaller
-EVIDENCE = 5.0  # in n·Q²: what chance seldom gives
+MOST_FORWARD, FEWEST_SCREENED = 100, 16  # numbers of columns
+SINGLE_STEPS, PROJECTION_STEPS = 20, 50  # of forward selection, before it adds several at once
+PLS_COMPONENTS, MOST_BLOCKS = 64, 16  # for a ridge regression that is too large to solve
 FIRST_COMBINATIONS = 40  # of the responses, if they are more than twice as many
-TRIM = 0.25
-SOFT = 0.3
-SPECTRUM = 128
+SPECTRUM_COLUMNS = 128  # from which to estimate the variance that columns do not share
+SHARPNESS = 0.05  # of the weights in the average
+TOLERANCE = 0.015  # of the explained or the unexplained variance, whichever is smaller
+EVIDENCE = 5.0  # in n·Q²: what chance seldom gives
 
 
-def growing_sizes(most: int, growth: float) -> list[int]:
-    """1, 2, 3 and so on, and then larger and larger steps up to `most`."""
-    sizes = list(range(1, min(SINGLE_STEPS, most) + 1))
+def growing_sizes(p: int, singles: int) -> list[int]:
+    """The sizes that forward selection reaches: 1, 2, 3 and so on, and then each √2 times more."""
+    most = min(p, MOST_FORWARD)
+    sizes = list(range(1, min(singles, most) + 1))
     while sizes[-1] < most:
-        sizes.append(min(most, round(sizes[-1] * growth)))
+        sizes.append(round(sizes[-1] * 2**0.5) if sizes[-1] * 1.7 < most else most)
     return sizes
-
-
-def forward_steps(p: int) -> list[int]:
-    """The sizes that forward selection reaches, step by step."""
-    return growing_sizes(min(p, MOST_FORWARD), GROWTH)
 
 
 def path_sizes(most: int) -> list[int]:
@@ -61,8 +56,7 @@ def candidate_grid(p: int, r: int, mean_variance: float) -> CandidateGrid:
     factors = (np.sqrt(screened) / 3).clip(min=1)
     penalties = np.c_[np.outer(factors, SCREENED_PENALTIES), np.ones_like(factors)]
     return CandidateGrid(
-        forward_steps=forward_steps(p),
-        forward_sizes=growing_sizes(min(p, MOST_FORWARD), math.sqrt(2)),
+        forward_sizes=growing_sizes(p, SINGLE_STEPS),
         forward_penalties=[penalty * mean_variance for penalty in FORWARD_PENALTIES],
         screened_sizes=screened,
         screened_penalties=(penalties * mean_variance).tolist(),
@@ -79,11 +73,11 @@ def penalties(grid: CandidateGrid) -> Array:
 def prior(grid: CandidateGrid) -> Array:
     """The weight (C,) of each model before its errors are known: even in the log of the size.
 
-    Forward selection, screening and soft thresholding have the same weight at a size.
+    At each size, forward selection and screening weigh the same, and soft thresholding half that.
     """
     widths = np.diff(np.log([0.7, *grid.forward_sizes])).clip(max=math.log(2) / 2)
     forward = np.repeat(widths / len(FORWARD_PENALTIES), len(FORWARD_PENALTIES))
-    screened = [*[1 / len(SCREENED_PENALTIES)] * len(SCREENED_PENALTIES), SOFT]
+    screened = [*[1 / len(SCREENED_PENALTIES)] * len(SCREENED_PENALTIES), 0.5]
     return np.concatenate([forward, np.tile(screened, len(grid.screened_sizes)) * math.log(2)])
 
 
@@ -157,10 +151,21 @@ def predictable(
 
 
 def projection_penalty(mean_penalty: float, spectrum: Array, n: float, variance: float) -> float:
-    """The models' mean penalty, but at least the variance that a column shares with no other."""
+    """The models' mean penalty, between four times a column's unshared variance and its `variance`.
+
+    New rows vary in the directions in which the training rows do not. The penalty stands for that.
+    """
     leading = max(1, int(min(n, len(spectrum)) / 2))
     unshared = 2 * spectrum[:-leading].clip(min=0).sum() / len(spectrum)
-    return float(min(max(mean_penalty, unshared), variance))
+    return float(min(max(mean_penalty, 4 * unshared), variance))
+
+
+def logistic_problem(data: Dataset[Any], n: float, variance: float) -> LogisticProblem:
+    """The labels, as if one more row had random ones. That keeps all logits finite."""
+    Y, multilabel = data.error_y, data.training.classes is None
+    targets = Y.lerp(torch.full_like(Y, 1 / (2 if multilabel else Y.shape[1])), 1 / (n + 1))
+    penalties = (variance * 10 ** np.arange(1, -6, -0.5)).tolist()
+    return LogisticProblem(targets, data.error_weights, multilabel, penalties)
 
 
 def allowed_distance(q2: float, variance: float) -> float:

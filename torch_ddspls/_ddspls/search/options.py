@@ -15,3 +15,4 @@ class SearchOptions:
     min_q2: float = 0.0
     min_built: float = 0.9
     min_effect: float = 0.4
+    classifies: bool = False  # Y codes labels

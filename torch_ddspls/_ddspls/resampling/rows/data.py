@@ -101,5 +101,7 @@ class RowData(Dataset[Deflation]):
     def p_value(self, counts: Tensor | None = None) -> float:
         if counts is None:
             codes = self.error_groups
-            counts = (torch.arange(len(self.weights), device="cpu") if codes is None else codes)[None]
+            counts = (torch.arange(len(self.weights), device="cpu") if codes is None else codes)[
+                None
+            ]
         return association.p_value(self.start.x, self.start.y, self.weights, counts)

@@ -1,0 +1,117 @@
+"""The models of all splits for labels: logistic regressions on PLS scores of their own columns."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._numerics.moments import safe_divide
+from .averaged_fits import AveragedFits, Splits
+from .directions import Components, krylov_basis, principal_axes
+from .final_models import FinalModels
+from .logistic_path import LogisticPath, LogisticProblem
+
+
+@dataclass(frozen=True)
+class LogisticFit:
+    """The logits of the whole sample's model, for standardized X."""
+
+    intercepts: Tensor  # (K,)
+    coef: Tensor  # (K, p)
+    penalty: float
+    held_out: Tensor  # (n, K), each row's logits in the first fold that left it out, or else 0
+
+
+class LogisticModels(FinalModels):
+    """Call `loss` to compare penalties, and then `choose`.
+
+    If `is_too_wide` then, do both again: the models are refitted on their first `n_components`.
+    """
+
+    def __init__(
+        self,
+        fits: AveragedFits,
+        size: int,
+        n_components: int | None,
+        problem: LogisticProblem,
+        depth: int,
+    ) -> None:
+        super().__init__(fits, size, n_components)
+        self._problem, self._depth = problem, depth
+        self._rank = min(size, problem.targets.shape[1] - (not problem.multilabel))
+        self._chosen: list[int] = []  # the index of the penalty in each round
+
+    @property
+    def is_too_wide(self) -> bool:
+        """Whether the chosen models have more than `n_components` components."""
+        return len(self._chosen) == 1 and (self._n_components or self._rank) < self._rank
+
+    def _path(self, splits: Splits, part: slice, round_: int) -> LogisticPath:
+        if round_ < len(splits.logistic):
+            return splits.logistic[round_]
+        space, rank = self._fits.space(splits), self._size
+        if not self._size:
+            none = Components.none(space)
+            basis = none.weights, none.scores
+        elif round_:
+            rank = self._n_components or 0
+            first = self._directions(splits, part, 0)[0][:, :, :rank]
+            basis = krylov_basis(space, first, first, 1)
+        else:
+            subset = self._fits.projection(splits, part).leading.subset(self._size)
+            start = subset.space.with_x(space.y).mul_(subset.mask)
+            depth = min(self._depth, -(-self._size // self._rank))
+            weights, scores = krylov_basis(subset.space, subset.mask, start, depth)
+            basis = subset.widened(weights), scores
+        splits.logistic.append(
+            LogisticPath(space, basis, rank, self._problem, splits.batch.left_out)
+        )
+        return splits.logistic[round_]
+
+    def loss(self, index: int) -> float:
+        """The sum of the folds' held-out log losses, at one of the penalties."""
+        round_, stage = len(self._chosen), f"Logistic fit {index + 1}"
+        losses = self._fits.collect(lambda *batch: self._path(*batch, round_).loss(index), stage)
+        return float(losses.sum())
+
+    def choose(self, index: int) -> None:
+        """Settle on one of the penalties."""
+        self._chosen.append(index)
+
+    def _directions(self, splits: Splits, part: slice, round_: int) -> tuple[Tensor, Tensor]:
+        """The weights and scores of the principal components of the logits."""
+        path = self._path(splits, part, round_)
+        slopes = path.coefficients(self._chosen[round_])[:, None, 1:].mT
+        logits = slopes @ path.scores
+        axes = principal_axes(self._fits.space(splits).products(logits, logits))[1]
+        axes = axes[:, :, : min(self._rank, slopes.shape[3])] @ slopes
+        return axes @ path.weights, axes @ path.scores
+
+    def _principal(self, splits: Splits, part: slice) -> Components:
+        """Their Y loadings are those of least squares, so that R² and Q² keep their meaning."""
+        space = self._fits.space(splits)
+        weights, scores = self._directions(splits, part, len(self._chosen) - 1)
+        loadings = safe_divide(
+            space.products(scores, space.y), space.paired(scores, scores)[..., None]
+        )
+        return Components.normalized(weights, scores, loadings)
+
+    def logistic(self) -> LogisticFit:
+        """The chosen model."""
+        fits, index, like = self._fits, self._chosen[-1], self._fits.data.like
+
+        def path(splits: Splits, part: slice) -> LogisticPath:
+            return self._path(splits, part, len(self._chosen) - 1)
+
+        def parameters(splits: Splits, part: slice) -> Tensor:
+            found = path(splits, part).coefficients(index)[:1, None].mT
+            return torch.cat([found[..., :1], found[..., 1:] @ path(splits, part).weights[:1]], 3)
+
+        left_out = torch.from_numpy(fits.collect(lambda splits, _: splits.batch.left_out) > 0)
+        is_first = left_out & (left_out.cumsum(0) == 1)
+        own = fits.own(is_first)
+        logits = fits.collect(lambda splits, part: path(splits, part).logits(index)[own[part]])
+        held_out = torch.zeros_like(self._problem.targets)
+        held_out[is_first.nonzero()[:, 1]] = like.new_tensor(logits)
+        both = fits.of_whole(parameters).to(like.device)
+        return LogisticFit(both[:, 0], both[:, 1:], self._problem.penalties[index], held_out)

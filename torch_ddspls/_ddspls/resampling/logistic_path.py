@@ -1,0 +1,66 @@
+"""Logistic regressions of a batch of resamples on their own scores, at falling penalties."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._numerics.logistic import fit_logistic, log_loss
+from .directions import principal_axes
+from .scores import ScoreSpace
+
+
+@dataclass(frozen=True)
+class LogisticProblem:
+    """What all resamples share."""
+
+    targets: Tensor  # (n, K), the probabilities to fit
+    weights: Tensor  # (n,)
+    multilabel: bool
+    penalties: list[float]  # descending
+
+
+class LogisticPath:
+    """The models on the `scores` (b, 1, m, d) of orthonormal `weights` (b, 1, m, p).
+
+    The rows that are `left_out` (b, n) are not fitted. At most `rank` scores are independent.
+    """
+
+    def __init__(
+        self,
+        space: ScoreSpace,
+        basis: tuple[Tensor, Tensor],
+        rank: int,
+        problem: LogisticProblem,
+        left_out: Tensor,
+    ) -> None:
+        self._problem, (self.weights, self.scores) = problem, basis
+        if rank:
+            axes = principal_axes(space.products(self.scores, self.scores))[1][:, :, :rank]
+            self.weights, self.scores = axes @ self.weights, axes @ self.scores
+        inside, self._outside = problem.weights * ~left_out, problem.weights * left_out
+        self._inside = (inside / inside.sum(1, keepdim=True).clamp_min(1e-30))[..., None]
+        values = space.rows(self.scores)[:, 0].mT.where(problem.weights[:, None] > 0, 0)
+        self._rows = pad(values, (1, 0), value=1)
+        shares = (self._inside.mT @ problem.targets).clamp_min(1e-30)
+        intercepts = shares.logit() if problem.multilabel else shares.log()
+        self._solutions = [pad(intercepts, (0, 0, 0, values.shape[2]))]
+
+    def coefficients(self, index: int) -> Tensor:
+        """(b, 1 + m, K) at one of the penalties: the intercepts, and the slopes of the scores."""
+        problem, solutions = self._problem, self._solutions
+        for penalty in problem.penalties[len(solutions) - 1 : index + 1]:
+            data = self._rows, problem.targets, self._inside
+            found = fit_logistic(*data, penalty, solutions[-1], problem.multilabel)
+            solutions.append(found if problem.multilabel else found - found.mean(2, keepdim=True))
+        return solutions[index + 1]
+
+    def logits(self, index: int) -> Tensor:
+        """Those (b, n, K) of all rows."""
+        return self._rows @ self.coefficients(index)
+
+    def loss(self, index: int) -> Tensor:
+        """The sum (b,) of the log losses of the rows that were left out."""
+        losses = log_loss(self.logits(index), self._problem.targets, self._problem.multilabel)
+        return torch.linalg.vecdot(losses, self._outside)  # type: ignore[no-any-return]
