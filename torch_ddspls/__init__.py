@@ -13,8 +13,11 @@ from ._companions.ica.model import FastICA
 from ._companions.pls.model import PLS
 from ._companions.pls.validation import Q2Scores
 from ._ddspls.classifier import DDSPLSClassifier
+from ._ddspls.loss import OOBLoss
 from ._ddspls.regressor import DDSPLS
 from ._ddspls.results import PruningCurve, Stability, Tuning, TuningCurve
+from ._networks.extraction import extract_features
+from ._networks.features import LayerFeatures
 from ._report.tables.summary import Summary, Table
 from ._results.latent import OutlierDistances
 from ._runtime.errors import FitWarning, NotFittedError, UnderfitWarning
@@ -36,8 +39,10 @@ __all__ = [
     "Descriptives",
     "FastICA",
     "FitWarning",
+    "LayerFeatures",
     "LogisticOptions",
     "NotFittedError",
+    "OOBLoss",
     "OutlierDistances",
     "PanelGLMM",
     "PermutationTest",
@@ -55,6 +60,7 @@ __all__ = [
     "ValidationSet",
     "cross_validate",
     "datasets",
+    "extract_features",
     "functional",
     "permutation_test",
 ]

@@ -34,6 +34,7 @@ class LinearModel(Model):
     x_support_: Tensor
     target_names_in_: list[str] | None
     fit: Callable[..., Any]
+    predict: Callable[..., Any]
 
     def _check_options(self) -> None:
         super()._check_options()
@@ -108,8 +109,16 @@ class LinearModel(Model):
         beside["folds"] = getattr(folds, "test_fold", folds)  # the labels of a PredefinedSplit
         accepted = ROW_KEYS if takes_any_keyword else arguments
         is_shard = bool(fit_options.get("sharded"))
+        # Groups that `predict` takes are random effects, which the user must ask for.
+        has_group_effects = "groups" in inspect.signature(self.predict).parameters
         return read_batches(
-            loader, encoder, self.progress, accepted=accepted, beside=beside, may_be_empty=is_shard
+            loader,
+            encoder,
+            self.progress,
+            accepted=accepted,
+            beside=beside,
+            may_be_empty=is_shard,
+            groups_tokens="groups" in accepted and not has_group_effects,
         )
 
     def fit_loader(
@@ -125,9 +134,11 @@ class LinearModel(Model):
                 dicts with "X" and "Y". A dict may also hold the arguments of `fit` that have an
                 entry for each row, such as "sample_weight". A third item of a tuple is a dict of
                 those, or floating-point weights (batch,).
-            encoder: Turns inputs into features (batch, p). Its modules run in eval mode and
-                without gradients, on inputs of their device and precision. It gets the keys of a
-                dict, or the mask of (inputs, mask, targets), as keywords if it names them.
+            encoder: Turns inputs into features (batch, p), as `LayerFeatures` does. Its modules
+                run in eval mode and without gradients, on inputs of their device and precision. It
+                gets the keys of a dict, or the mask of (inputs, mask, targets), as keywords if it
+                names them. With features (batch, tokens, p) and targets (batch, tokens), the rows
+                are the tokens, less padding and those labelled −100.
             **fit_options: Passed to `fit`. Entries for each row need a loader that keeps the
                 rows in order.
 

@@ -168,8 +168,27 @@ def oob_loss(
         0.4
     """
     X, Y, thresholds, penalty, weights = _read(X, Y, lambdas, ridge, sample_weight)
-    n = X.shape[-2]
-    counts = read_resamples(traceable(resamples), n, weights).to(X)
+    counts = read_resamples(traceable(resamples), X.shape[-2], weights).to(X)
+    return _oob_error(X, Y, thresholds, penalty, weights, counts, scale)
+
+
+def oob_loss_of_counts(
+    X: Tensor, Y: Tensor, lambdas: list[float], counts: Tensor, ridge: float, scale: bool
+) -> Tensor:
+    """`oob_loss` for in-bag counts (B, n), which can also stand for resamples of groups."""
+    X, Y, thresholds, penalty, _ = _read(X, Y, lambdas, ridge, None)
+    return _oob_error(X, Y, thresholds, penalty, None, counts.to(X), scale)
+
+
+def _oob_error(
+    X: Tensor,
+    Y: Tensor,
+    thresholds: Tensor,
+    penalty: Tensor | None,
+    weights: Tensor | None,
+    counts: Tensor,
+    scale: bool,
+) -> Tensor:
     with full_precision(X.device):
         if X.ndim > 2 or Y.ndim > 2 or (weights is not None and weights.ndim > 1):
             X, Y = X.unsqueeze(-3), Y.unsqueeze(-3)  # the axis of the resamples

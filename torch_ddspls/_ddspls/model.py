@@ -242,9 +242,11 @@ class SparseModel(LatentModel):
             loader: Gives pairs of inputs (batch, ...) and targets (batch,) or (batch, q), or
                 dicts with "X" and "Y". A dict may also hold "sample_weight" and "groups". A third
                 item of a tuple is a dict of those, or floating-point weights (batch,).
-            encoder: Turns inputs into features (batch, p). Its modules run in eval mode and
-                without gradients, on inputs of their device and precision. It gets the keys of a
-                dict, or the mask of (inputs, mask, targets), as keywords if it names them.
+            encoder: Turns inputs into features (batch, p), as `LayerFeatures` does. Its modules
+                run in eval mode and without gradients, on inputs of their device and precision. It
+                gets the keys of a dict, or the mask of (inputs, mask, targets), as keywords if it
+                names them. With features (batch, tokens, p) and targets (batch, tokens), the rows
+                are the tokens, less padding and those labelled −100.
             **fit_options: As for `fit`. Entries for each row need a loader that keeps their order.
 
         Examples:

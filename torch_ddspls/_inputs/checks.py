@@ -14,9 +14,9 @@ from .cells import BLOCKS_HINT
 from .containers import is_blocks
 
 POOLING_HINT = (
-    " Pool the outputs for tokens (rows, tokens, columns) under the attention mask: (hidden * "
-    "mask[..., None]).sum(1) / mask.sum(1, keepdim=True). Average maps of an image over space, or "
-    "use nn.Flatten() if their size is fixed."
+    " Pool the outputs for tokens under the attention mask, and the maps of an image over space: "
+    'LayerFeatures(network, "") does so for a network\'s output, or with a path for a layer.'
+    " Use nn.Flatten() only where their size is fixed."
 )
 IMPUTE_HINT = (
     'Remove the row, or pass missing="mean" to fill NaN in X with the training means, or "model" '

@@ -15,7 +15,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .errors import warn
 from .keywords import Keywords
 
 # How far the search for modules goes. A forward hook finds the others when they are called.
@@ -144,18 +143,15 @@ class Encoder:
         # A function may prepare its inputs itself, so it gets them as they are until that fails
         # for their device or precision.
         self._moves_inputs = owner is not None
-        self.keywords, self._unused = Keywords(encoder), set[Any]()
+        self.keywords = Keywords(encoder)
 
     def _move(self, tensor: Tensor) -> Tensor:
         return tensor.to(self._device, self._dtype if tensor.is_floating_point() else None)
 
     def _run(self, inputs: Any) -> Any:
-        if not isinstance(inputs, Mapping) or not (names := self.keywords.among(inputs)):
-            return self._call(inputs)
-        if unused := [key for key in inputs if key not in (*names, *self._unused)]:
-            self._unused.update(unused)
-            warn(f"The encoder has no parameter for the batch's keys {unused}. They are left out.")
-        return self._call(**{name: inputs[name] for name in names})
+        if isinstance(inputs, Mapping) and self.keywords.among(inputs):
+            return self._call(**self.keywords.accepted(inputs))
+        return self._call(inputs)
 
     def _is_mismatch(self, inputs: Any, error: Exception) -> bool:
         """Whether the error is about a device or precision that moving the inputs would change."""

@@ -1,10 +1,12 @@
 """Which named inputs an encoder takes as keyword arguments."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from inspect import Parameter, signature
 from typing import Any
 
 from torch import nn
+
+from .errors import warn
 
 #: A parameter of such a name may stand for a whole dict, even one with only this key.
 _PLAIN_NAMES = ("X", "x", "input", "inputs", "features", "batch", "data")
@@ -34,11 +36,12 @@ class Keywords:
     def __init__(self, encoder: Any) -> None:
         found = _parameters(encoder)
         self.names = [p.name for p in found if p.kind not in (*_VARIADIC, p.POSITIONAL_ONLY)]
-        self._takes_any = any(p.kind is p.VAR_KEYWORD for p in found)
+        self.takes_any = any(p.kind is p.VAR_KEYWORD for p in found)
         self._first = (
             found[0].name if found and found[0].kind is not Parameter.VAR_KEYWORD else None
         )
         self._first_is_optional = bool(found) and found[0].default is not Parameter.empty
+        self._unused: set[Any] = set()
 
     @property
     def mask(self) -> str | None:
@@ -57,4 +60,12 @@ class Keywords:
             takes_dict = len(named) == 1 and is_plain
         else:
             takes_dict = self._first is not None and not (self._first_is_optional and named)
-        return [] if takes_dict else list(keys) if self._takes_any else named
+        return [] if takes_dict else list(keys) if self.takes_any else named
+
+    def accepted(self, inputs: Mapping[Any, Any]) -> dict[str, Any]:
+        """The inputs that the encoder has a parameter for. Warns once of each other key."""
+        taken = {key: inputs[key] for key in inputs if self.takes_any or key in self.names}
+        if unused := [key for key in inputs if key not in (*taken, *self._unused)]:
+            self._unused.update(unused)
+            warn(f"The encoder has no parameter for the batch's keys {unused}. They are left out.")
+        return taken

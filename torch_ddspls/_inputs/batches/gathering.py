@@ -3,7 +3,6 @@
 import copy
 import sys
 from collections.abc import Iterable, Iterator
-from itertools import chain
 
 import numpy as np
 import torch
@@ -60,12 +59,11 @@ def gather_batches(batches: Iterable[Batch]) -> Batch:
     """All rows of `read_batches`, in memory of their own."""
     kept: dict[str, list[Data]] = {}
     for batch in batches:
-        for name, data in chain(
-            [("X", batch.features), ("Y", batch.targets)], batch.extras.items()
-        ):
-            kept.setdefault(name, []).append(_copy(data))
+        for name, data in {"X": batch.features, "Y": batch.targets, **batch.extras}.items():
+            if data is not None:
+                kept.setdefault(name, []).append(_copy(data))
     blocks = {name: join_rows(parts) for name, parts in kept.items()}
-    return Batch(blocks.pop("X"), blocks.pop("Y"), blocks)
+    return Batch(blocks.pop("X"), blocks.pop("Y", None), blocks)
 
 
 def first_rows(batches: Iterator[Batch], count: int) -> Iterator[Batch]:

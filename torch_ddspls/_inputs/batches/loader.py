@@ -18,9 +18,10 @@ from ..blocks.joining import given_blocks
 from ..blocks.layout import label
 from ..checks import POOLING_HINT, check_rows
 from ..containers import column_labels, count_rows, is_dict, library, unwrapped
-from ..labels import label_cells, label_list
+from ..labels import IGNORE_LABEL, label_cells, label_list
 from .parts import ROW_KEYS, mask_parameter, split_batch
-from .sampling import check_order
+from .sampling import array_lengths, check_order
+from .tokens import are_tokens, counted_tokens, token_rows
 
 _END = object()
 
@@ -30,7 +31,7 @@ class Batch:
     """Rows of one batch. They may share memory that the loader or the encoder reuses."""
 
     features: Data  # (rows, p): a tensor, a frame with the first batch's columns, or a dict of such
-    targets: Data  # (rows, ...): a tensor, a frame, a series or an array of text
+    targets: Data  # (rows, ...): a tensor, a frame, a series, an array of text, or None
     extras: dict[str, Data]  # (rows, ...) each, under the same `ROW_KEYS` in every batch
 
     def __len__(self) -> int:
@@ -77,14 +78,24 @@ def _read_features(
     data: Data, name: str, by_column: bool, seen: dict[str, tuple[Any, int]], index: int
 ) -> Data:
     """A table (rows, columns) with the names and the width that were first `seen` under `name`."""
-    table = _read_block(data, name, by_column)
+    try:
+        table = _read_block(data, name, by_column)
+    except (TypeError, ValueError) as error:
+        if hasattr(data, "shape") or library(data):
+            raise
+        problem = f"Batch {index} gives a {type(data).__name__} that is not a table: {error}"
+        raise (TypeError if isinstance(error, TypeError) else ValueError)(
+            problem + POOLING_HINT
+        ) from None
     if name in seen and column_labels(table) is not None:
         table = select_columns(table, seen[name][0], name)
     shape = tuple(table.shape) + ((len(table.dtype),) if library(table) == "records" else ())
     if len(shape) != 2 or seen.setdefault(name, (column_names(table), shape[1]))[1] != shape[1]:
         raise ValueError(
             f"Batch {index} gives {'features' if name == 'X' else name} of shape {shape}; each "
-            "must be (rows, columns), with the same columns." + POOLING_HINT
+            "must be (rows, columns), with the same columns."
+            + POOLING_HINT
+            + " Tokens are rows only beside targets (batch, tokens)." * (len(shape) == 3)
         )
     return table
 
@@ -123,6 +134,20 @@ def _check_extras(
         raise ValueError(f"{listing(twice)} is both in the batches and an argument. Drop one.")
 
 
+def _tokens_as_rows(
+    X: Data, others: Mapping[str, Data], inputs: Any, beside: Mapping[str, Any]
+) -> tuple[Data, dict[str, Data]]:
+    """The features, and all else that a batch holds, with a row for each token that counts."""
+    if names := list(array_lengths(beside)):
+        raise ValueError(
+            f"The rows are tokens, so {' and '.join(names)} cannot be paired with them by "
+            "position. Let each batch carry its weights and groups, for each sequence or token."
+        )
+    kept = counted_tokens(others["Y"], inputs)
+    rows = {name: token_rows(data, kept, name) for name, data in {"X": X, **others}.items()}
+    return rows.pop("X"), rows
+
+
 def _length(loader: object) -> int | None:
     try:
         return len(loader) if isinstance(loader, Sized) else None
@@ -138,6 +163,8 @@ def read_batches(
     accepted: Collection[str] = ROW_KEYS,
     beside: Mapping[str, Any] | None = None,
     may_be_empty: bool = False,
+    needs_target: bool = True,
+    groups_tokens: bool = True,
 ) -> Iterator[Batch]:
     """One pass over a loader. Only shapes are checked.
 
@@ -146,6 +173,7 @@ def read_batches(
     Args:
         accepted: The extras that batches may carry.
         beside: By name, the caller's arguments that may refer to rows by position.
+        groups_tokens: Where tokens are rows and have no groups, their sequences are the groups.
     """
     check_order(loader, beside or {})
     encode = None if encoder is None else Encoder(encoder)
@@ -153,7 +181,7 @@ def read_batches(
     by_column = getattr(loader, "collate_fn", None) is default_collate
     columns: dict[str, list[str] | None] = {}
     seen: dict[str, tuple[Any, int]] = {}
-    batches = iter(loader)
+    batches, had_tokens, n_sequences, n_rows = iter(loader), False, 0, 0
     with Progress(progress, "Reading batches", _length(loader), "batch") as bar:
         for index in count():
             with torch.no_grad():
@@ -161,11 +189,13 @@ def read_batches(
                     break
                 if index == 0:  # all batches are read as the first is
                     mask_name = mask_parameter(batch, keywords)
-                inputs, target, extras = split_batch(batch, index, keywords, mask_name)
+                inputs, target, extras = split_batch(
+                    batch, index, keywords, mask_name, needs_target
+                )
                 extras = {key: value for key, value in extras.items() if value is not None}
                 _check_extras(extras, accepted, beside or {})
                 X = inputs if encode is None else encode(inputs)
-            X, given = _read_inputs(X, by_column, seen, index), {"Y": target, **extras}
+            given = {"Y": target, **extras} if needs_target or target is not None else extras
             blocks = {name: _read_block(data, name, by_column) for name, data in given.items()}
             columns = columns or {name: column_names(data) for name, data in blocks.items()}
             if differing := sorted(set(blocks) ^ set(columns)):
@@ -173,11 +203,23 @@ def read_batches(
             for name, data in blocks.items():
                 if index and column_labels(data) is not None:
                     blocks[name] = select_columns(data, columns[name], name)
+            has_tokens = are_tokens(X, blocks.get("Y"))
+            if has_tokens:
+                start, n_sequences = n_sequences, n_sequences + len(blocks["Y"])
+                if groups_tokens:
+                    blocks.setdefault("groups", torch.arange(start, n_sequences, device="cpu"))
+                X, blocks = _tokens_as_rows(X, blocks, inputs, beside or {})
+            X = _read_inputs(X, by_column, seen, index)
+            if index and has_tokens != had_tokens:
+                raise ValueError(f"Only one of batches 0 and {index} has a target for each token.")
             _check_lengths(X, blocks, index)
-            yield Batch(X, blocks.pop("Y"), blocks)
+            had_tokens, n_rows = has_tokens, n_rows + count_rows(X)
+            yield Batch(X, blocks.pop("Y", None), blocks)
             bar.advance()
     if not seen and not may_be_empty:
         raise ValueError("The loader gave no batches.")
+    if had_tokens and not n_rows and not may_be_empty:
+        raise ValueError(f"No token has a target: each is padding, or labelled {IGNORE_LABEL}.")
 
 
 def with_entries(batches: Iterable[Batch], sample_weight: Data, groups: Data) -> Iterator[Batch]:

@@ -14,7 +14,7 @@ from ..arrays import listing
 #: The arguments of a `fit` that have an entry for each row, which a batch may carry.
 ROW_KEYS = ("sample_weight", "groups", "covariates", "dates", "exposure", "trials", "validation")
 _INPUT_KEYS = ("X", "x", "input", "inputs", "features")
-_TARGET_KEYS = ("Y", "y", "target", "targets", "label", "labels")
+TARGET_KEYS = ("Y", "y", "target", "targets", "label", "labels")
 _MASK_HINT = (
     'Give a mask to the encoder in a dict, such as {"input_ids": ids, "attention_mask": mask, '
     '"labels": y}. If the second item is the target, write (input, target, {"sample_weight": ...}).'
@@ -22,23 +22,23 @@ _MASK_HINT = (
 
 
 def _split_dict(
-    batch: Mapping[str, Any], index: int, keywords: Keywords | None
+    batch: Mapping[str, Any], index: int, keywords: Keywords | None, needs_target: bool
 ) -> tuple[Any, Any, Any]:
-    targets = [key for key in batch if key in _TARGET_KEYS]
-    rest = {key: batch[key] for key in batch if key not in (*_TARGET_KEYS, *ROW_KEYS)}
+    targets = [key for key in batch if key in TARGET_KEYS]
+    rest = {key: batch[key] for key in batch if key not in (*TARGET_KEYS, *ROW_KEYS)}
     is_nested = False
     if keywords is not None:  # keys beside a plain input may be misspelled, unless they are taken
         is_taken = len(rest) > 0 and set(rest) <= set(keywords.names) & set(keywords.among(rest))
         is_nested = is_taken or (len(rest) > 1 and not set(rest) & set(_INPUT_KEYS))
-    if len(targets) != 1 or not (len(rest) == 1 or is_nested):
+    if not needs_target <= len(targets) <= 1 or not (len(rest) == 1 or is_nested):
         raise ValueError(
             f"Batch {index} has the keys {listing(list(batch))}. It needs one input, such as 'X', "
-            f"and one target, under one of {listing(_TARGET_KEYS)}. The only other keys are "
+            f"and one target, under one of {listing(TARGET_KEYS)}. The only other keys are "
             f"{listing(ROW_KEYS)}. Blocks of columns go into a dict of their own, under 'X'."
         )
     extras = {key: batch[key] for key in ROW_KEYS if key in batch}
     inputs = with_items(batch, rest) if is_nested else next(iter(rest.values()))
-    return inputs, batch[targets[0]], extras
+    return inputs, batch[targets[0]] if targets else None, extras
 
 
 def _is_weights(item: Any) -> bool:
@@ -78,13 +78,20 @@ def mask_parameter(batch: Any, keywords: Keywords | None) -> str | None:
 
 
 def split_batch(
-    batch: Any, index: int, keywords: Keywords | None, mask_name: str | None
+    batch: Any, index: int, keywords: Keywords | None, mask_name: str | None, needs_target: bool
 ) -> tuple[Any, Any, Mapping[str, Any]]:
-    """The input, the target and the extras of a batch, for an encoder with these `keywords`."""
+    """The input, the target and the extras of a batch, for an encoder with these `keywords`.
+
+    Unless the caller `needs_target`, a batch may be an input alone. Its target is then None.
+    """
     if isinstance(batch, tuple) and hasattr(batch, "_asdict") and len(batch) > 2:
         batch = batch._asdict()
     if isinstance(batch, Mapping):
-        return _split_dict(batch, index, keywords)
+        return _split_dict(batch, index, keywords, needs_target)
+    if not needs_target and hasattr(batch, "shape"):
+        return batch, None, {}
+    if not needs_target and isinstance(batch, list | tuple) and len(batch) == 1:
+        return batch[0], None, {}
     if isinstance(batch, list | tuple) and len(batch) in (2, 3):
         if keywords is not None and mask_name and len(batch) == 3:
             return {keywords.names[0]: batch[0], mask_name: batch[1]}, batch[2], {}

@@ -30,16 +30,18 @@ def _disorder(loader: LoaderSettings, lengths: set[int]) -> str | None:
     return "has drop_last=True" if dropped and lengths != {len(sampler) - dropped} else None
 
 
-def check_order(loader: object, beside: Mapping[str, Any]) -> None:
-    """Refuse arrays that refer to rows by position, `beside` a loader known to reorder them.
-
-    Numbers, text and None among them are ignored.
-    """
-    lengths = {
+def array_lengths(beside: Mapping[str, Any]) -> dict[str, int]:
+    """The lengths of the arguments that are arrays, and not numbers, text or None."""
+    return {
         name: len(value)
         for name, value in beside.items()
         if isinstance(value, Sized) and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
     }
+
+
+def check_order(loader: object, beside: Mapping[str, Any]) -> None:
+    """Refuse arrays that refer to rows by position, `beside` a loader known to reorder them."""
+    lengths = array_lengths(beside)
     inner = loader_settings(loader) if lengths else None
     if inner is not None and (reason := _disorder(inner, set(lengths.values()))):
         raise ValueError(
