@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._inputs.arrays import listing
 from .._inputs.batches.tokens import are_tokens, counted_tokens, token_rows
 from .._inputs.checks import POOLING_HINT, check_rows
 from .._inputs.labels import IGNORE_LABEL
@@ -24,6 +25,9 @@ def _read_rows(features: Any, target: Any) -> tuple[Tensor, Tensor, Tensor | Non
         raise TypeError(f"features must be a tensor or a dict of tensors.{POOLING_HINT}")
     if not isinstance(target, Tensor):
         raise TypeError(f"target must be a tensor; got a {type(target).__name__}.")
+    if len({block.shape[:-1] for block in blocks}) > 1 or blocks[0].ndim < 2:
+        shapes = listing([tuple(block.shape) for block in blocks])
+        raise ValueError(f"features must be tables with the same rows; got {shapes}.{POOLING_HINT}")
     X, groups = torch.cat(blocks, -1), None
     if are_tokens(X, target):
         kept = counted_tokens(target)

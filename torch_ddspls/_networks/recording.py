@@ -60,7 +60,7 @@ def record_layers(call: NetworkCall, paths: Sequence[str]) -> dict[str, LayerOut
     def note_layout(layer: nn.Module, _: Any, output: Any) -> None:
         nonlocal source
         # Networks for audio transpose their maps for a layer norm, and then back.
-        is_telling = not isinstance(layer, nn.LayerNorm) or output.ndim > 3
+        is_telling = not isinstance(layer, nn.LayerNorm) or getattr(output, "ndim", 0) > 3
         if is_telling and threading.get_ident() == thread:
             source = layer
 
