@@ -3,7 +3,7 @@
     python benchmarks/losses.py [--tasks pixels dinov2 minilm gpt2] [--seeds 5] [--labels 5]
 
 Each class has `--labels` rows for training and as many for validation; the other rows are the test
-set. A new layer of 128 units is trained on standardized, frozen features, by full-batch Adam. Each
+set. A new layer of 128 units is trained on centred, frozen features, by full-batch Adam. Each
 loss gets 12 tries: two learning rates, two strengths of its own regularizer, and three lengths of
 training. The validation rows choose among them. A logistic regression is then the head for both,
 and cross-entropy is also scored with the head that it trained.
@@ -85,8 +85,9 @@ def logistic(features, y, rows, C=1.0):
 def accuracies(X, y, count, seed, seconds):
     """The test accuracy of each method's best try. Adds the time of each step to `seconds`."""
     train, *_ = rows = split(y, count, seed)
-    X = torch.tensor(StandardScaler().fit(X[train].astype(float)).transform(X), dtype=torch.float32)
-    y = torch.from_numpy(y)
+    X, y = torch.from_numpy(X).float(), torch.from_numpy(y)
+    X = X - X[train].mean(0)
+    X = X / X[train].std()  # one scale, since some columns hardly vary in so few rows
     tries = {"no new layer": [logistic(X, y, rows, C) for C in np.logspace(-3, 2.5, 12)]}
     for name, losses in LOSSES.items():
         for make_loss, rate in product(losses, RATES):

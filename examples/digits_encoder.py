@@ -9,7 +9,7 @@ from sklearn.model_selection import train_test_split
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_ddspls import DDSPLSClassifier, functional
+from torch_ddspls import DDSPLSClassifier, OOBLoss
 
 images, labels = load_digits(return_X_y=True)
 parts = train_test_split(images.astype("float32") / 16, labels, stratify=labels, random_state=0)
@@ -29,12 +29,10 @@ def accuracy(encoder):
 print(f"Held-out accuracy on pixels:          {accuracy(nn.Identity()):.3f}")
 print(f"Held-out accuracy, untrained encoder: {accuracy(encoder):.3f}")
 
-optimizer = torch.optim.Adam(encoder.parameters(), lr=0.003)
+criterion, optimizer = OOBLoss(), torch.optim.Adam(encoder.parameters(), lr=0.003)
 for _ in range(30):
     for batch, target in loader:
-        resamples = functional.draw_resamples(len(batch), n_bootstrap=8)
-        targets = nn.functional.one_hot(target, 10)
-        loss = functional.oob_loss(encoder(batch), targets, lambdas, resamples)
+        loss = criterion(encoder(batch), target)
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()

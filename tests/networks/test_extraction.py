@@ -7,7 +7,7 @@ from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_ddspls import DDSPLS, FitWarning, cross_validate, extract_features
+from torch_ddspls import DDSPLS, FitWarning, LayerFeatures, cross_validate, extract_features
 from torch_ddspls.datasets import make_latent
 
 pytestmark = pytest.mark.filterwarnings("error::torch_ddspls.FitWarning")
@@ -44,6 +44,15 @@ def test_batches_without_a_target(data):
     assert_close(extract_features(DataLoader(data, 16), torch.tanh), (X.tanh(), None))
     with pytest.raises((ValueError, TypeError), match="target"):
         DDSPLS([0.1]).fit_loader(DataLoader(data, 16), torch.tanh)
+
+
+def test_a_mask_is_not_taken_for_the_target_in_silence():
+    ids, mask = torch.randint(9, (6, 8)), torch.arange(8) < torch.arange(2, 8)[:, None]
+    encoder = LayerFeatures(nn.Embedding(9, 3), "")
+    with pytest.warns(FitWarning, match="seems to be an attention mask"):
+        extract_features([(ids, mask)], encoder)
+    found = extract_features([{"input_ids": ids, "attention_mask": mask}], encoder)
+    assert_close(found, (encoder(ids, mask), None))
 
 
 def test_frames_and_text_labels():

@@ -263,6 +263,13 @@ def test_threads_get_their_own_features():
         assert_close(torch.stack(list(threads.map(features, inputs))), inputs.tanh())
 
 
+def test_an_exported_graph_takes_padding_on_either_side():
+    features = LayerFeatures(tiny.network("bert"), "encoder.layer.1")
+    exported = torch.export.export(features, (IDS, MASK), strict=False).module()
+    assert_close(exported(IDS, MASK.flip(1)), features(IDS, MASK.flip(1)))
+
+
+@pytest.mark.filterwarnings("ignore:Dynamo does not know")
 def test_it_is_a_module(device, dtype):
     features = LayerFeatures(table(), "1", "last").to(device, dtype)
     expected = pooled(features.network(IDS.to(device)), "last")
@@ -294,10 +301,12 @@ def test_bad_options(options, message):
         LayerFeatures(tiny.network("bert"), *options)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda: LayerFeatures(torch.tanh, ""), "must be an nn.Module"),
+        (lambda: LayerFeatures(torch.jit.trace(table(), IDS), "1"), "takes no hooks"),
         (lambda: LayerFeatures(table(), "1")(attention_mask=MASK), "without an input"),
         (lambda: LayerFeatures(table(), "1")(IDS, MASK.tolist()), "return_tensors"),
         (lambda: LayerFeatures(table(), "1")(IDS, MASK[:, :5]), r"has shape \(12, 5\)"),

@@ -7,6 +7,8 @@ import pytest
 import torch
 from matplotlib import pyplot
 
+from tests.networks import tiny
+
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\s*^```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
@@ -26,6 +28,10 @@ def prose(page):
 def test_code_blocks(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text("utf-8"), {}
+    if "from_pretrained" in text:  # tiny networks stand in, so that nothing is downloaded
+        network, tokenizer = tiny.network("bert"), tiny.tokenizer()
+        monkeypatch.setattr("transformers.AutoModel.from_pretrained", lambda name: network)
+        monkeypatch.setattr("transformers.AutoTokenizer.from_pretrained", lambda name: tokenizer)
     blocks = BLOCK.findall(text)
     assert len(blocks) == text.count("```python")
     for code, shown in blocks:

@@ -9,13 +9,14 @@ from pathlib import Path
 
 import pytest
 
+from tests.networks import tiny
+
 ROOT = Path(__file__).resolve().parents[2]
-NEEDS = {"digits_encoder": "sklearn", "few_labels": "sklearn", "fermentation": "chemotools"}
+NEEDS = {"digits_encoder": "sklearn", "fermentation": "chemotools"}
 #: What an example must print, where more than that it prints anything.
 PRINTS = {
     "quickstart": r"R² on 200 new rows: 0\.59",
     "digits_encoder": r"trained encoder: +0\.9[5-9]",
-    "few_labels": r'(?s)"prune" +0\.[678].*PCA +0\.[01]',
     "fermentation": r'(?s)DDSPLS, "gap" +\d.*dense PLS +\d',
 }
 
@@ -35,11 +36,19 @@ def run(arguments, folder):
 
 
 @pytest.mark.parametrize(
-    "name", sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"distributed"})
+    "name",
+    sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"distributed", "probe_layers"}),
 )
 def test_example(name, tmp_path):
     pytest.importorskip(NEEDS.get(name, "torch"))
     assert re.search(PRINTS.get(name, r"\d"), run([ROOT / f"examples/{name}.py"], tmp_path))
+
+
+def test_probe_layers_on_a_tiny_network(tmp_path, monkeypatch):
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    tiny.network("dinov2").save_pretrained(tmp_path)
+    printed = run([ROOT / "examples/probe_layers.py", tmp_path], tmp_path)
+    assert re.search(r"all of these +0\.[5-9]\d+ \(32\) +0\.[5-9]", printed)
 
 
 def test_torchrun_example(tmp_path):

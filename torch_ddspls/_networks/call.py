@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from .._inputs.batches.parts import ROW_KEYS, TARGET_KEYS
 from .._runtime.errors import warn
 from .._runtime.keywords import Keywords
+from .._runtime.modes import values_are_readable
 
 
 def _takes_only_a_tensor(network: nn.Module) -> bool:
@@ -24,7 +25,7 @@ def _read_mask(mask: Any) -> Tensor:
             f"attention_mask must be a tensor (rows, tokens); got {found}. A tokenizer gives "
             'that with padding=True and return_tensors="pt".'
         )
-    if mask.is_floating_point() and bool((mask < 0).any()):  # one that is added to the scores
+    if mask.is_floating_point() and values_are_readable(mask) and bool((mask < 0).any()):
         raise ValueError("attention_mask must hold 1 for tokens and 0 for padding.")
     return mask != 0
 
@@ -61,7 +62,8 @@ class NetworkCall:
         self._left_padded = None
         if self.mask is not None and "position_ids" in names and "position_ids" not in named:
             inputs = (*first, *(value for value in named.values() if value is not mask))
-            if any(_has_tokens(v, self.mask) for v in inputs) and not bool(self.mask[:, 0].all()):
+            is_right = values_are_readable(self.mask) and bool(self.mask[:, 0].all())
+            if not is_right and any(_has_tokens(value, self.mask) for value in inputs):
                 self._left_padded = self.mask
 
     def _reordered(self, value: Any, sign: int) -> Any:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from .._inputs.arrays import listing
@@ -41,7 +42,6 @@ class LayerFeatures(nn.Module):
             averages convolutional maps over space. None leaves the outputs as they are.
 
     Examples:
-        >>> import torch
         >>> network = nn.Sequential(nn.Conv2d(3, 8, 3), nn.ReLU(), nn.Conv2d(8, 16, 3))
         >>> blocks = LayerFeatures(network, ["1", "2"])(torch.randn(5, 3, 12, 12))
         >>> {path: tuple(block.shape) for path, block in blocks.items()}
@@ -54,6 +54,8 @@ class LayerFeatures(nn.Module):
         super().__init__()
         if not isinstance(network, nn.Module):
             raise TypeError(f"network must be an nn.Module; got a {type(network).__name__}.")
+        if isinstance(network, torch.jit.ScriptModule):
+            raise TypeError("A scripted or traced network takes no hooks. Pass the original module.")
         paths = [layers] if isinstance(layers, str) else layers
         if not isinstance(paths, Sequence) or not all(isinstance(path, str) for path in paths):
             raise TypeError(
@@ -80,7 +82,6 @@ class LayerFeatures(nn.Module):
             **keywords: Further inputs of the network.
 
         Examples:
-            >>> import torch
             >>> features = LayerFeatures(nn.Sequential(nn.Embedding(50, 8), nn.Tanh()), "1", "last")
             >>> ids = torch.tensor([[7, 3, 0], [0, 0, 3]])
             >>> torch.equal(*features(ids, attention_mask=ids > 0))

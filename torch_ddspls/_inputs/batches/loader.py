@@ -188,7 +188,7 @@ def read_batches(
                 if (batch := next(batches, _END)) is _END:
                     break
                 if index == 0:  # all batches are read as the first is
-                    mask_name = mask_parameter(batch, keywords)
+                    mask_name = mask_parameter(batch, keywords, needs_target)
                 inputs, target, extras = split_batch(
                     batch, index, keywords, mask_name, needs_target
                 )

@@ -46,15 +46,17 @@ def _is_weights(item: Any) -> bool:
     return getattr(item, "ndim", 0) == 1 and "float" in str(item.dtype).lower()
 
 
-def mask_parameter(batch: Any, keywords: Keywords | None) -> str | None:
+def mask_parameter(batch: Any, keywords: Keywords | None, needs_target: bool) -> str | None:
     """The encoder's parameter for the mask, if a batch is (input, mask, target).
 
     A mask has a 0 or a 1 for each token, and pads all rows on one side. If the encoder takes
-    none, token ids with a mask are refused, and less certain cases get a warning.
+    none, token ids with a mask are refused, and less certain cases get a warning. So does
+    (input, mask), unless the caller `needs_target`.
     """
-    if not isinstance(batch, list | tuple) or len(batch) != 3 or hasattr(batch, "_asdict"):
+    sizes = (3,) if needs_target else (2, 3)
+    if not isinstance(batch, list | tuple) or len(batch) not in sizes or hasattr(batch, "_asdict"):
         return None
-    if isinstance(batch[2], Mapping) or not all(hasattr(item, "__dlpack__") for item in batch[:2]):
+    if isinstance(batch[-1], Mapping) or not all(hasattr(item, "__dlpack__") for item in batch[:2]):
         return None
     inputs, mask = batch[:2]
     if mask.ndim != 2 or mask.shape != inputs.shape[:2] or not ((mask == 0) | (mask == 1)).all():
@@ -64,8 +66,16 @@ def mask_parameter(batch: Any, keywords: Keywords | None) -> str | None:
         return None
     steps = ones.int().diff()
     is_padding = bool((steps <= 0).all() or (steps >= 0).all())
-    if is_padding and keywords is not None and keywords.mask:
-        return keywords.mask
+    name = keywords.mask if is_padding and keywords is not None else None
+    if len(batch) == 2:
+        if name:
+            warn(
+                "The second item of a batch seems to be an attention mask, but is read as the "
+                'target. Without a target, write {"input_ids": ids, "attention_mask": mask}.'
+            )
+        return None
+    if name:
+        return name
     are_ids = keywords is not None and inputs.ndim == 2 and "int" in str(inputs.dtype)
     seems = "The second of the three items in a batch seems to be an attention mask"
     if is_padding and (are_ids or not _is_weights(batch[2]) or bool((batch[2] < 0).any())):
