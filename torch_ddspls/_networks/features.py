@@ -55,7 +55,9 @@ class LayerFeatures(nn.Module):
         if not isinstance(network, nn.Module):
             raise TypeError(f"network must be an nn.Module; got a {type(network).__name__}.")
         if isinstance(network, torch.jit.ScriptModule):
-            raise TypeError("A scripted or traced network takes no hooks. Pass the original module.")
+            raise TypeError(
+                "A scripted or traced network takes no hooks. Pass the original module."
+            )
         paths = [layers] if isinstance(layers, str) else layers
         if not isinstance(paths, Sequence) or not all(isinstance(path, str) for path in paths):
             raise TypeError(

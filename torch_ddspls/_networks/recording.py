@@ -91,6 +91,7 @@ def record_layers(call: NetworkCall, paths: Sequence[str]) -> dict[str, LayerOut
             raise ValueError(
                 f"Layer {path!r} was called {len(outputs)} times in one pass of the network. "
                 "Choose a layer that is called once, such as the module around it."
-                + " If the network is compiled, compile the LayerFeatures instead." * (not outputs)
+                + " If the network is compiled, compile the LayerFeatures instead."
+                * (not outputs)
             )
     return {path: output for path, (output,) in calls.items()}

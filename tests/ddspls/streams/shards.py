@@ -40,6 +40,10 @@ def main(rank, size, folder):
     fits = {
         "given": DDSPLS(LAMBDAS).fit(x, y, sample_weight=WEIGHTS[own], **shared),
         "loader": DDSPLS(LAMBDAS).fit_loader(loader(), **shared),
+        "tokens": DDSPLS(LAMBDAS).fit_loader(
+            ((torch.stack([a, -a], 1), torch.stack([b, 0 * b - 100], 1)) for a, b in loader()),
+            **shared,
+        ),
         "stepwise": stepwise.partial_fit(x[:0], y[:0], **shared).partial_fit(
             x[:0], y[:0], **shared
         ),

@@ -24,7 +24,7 @@ def grouped():
 
 EXPECTED = {
     "given": lambda: DDSPLS(LAMBDAS).fit(X, Y, sample_weight=WEIGHTS),
-    **dict.fromkeys(["loader", "stepwise", "after"], lambda: DDSPLS(LAMBDAS).fit(X, Y)),
+    **dict.fromkeys(["loader", "tokens", "stepwise", "after"], lambda: DDSPLS(LAMBDAS).fit(X, Y)),
     "classifier": lambda: DDSPLSClassifier(LAMBDAS).fit(X, LABELS),
     "grouped": grouped,
     "replicated": lambda: DDSPLS(**SEARCH, solver="gram", random_state=1).fit(X, Y),
