@@ -83,7 +83,7 @@ def logistic(features, y, rows, C=1.0):
 
 
 def accuracies(X, y, count, seed, seconds):
-    """The test accuracy of each method's best try. Adds the time of each step to `seconds`."""
+    """The test accuracy of each method's best try. Adds the CPU time of each step to `seconds`."""
     train, *_ = rows = split(y, count, seed)
     X, y = torch.from_numpy(X).float(), torch.from_numpy(y)
     X = X - X[train].mean(0)
@@ -97,11 +97,11 @@ def accuracies(X, y, count, seed, seconds):
             network = layer if name == "OOBLoss" else nn.Sequential(layer, own_head)
             optimizer, loss = torch.optim.Adam(network.parameters(), rate), make_loss()
             for step in range(1, STEPS[-1] + 1):
-                start = time.perf_counter()
+                start = time.process_time()
                 optimizer.zero_grad()
                 loss(network(X[train]), y[train]).backward()
                 optimizer.step()
-                seconds[name].append(time.perf_counter() - start)
+                seconds[name].append(time.process_time() - start)
                 if step in STEPS:
                     with torch.no_grad():
                         if network is not layer:

@@ -274,7 +274,8 @@ def test_it_is_a_module(device, dtype):
     features = LayerFeatures(table(), "1", "last").to(device, dtype)
     expected = pooled(features.network(IDS.to(device)), "last")
     assert list(features.state_dict()) == ["network.0.weight"]
-    assert b"torch_ddspls._" not in (pickled := pickle.dumps(features))
+    pickled = pickle.dumps(features)
+    assert b"torch_ddspls._" not in pickled
     for other in (copy.deepcopy(features), pickle.loads(pickled)):
         assert_close(other(IDS.to(device), MASK), expected)
     compiled = torch.compile(features, backend="eager")
