@@ -28,7 +28,7 @@ from torch import nn
 
 from torch_ddspls import LayerFeatures, OOBLoss, extract_features
 
-WIDTH, RATES, STEPS = 128, (0.001, 0.01), (10, 30, 100)
+WIDTH, RATES, STEPS = 128, (0.001, 0.01), (5, 15, 40)
 LOSSES = {
     "cross-entropy": [partial(nn.CrossEntropyLoss, label_smoothing=s) for s in (0.0, 0.1)],
     "OOBLoss": [partial(OOBLoss, ridge=ridge) for ridge in (1.0, 10.0)],
