@@ -12,6 +12,7 @@ from tests.companions.ccr.problems import (
     BINARY,
     METHODS,
     close,
+    close_if_calibrated,
     literal_ccr,
     literal_step_down,
     problem,
@@ -92,8 +93,7 @@ def test_step_down_runs_inside_each_fold(method, with_gaps):
         assert np.count_nonzero(counts[5]) > 5
 
     intercept, coef = literal_step_down(method, filled(ROWS), y, 3, sizes)[curve.selected]
-    close(model.coef_[0], coef)
-    close(model.intercept_[0], intercept)
+    close_if_calibrated(method, np.r_[model.intercept_, model.coef_[0]], np.r_[intercept, coef])
     assert model.x_support_.tolist() == (coef != 0).tolist()
 
 
