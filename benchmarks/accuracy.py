@@ -15,7 +15,7 @@ from statistics import mean
 
 import numpy as np
 import torch
-from common import print_table, read_csv, read_json, reference_path, target
+from common import print_table, read_csv, read_json, target
 from sklearn.linear_model import RidgeCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler

@@ -15,7 +15,7 @@ from ._companions.pls.validation import Q2Scores
 from ._ddspls.classifier import DDSPLSClassifier
 from ._ddspls.loss import OOBLoss
 from ._ddspls.regressor import DDSPLS
-from ._ddspls.results import PruningCurve, Stability, Tuning, TuningCurve
+from ._ddspls.results import PruningCurve, SelectionPath, Stability, Tuning, TuningCurve
 from ._networks.extraction import extract_features
 from ._networks.features import LayerFeatures
 from ._report.tables.summary import Summary, Table
@@ -50,6 +50,7 @@ __all__ = [
     "Q2Scores",
     "RandomFolds",
     "SCGLRValidation",
+    "SelectionPath",
     "Stability",
     "StepDown",
     "Summary",

@@ -50,6 +50,8 @@ class LinearModel(Model):
         weights.take(self, "intercept y_mean", "target")
         if fit.classes:
             weights.info["classes"] = fit.classes
+        if fit.multilabel:
+            weights.info["multilabel"] = True
         return weights
 
     def _x_sd(self) -> Tensor:

@@ -1,4 +1,4 @@
-"""The `DDSPLSClassifier` module: ddsPLS on one-hot labels, then linear discriminant analysis."""
+"""The `DDSPLSClassifier` module: ddsPLS on coded labels, and a classifier on its scores."""
 
 from typing import Any
 
@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from .._inputs.arrays import Data
 from .._inputs.batches.loader import Batch
 from .._inputs.labels import label_array, pick_labels
+from .._numerics.logistic import probabilities
 from .._report.tables.weights import Weights
 from .._results.linear import LinearResult
 from .._results.scoring import score_labels
@@ -17,17 +19,21 @@ from .model import SparseModel
 
 
 class DDSPLSClassifier(SparseModel):
-    """Sparse PLS discriminant analysis, tuned by a bootstrap that is stratified by class.
+    """A linear classifier on few columns, from sparse PLS on the one-hot coding of the labels.
 
-    It fits `DDSPLS` on the one-hot coding of the labels, and classifies the scores by linear
-    discriminant analysis. The options are those of `DDSPLS`; with `output="predictions"`,
-    `forward` gives logits (..., K). So are the attributes, with the classes as responses,
-    except for these.
+    With `criterion="predict"`, it fits a penalized logistic regression on PLS scores of the
+    selected columns, and also takes several labels for each row. The other criteria classify the
+    scores by linear discriminant analysis. Resamples are stratified by class.
+
+    The options are those of `DDSPLS`; with `output="predictions"`, `forward` gives logits (..., K).
+    So are the attributes, with the classes as responses, except for these.
 
     Attributes:
         classes_: (K,) the sorted labels: a tensor of integers or booleans, or an array of text.
-        priors_: (K,) the share of each class.
+            With several labels for each row, it is 0 and 1, and K is the number of labels.
+        priors_: (K,) the share of the rows that have each class or label.
         coef_, intercept_: (K, p) and (K,); `X @ coef_.T + intercept_` gives the logits.
+        ridge_: With `criterion="predict"`, the penalty of the logistic regression.
 
     Examples:
         >>> from torch_ddspls.datasets import make_latent
@@ -49,6 +55,10 @@ class DDSPLSClassifier(SparseModel):
         """The sorted labels (K,), in the order of the logits."""
         return label_array(self.priors_.device, self._classes)
 
+    @property
+    def _is_multilabel(self) -> bool:
+        return bool(self._held(LinearResult).multilabel)
+
     def _weights(self) -> Weights:
         weights = super()._weights()
         weights.take(self, "priors", "target")
@@ -66,6 +76,9 @@ class DDSPLSClassifier(SparseModel):
         sharded: bool = False,
     ) -> "DDSPLSClassifier":
         """Fit on X (n, p) and integer or text labels y (n,). The rest is as in `DDSPLS.fit`.
+
+        With `criterion="predict"`, y may be a table (n, K) of zeros and ones. Each of its columns
+        then gets a logistic model, on the same columns of X.
 
         Examples:
             >>> from torch_ddspls.datasets import make_latent
@@ -122,6 +135,8 @@ class DDSPLSClassifier(SparseModel):
     def predict_proba(self, X: Data) -> Tensor:
         """Class probabilities (..., K) for X (..., p), in the order of `classes_`.
 
+        With several labels for each row, they are the probabilities that each label is 1.
+
         Examples:
             >>> from torch_ddspls.datasets import make_latent
             >>> X, Y = make_latent(100, 120, random_state=0)
@@ -129,10 +144,25 @@ class DDSPLSClassifier(SparseModel):
             torch.Size([100, 2])
         """
         logits, dtype = self._logits(X)
-        return logits.softmax(-1).to(dtype)
+        return probabilities(logits, self._is_multilabel).to(dtype)
+
+    def predict_log_proba(self, X: Data) -> Tensor:
+        """The logarithms (..., K) of `predict_proba`. They stay finite where that rounds to 0.
+
+        Examples:
+            >>> from torch_ddspls.datasets import make_latent
+            >>> X, Y = make_latent(100, 120, random_state=0)
+            >>> model = DDSPLSClassifier([0.4]).fit(X, Y[:, 0] > 0)
+            >>> model.predict_log_proba(X).exp().allclose(model.predict_proba(X))
+            True
+        """
+        logits, dtype = self._logits(X)
+        return (logsigmoid(logits) if self._is_multilabel else logits.log_softmax(-1)).to(dtype)
 
     def predict(self, X: Data) -> Tensor | NDArray[np.str_]:
         """The likeliest labels (...,) for X (..., p): a tensor, or a NumPy array if they are text.
+
+        With several labels for each row, they are zeros and ones (..., K).
 
         Examples:
             >>> from torch_ddspls.datasets import make_latent
@@ -141,10 +171,14 @@ class DDSPLSClassifier(SparseModel):
             torch.bool
         """
         logits, _ = self._logits(X)
+        if self._is_multilabel:
+            return (logits > 0).long()
         return pick_labels(self._classes, logits.argmax(-1))
 
     def score(self, X: Data, y: Data, *, sample_weight: Data = None) -> float:
         """The share of the rows of X (n, p) whose label y (n,) is predicted.
+
+        With several labels y (n, K), a row counts only if all of its labels are right.
 
         Examples:
             >>> from torch_ddspls.datasets import make_latent
@@ -152,4 +186,7 @@ class DDSPLSClassifier(SparseModel):
             >>> DDSPLSClassifier([0.4]).fit(X, Y[:, 0] > 0).score(X, Y[:, 0] > 0) > 0.8
             True
         """
-        return score_labels(self._held(LinearResult), self.predict, X, y, sample_weight)
+        fit = self._held(LinearResult)
+        return score_labels(
+            fit, self.predict, X, y, sample_weight, len(fit.coef_) if fit.multilabel else 1
+        )

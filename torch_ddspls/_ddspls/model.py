@@ -142,8 +142,9 @@ class SparseModel(LatentModel):
         """The report on the fit, as text, HTML, plain values, JSON or data frames.
 
         Its tables are "components", "explained_variance", "responses", "variables", "errors" and
-        "coefficients"; also "pruning" after that. A classifier has "confusion" for "errors".
-        A fit on a dict also has "blocks".
+        "coefficients". `criterion="predict"` adds "path", and "prune" adds "pruning". A classifier
+        has "confusion" in place of "errors", and "labels" if a row has several. A fit on a dict
+        also has "blocks".
 
         Examples:
             >>> from torch_ddspls import DDSPLS, datasets
@@ -158,15 +159,16 @@ class SparseModel(LatentModel):
         """Draw the fit, and return the matplotlib figure without showing it.
 
         Args:
-            kind: "overview"; "pruning"; against λ, "criterion", "q2", "r2", "q2_component",
-                "r2_component" or "proportion"; "x_weights", "y_weights", "x_loadings" or
-                "y_loadings"; "predictions", "coefficients", "scores", "selection",
-                "explained_variance", "outliers" or "blocks".
+            kind: "overview"; against the number of columns, "path" or "pruning"; against λ,
+                "criterion", "q2", "r2", "q2_component", "r2_component" or "proportion";
+                "x_weights", "y_weights", "x_loadings" or "y_loadings"; "predictions",
+                "coefficients", "scores", "selection", "explained_variance", "outliers" or
+                "blocks"; and for a classifier "reliability".
             ax: None for a new figure, an `Axes`, or a sequence with one for each panel.
             **options: `components`, numbered from 1, for curves, weights, loadings and scores.
                 `responses`, names or positions, for "predictions" and "coefficients", which also
                 takes `standardized`. `color` (n,) and `biplot` for "scores". New rows `X` (m, p)
-                for "scores" and "outliers", and with their `Y` for "predictions".
+                for "scores" and "outliers", and with their `Y` for "predictions" and "reliability".
 
         Examples:
             >>> from matplotlib import pyplot

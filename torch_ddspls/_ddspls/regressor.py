@@ -21,12 +21,15 @@ class DDSPLS(SparseModel):
 
     Args:
         lambdas: Fit at these thresholds, one for each component, with no tuning.
-        n_components: Tune the thresholds only, and always give this many score columns. Of
-            given `lambdas`, only the first so many are used.
+        n_components: Always give this many score columns, and tune only the rest. Of given
+            `lambdas`, only the first so many are used.
         max_components: The most components that a search builds.
-        criterion: "gap" takes the smallest R² − Q², and gives the sparsest models. "q2" takes
-            the largest Q². "auto" tries both and dense PLS. "prune" also drops columns step by
-            step under a ridge penalty, and is best for prediction.
+        criterion: "gap", the authors' rule, takes the smallest R² − Q², and keeps whole bundles
+            of related columns. "predict" gives the best model for prediction that this version
+            can find, on few columns; its search may improve between releases. It uses five folds,
+            refuses `ridge`, and has no use for `max_components`, `lambda_grid`, `lambda_floor`,
+            `n_bootstrap` and the three `min_` options. "q2" takes the largest Q². "auto" tries
+            "gap", "q2" and dense PLS. "prune" drops columns step by step under a ridge penalty.
         lambda_grid: A number of thresholds from 0 to the largest correlation, or their values.
         lambda_floor: The lowest threshold. "auto" is the noise floor, or none for given values
             of `lambda_grid`. 0 suits data with few columns.
@@ -36,7 +39,7 @@ class DDSPLS(SparseModel):
             is 0, "gap" also prefers thresholds at which it is empty in none.
         min_effect: For "gap" and "prune", the multiple of its standard deviation over resamples
             that the mean gain in Q² must exceed.
-        max_features: For "prune", the most columns that the model may use.
+        max_features: For "predict" and "prune", the most columns that the model may use.
         ridge: The penalty α on the coefficients of standardized X, beside the mean squared error.
             It refits the Y loadings, and leaves the components as they are. None is 0, except
             that "prune" tunes it.
@@ -44,7 +47,8 @@ class DDSPLS(SparseModel):
             bag. Without it, a threshold is a covariance with standardized Y, in the units of X.
         keep_signs: In a refit, give each score the sign that agrees with the earlier fit's.
         solver: "rows" resamples rows. "gram" resamples the moments of 32 buckets of rows, in a time
-            that does not grow with them. "auto" takes those from 5,000 rows on, if they fit.
+            that does not grow with them. "auto" takes those from 5,000 rows on, if they fit,
+            except that "predict" then uses all rows that are in memory.
         decay: What `partial_fit` multiplies the weights of all earlier batches by.
         output: What `forward` returns: "predictions" or "scores".
         missing: "error"; "mean" to fill NaN in X with the training means; or "model" to fill it
@@ -57,7 +61,7 @@ class DDSPLS(SparseModel):
 
     Attributes:
         n_components_: R, the number of components built. With none, the model predicts the mean.
-        lambdas_: (R,) their thresholds.
+        lambdas_: (R,) their thresholds; 0 for "predict" and "prune", which set none.
         ridge_, scale_: The penalty that was used, and whether X was scaled.
         coef_, intercept_: (q, p) and (q,), in raw units.
         x_support_, y_support_: (p,) and (q,), True for the selected variables.
@@ -70,6 +74,7 @@ class DDSPLS(SparseModel):
         y_explained_variance_ratio_: (q, R) the share of each response that each one explains.
         q2_: (R,) the mean out-of-bag Q² after each component; None with `lambdas`.
         tuning_: A `Tuning` with all curves; None with `lambdas`.
+        path_: A `SelectionPath`, with the error of each size; None unless the criterion is "predict".
         pruning_: A `PruningCurve`; None unless the criterion is "prune".
         stability_: A `Stability` with selection frequencies and spreads; None with `lambdas`.
         n_features_in_: p.

@@ -207,7 +207,6 @@ class SparseResult(Choice, LatentResult):
     """What `DDSPLS` and `DDSPLSClassifier` hold. They document the public fields."""
 
     priors_: Tensor | None = None  # (K,)
-    multilabel: bool | None = None  # True if each of the K logits has a label of its own
     held_out_logits: Tensor | None = None  # (n, K), of the rows that `held_out` gives a weight
 
     @property

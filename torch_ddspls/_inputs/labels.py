@@ -108,6 +108,23 @@ def read_classes(y: Data, part: bool = False) -> Labels:
     return Labels(labels.codes, names)
 
 
+def is_multilabel(y: Data) -> bool:
+    """Whether y is a table of several columns, and so not one label for each row."""
+    shape = y.shape if hasattr(y, "shape") else label_cells(y, "y").shape
+    return len(shape) == 2 and shape[1] > 1
+
+
+def check_zeros_and_ones(values: Tensor, name: str) -> None:
+    """Require that a table (n, q) of several labels has only zeros, ones and NaN."""
+    if len(odd := (values * (1 - values)).nan_to_num().nonzero()):
+        row, column = odd[0].tolist()
+        raise ValueError(
+            f"{name} has several columns, so each must be a label coded as 0 or 1; got "
+            f"{float(values[row, column]):g} at row {row}, column {column}. For classes that "
+            "exclude one another, give one label for each row."
+        )
+
+
 def without_ignore_label(levels: list[Any], part: bool = False) -> list[Any]:
     """The classes among sorted distinct labels. Warns of how `IGNORE_LABEL` is read.
 

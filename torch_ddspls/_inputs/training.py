@@ -17,7 +17,14 @@ from .blocks.layout import Block
 from .cells import NOT_NUMERIC
 from .checks import Matrix, Wording, check_weight_values, read_beside, read_matrix, read_weights
 from .containers import is_dict, row_index
-from .labels import Labels, check_class_codes, read_labels, read_two_classes
+from .labels import (
+    Labels,
+    check_class_codes,
+    check_zeros_and_ones,
+    is_multilabel,
+    read_labels,
+    read_two_classes,
+)
 from .missing_y import MISSING_Y_HINT, read_some_classes, without_empty_rows
 from .pairing import check_counters, check_empty_rows, check_row_order
 
@@ -121,6 +128,7 @@ def read_training_data(
 
     Args:
         target: What Y holds. "classes" get a column each; "two classes" keep Y's columns.
+            So does a table of several labels, given as "classes", whose `classes` are then None.
         missing: For NaN: "error"; "mean" or "model" to fill that of X; "keep" to pass all on;
             "labels" to allow only missing labels, in a `part`.
         beside: The caller's other arguments with an entry for each row, to compare row labels.
@@ -141,7 +149,9 @@ def read_training_data(
     if takes_missing_y and not part:
         wording = replace(wording, y_hint=MISSING_Y_HINT)
     allow_missing_y, counted = takes_missing_y and missing == "model", None
-    if target == "classes":
+    if has_labels := target == "classes" and is_multilabel(Y):
+        wording = replace(wording, labels_hint="Several labels of a row are coded as 0 and 1.")
+    elif target == "classes":
         may_lack = allow_missing_y or missing in ("keep", "labels")
         Y, classes, counted = read_some_classes(Y, may_lack, part)
         names, allow_missing_y = list(map(str, classes)), not keep
@@ -151,6 +161,8 @@ def read_training_data(
     if target != "none":
         allow_nan = keep or allow_missing_y or classes is not None
         y = replace(_read_responses(Y, x.values, wording, allow_nan), names=names)
+    if has_labels:
+        check_zeros_and_ones(y.values, "y")
     if target == "values" and takes_blocks:  # not the generalized models, which take counts
         check_class_codes(Y, wording.y)
     check_counters(y.values, wording.y, y.names)

@@ -11,7 +11,9 @@ from torch.nn.functional import softplus
 from .moments import safe_divide
 
 _MEMORY, _MOST_STEPS = 8, 100
-_TOLERANCE = 1e-4  # the fall in the objective that is left, as a share of it
+#: A search ends when the fall that it expects is below `_PROGRESS` of its first, but within these
+#: shares of the objective.
+_PROGRESS, _FINEST, _COARSEST = 0.01, 1e-5, 1e-3
 
 
 def probabilities(logits: Tensor, multilabel: bool) -> Tensor:
@@ -43,7 +45,10 @@ def _minimize(objective: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor) -
         direction *= scale
         for (s, y, scaled), slope in zip(pairs, reversed(slopes), strict=True):
             direction.addcmul_(scaled, vecdot(y, direction)[:, None], value=-1).addcmul_(s, slope)
-        rate *= vecdot(direction, gradient)[:, None] > _TOLERANCE * value
+        expected = vecdot(direction, gradient)[:, None] * rate
+        if not step:
+            negligible = (_PROGRESS * expected).clamp_(_FINEST * value, _COARSEST * value)
+        rate *= expected > negligible
         if (x.is_cpu or step % 4 == 3) and not rate.any():
             break
         s = direction.mul_(-rate)

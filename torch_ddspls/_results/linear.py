@@ -108,6 +108,7 @@ class LinearResult(ScoreResult):
     target_names_in_: list[str] | None
     y_was_1d: bool
     classes: list[Any] | None = None
+    multilabel: bool | None = None  # True if each of the q logits has a label of its own
     row_order: list[int] | None = None  # the `order_digest` of the training rows
 
     @property

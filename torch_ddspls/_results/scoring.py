@@ -93,6 +93,7 @@ def score_labels(
     names = fit.target_names_in_ if is_binary else None
     allow_missing = fit.missing == "model" or (is_binary and fit.missing != "error")  # as in `fit`
     hits = read_hits(y, names, predict(rows), fit.classes or [], q, allow_missing)
+    hits = hits.amin(1, keepdim=True) if fit.multilabel else hits
     given = read_weights(sample_weight, hits)
     weights = ~hits.isnan() * (1.0 if given is None else given[:, None])
     if not bool(weights.any()):

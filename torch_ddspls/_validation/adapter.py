@@ -146,6 +146,8 @@ class EstimatorAdapter:
                 values = to_tensor(predicted, "predict").to(like)
                 return FoldResult(fit, values.reshape(len(test), -1), None)
             own = to_tensor(model.predict_proba(X), "predict_proba").to(like)
+        if fit.multilabel:
+            own = torch.stack([1 - own, own], -1)
         own = own.reshape(len(test), -1, len(fit.classes))
         position = {label: code for code, label in enumerate(classes)}
         values = own.new_zeros(*own.shape[:2], len(classes))  # 0 for a class that the fold lacks

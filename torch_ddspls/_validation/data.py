@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._inputs.arrays import Data
 from .._inputs.checks import check_rows
-from .._inputs.labels import label_cells
+from .._inputs.labels import is_multilabel, label_cells
 from .._inputs.options import check_integer
 from .._inputs.splits.folds import assign_folds, read_folds
 from .._inputs.splits.splitters import is_pairs, is_splitter, split_rows
@@ -48,6 +48,8 @@ class ValidationData:
         for name, reason in _REFUSED.items():
             if given.get(name, False) is not False:
                 raise ValueError(f"A validation does not take {name}: {reason}.")
+        if estimator.target == "classes" and is_multilabel(Y):
+            estimator.target = "two classes"
         beside = {name: given[name] for name in _BY_ROW[2:] if name in given}
         shared = given.get("sample_weight"), given.get("groups")
         training = read_training_data(X, Y, *shared, **estimator.read_options, beside=beside)

@@ -9,6 +9,7 @@ from .._report.drawing import marks
 from .._report.drawing.agreement import Agreement, plot_agreement
 from .._report.drawing.canvas import Canvas, Painter
 from .._report.drawing.lettering import legend, plain
+from .._report.drawing.reliability import plot_reliability
 from .._report.values import counted, host
 from .summary import LABELS, CrossValidationFields
 
@@ -48,7 +49,15 @@ def selection(result: CrossValidationFields, canvas: Canvas) -> None:
     ax.set(ylabel=f"share of {counted(len(result.n_selected), 'fit')}", title=title, ylim=(0, 1.12))
 
 
-KINDS: dict[str, Painter] = {"predictions": predictions, "selection": selection}
+def reliability(result: CrossValidationFields, canvas: Canvas) -> None:
+    """How often the held-out probabilities come true."""
+    if result.probabilities is None:
+        raise ValueError('The "reliability" plot needs a model that predicts classes.')
+    probabilities = result.probabilities.view(*result._observed.shape, -1)
+    plot_reliability(canvas, probabilities, result._observed, result._weights, "held-out rows")
+
+
+KINDS: dict[str, Painter] = {kind.__name__: kind for kind in (predictions, selection, reliability)}
 
 
 def null_scores(null: Tensor, canvas: Canvas, *, observed: float, p: float, scoring: str) -> None:

@@ -21,7 +21,8 @@ class CrossValidation(CrossValidationFields):
     Attributes:
         predictions: (n, q) or (n,), as `predict` gives them. Over repeats, the mean or the vote.
         probabilities: (n, K) of the `classes`; (n, q, 2) for several binary responses. Or None.
-        scores: (repeats, q) by name: "r2" and "rmse", or "accuracy", "balanced_accuracy" and "auc".
+        scores: (repeats, q) by name: "r2" and "rmse", or "accuracy", "balanced_accuracy",
+            "log_loss" and "auc".
         confusion: (K, K) weighted counts of observed (down) by predicted classes, or (q, 2, 2).
         classes: The K sorted labels, or None.
         folds: (repeats, n) the fold of each row, from 0.
@@ -69,6 +70,11 @@ class CrossValidation(CrossValidationFields):
         """The mean area under the ROC curve of each class against the rest, or None."""
         return self._overall("auc")
 
+    @property
+    def log_loss(self) -> float | None:
+        """The mean of −log of the probability that the observed class got. None without classes."""
+        return self._overall("log_loss")
+
     def __repr__(self) -> str:
         shown = (f"{name}={self._overall(name):.3f}" for name in self.scores if name != "rmse")
         return f"CrossValidation({self._model}, {len(self.n_selected)} fits, {', '.join(shown)})"
@@ -89,7 +95,8 @@ class CrossValidation(CrossValidationFields):
 
         Args:
             kind: "predictions", against the observed values or as the confusion matrix, which
-                takes `responses`; or "selection", the share of the fits that use each variable.
+                takes `responses`; "selection", the share of the fits that use each variable; or
+                "reliability", how often the predicted probabilities come true.
             ax: An `Axes`, or one for each panel.
 
         Examples:

@@ -13,6 +13,7 @@ from .._inputs.labels import pick_labels
 from .._inputs.options import check_random_state
 from .._inputs.splits.resampling import make_generator
 from .._report.tables.blocks import owners
+from .._results.class_scores import classification_scores
 from .._results.held_out import root_mean_square
 from .._runtime.errors import warn
 from .._runtime.progress import Progress
@@ -40,24 +41,6 @@ def regression_scores(predicted: Tensor, observed: Tensor, weights: Tensor) -> d
     mean = torch.where(weights > 0, offsets * (weights / weights.sum(0)), 0.0).sum(0)
     sd, rmse = (root_mean_square(e, weights) for e in (offsets - mean, observed - predicted))
     return {"r2": torch.where(sd > 0, 1 - (rmse / sd).square(), torch.nan), "rmse": rmse}
-
-
-def classification_scores(
-    codes: Tensor, observed: Tensor, weights: Tensor, count: int
-) -> dict[str, Tensor]:
-    """Scores (q,) and confusion counts (q, K, K), of the codes (n, q) of K = `count` classes.
-
-    Balanced accuracy is a mean over the classes that occur.
-    """
-    cells = (observed.nan_to_num().long() * count + codes).T  # (q, n)
-    confusion = weights.new_zeros(len(cells), count**2).scatter_add_(1, cells, weights.T)
-    confusion = confusion.view(-1, count, count)
-    hits = confusion.diagonal(0, 1, 2)
-    return {
-        "accuracy": hits.sum(1) / confusion.sum((1, 2)),
-        "balanced_accuracy": (hits / confusion.sum(2)).nanmean(1),
-        "confusion": confusion,
-    }
 
 
 def _fit_fold(data: ValidationData, held_out: Tensor, rng: RandomSource, place: str) -> FoldResult:
@@ -106,7 +89,7 @@ def run_folds(
         else:
             votes += one_hot(codes, len(classes))
             area = {"auc": pooled_auc(data, numbers, values, logits)}
-            scores.append(classification_scores(codes, observed, data.weights, len(classes)) | area)
+            scores.append(classification_scores(values, codes, observed, data.weights) | area)
 
     by_repeat = {name: torch.stack([own[name] for own in scores]) for name in scores[0]}
     mean, confusion = total / len(folds), by_repeat.pop("confusion", None)
@@ -135,6 +118,7 @@ def run_folds(
         _blocks=owners(fit),
         _model=data.estimator.name,
         _observed=torch.where(data.weights > 0, observed, torch.nan),
+        _weights=data.weights,
         _is_grouped=groups is not None and _keeps_groups_whole(folds, groups.codes),
     )
 

@@ -12,6 +12,7 @@ from .._report.tables.classes import confusion_table
 from .._report.tables.latent import FACT_HEADERS
 from .._report.tables.summary import Summary, Table
 from .._report.values import host
+from .._results.class_scores import f1_score
 from .schemes import SCHEMES
 
 LABELS = {
@@ -20,6 +21,8 @@ LABELS = {
     "accuracy": "accuracy",
     "balanced_accuracy": "balanced accuracy",
     "auc": "AUC",
+    "log_loss": "log loss",
+    "micro_f1": "micro-F1",
 }
 _HEADERS = FACT_HEADERS | {
     "n_folds": "folds",
@@ -51,6 +54,7 @@ class CrossValidationFields:
     warnings: list[str]
     _model: str
     _observed: Tensor  # (n, q), NaN where a cell is not scored
+    _weights: Tensor  # (n, q)
     _is_grouped: bool
     _blocks: list[str] | None  # (p,), the block of each variable
 
@@ -108,6 +112,8 @@ def _folds(result: CrossValidationFields) -> Table:
 def summarize(result: CrossValidationFields) -> Summary:
     """The facts, tables and notes of a cross-validation."""
     means = {name: values.nanmean() for name, values in result.scores.items() if name != "rmse"}
+    if result.confusion is not None and result.confusion.ndim == 3:
+        means["micro_f1"] = f1_score(result.confusion.sum(0))
     tables = {"responses": _responses(result)}
     if result.confusion is not None and result.classes is not None:
         counts = host(result.confusion).reshape(-1, *result.confusion.shape[-2:]).sum(0)

@@ -21,10 +21,11 @@ from ..._diagnostics.naming import labelled_as
 from ..._inputs.arrays import Data, column_names, frame_library, select_columns, to_tensor
 from ..._inputs.cells import DICT_HINT
 from ..._inputs.containers import column_labels, is_dict, library, row_index
+from ..._inputs.labels import is_multilabel
 from ..._inputs.options import DEFAULT_MEMORY
 from ..._inputs.pairing import check_counters, check_row_order, order_digest
 from ..._results.outliers import training_outliers
-from ..results import SparseResult
+from ..results import SelectionPath, SparseResult
 from .data import cells_if_missing, dense, explained
 
 Array: TypeAlias = NDArray[Any]
@@ -176,7 +177,7 @@ class Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             value = getattr(module, name)
             setattr(self, name, to_numpy(value) if isinstance(value, torch.Tensor) else value)
         self.feature_importances_ = self.vip_
-        if len(getattr(self, "classes_", ())) == 2:  # the log odds of the second
+        if len(getattr(self, "classes_", ())) == 2 and not module._is_multilabel:  # the log odds
             self.coef_: Array = np.diff(self.coef_, axis=0)
             self.intercept_: Array = np.diff(self.intercept_)
 
@@ -202,7 +203,7 @@ class Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             if name != "random_state" or isinstance(self.random_state, Integral):
                 setattr(module, name, value)
         is_regression = module._target == "values"
-        checks = {"multi_output": True, "y_numeric": True} if is_regression else {}
+        checks = {"multi_output": is_regression or is_multilabel(y), "y_numeric": is_regression}
         if self.missing == "model" and (cells := cells_if_missing(y, module._target)) is not None:
             arrays = draft._validate(X, reset=is_first), cells  # scikit-learn refuses this y
         else:
@@ -212,8 +213,15 @@ class Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         X, y = (given if library(given) else a for given, a in zip((X, y), arrays, strict=True))
         module.partial_fit(X, y, **arguments)
         if not is_regression:
-            draft.classes_ = np.array(module._stream.layout.classes)
+            layout = module._stream.layout
+            draft.classes_ = np.array(layout.classes or range(layout.n_targets))
         self._adopt(draft, module)
+
+    @property
+    def path_(self) -> SelectionPath | None:
+        """Q² against the number of columns, and their order; None unless `criterion="predict"`."""
+        check_is_fitted(self)
+        return self.module_.path_  # type: ignore[no-any-return]
 
     def compact(self: A) -> A:
         """A copy that takes only the selected columns, with their names, and predicts the same.

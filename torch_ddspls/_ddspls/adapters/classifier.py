@@ -10,7 +10,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
 from ..._inputs.arrays import Data
-from ..._inputs.labels import IGNORE_LABEL, as_classes, label_list
+from ..._inputs.labels import IGNORE_LABEL, as_classes, is_multilabel, label_list
 from ..._inputs.pairing import check_row_order
 from .. import classifier
 from .base import Adapter, Array, to_numpy
@@ -21,7 +21,8 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
     """`torch_ddspls.DDSPLSClassifier` as a scikit-learn classifier and transformer.
 
     Options and attributes are those of `DDSPLSRegressor`, with `classes_` (K,). `coef_` and
-    `intercept_` give `decision_function`: they have K rows, or one for two classes.
+    `intercept_` give `decision_function`: they have K rows, or one for two classes. With
+    `criterion="predict"`, y may be a table of zeros and ones; `classes_` then numbers its columns.
 
     Examples:
         >>> from torch_ddspls.datasets import make_latent
@@ -30,7 +31,16 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
         True
     """
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = self.criterion == "predict" and self.lambdas is None
+        return tags
+
     def _fit_module(self, X: Data, y: Data, options: dict[str, Any], **rows: Data) -> Any:
+        if y is not None and is_multilabel(y):
+            X, y = self._training(X, y, "classes", multi_output=True)
+            self.classes_ = np.arange(y.shape[1])
+            return classifier.DDSPLSClassifier(**options).fit(X, y, **rows)
         X, y = self._training(X, y, "classes")
         labels = present_labels(y) if self.missing == "model" else y
         check_classification_targets(labels)
@@ -86,7 +96,7 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
             array([4.])
         """
         logits = self._logits(X)
-        return logits[:, 1] - logits[:, 0] if len(self.classes_) == 2 else logits
+        return logits[:, 1] - logits[:, 0] if len(self.coef_) == 1 else logits
 
     def predict_proba(self, X: Data) -> Array:
         """Class probabilities (n, K) for X (n, p).
@@ -99,6 +109,17 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
         with self._new_rows(X) as rows:
             return to_numpy(self.module_.predict_proba(rows))
 
+    def predict_log_proba(self, X: Data) -> Array:
+        """The logarithms (n, K) of `predict_proba`.
+
+        Examples:
+            >>> model = DDSPLSClassifier([0.0]).fit([[0], [1], [4], [5]], list("aabb"))
+            >>> model.predict_log_proba([[2.5]]).round(3)
+            array([[-0.693, -0.693]])
+        """
+        with self._new_rows(X) as rows:
+            return to_numpy(self.module_.predict_log_proba(rows))
+
     def predict(self, X: Data) -> Array:
         """The likeliest labels (n,) for X (n, p).
 
@@ -107,8 +128,10 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
             >>> model.predict([[3]]).tolist()
             ['b']
         """
-        codes = self._logits(X).argmax(1)
-        return np.asarray(self.classes_[codes])
+        logits = self._logits(X)
+        if self.module_._is_multilabel:
+            return (logits > 0).astype(int)
+        return np.asarray(self.classes_[logits.argmax(1)])
 
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
         """The share of the rows of X (n, p) whose label y (n,) is predicted.
@@ -120,6 +143,8 @@ class DDSPLSClassifier(ClassifierMixin, Adapter):  # type: ignore[misc]
         """
         check_is_fitted(self)
         check_row_order(X=X, y=y, sample_weight=sample_weight)
+        if self.module_._is_multilabel:
+            return float(self.module_.score(self._rows(X), y, sample_weight=sample_weight))
         if self.missing == "model" and (cells := cells_if_missing(y, "classes")) is not None:
             return float(self.module_.score(self._rows(X), cells, sample_weight=sample_weight))
         if IGNORE_LABEL in (labels := label_list(y, "y")):

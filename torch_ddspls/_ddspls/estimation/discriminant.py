@@ -1,7 +1,5 @@
 """Linear discriminant analysis on the scores of a fit to one-hot labels."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 

@@ -94,7 +94,9 @@ class Gatherer:
         if stream is not None:
             own = Layout.of(data)
             is_unlabelled = _UNLABELLED in (own.classes, layout.classes)
-            layout.check(replace(own, classes=None) if is_unlabelled else own)
+            layout.check(
+                replace(own, classes=own.classes and layout.classes) if is_unlabelled else own
+            )
         return data
 
     def known_classes(

@@ -1,4 +1,4 @@
-"""The plots of a search: its statistics against the threshold, or the number of columns."""
+"""The plots of the published search: its statistics against the threshold."""
 
 from typing import Any
 
@@ -8,13 +8,13 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from ..._report.drawing import marks
 from ..._report.drawing.canvas import Canvas, Painter, notice
 from ..._report.drawing.lettering import legend
 from ..._report.drawing.marks import GREY, GUIDE, PALETTE
-from ..._report.values import counted, host
+from ..._report.values import host
 from ..results import SparseResult, Tuning, TuningCurve
 
 #: The title and the vertical label for each statistic of a curve.
@@ -100,6 +100,11 @@ def curves(name: str) -> Painter:
                 f"The {name!r} plot shows the search for thresholds, but this model was fitted "
                 "at given ones. Fit with lambdas=None."
             )
+        if fit.path is not None:
+            raise ValueError(
+                f'The {name!r} plot shows a search for thresholds, and criterion="predict" tries '
+                'none. The "path" plot shows its search.'
+            )
         statistic = (
             name if name != "criterion" else "gap" if tuning.rule in ("gap", "prune") else "q2"
         )
@@ -126,34 +131,3 @@ def curves(name: str) -> Painter:
         ax.set(title=title + ', in the "gap" search' * (tuning.rule == "prune"), ylabel=label)
 
     return painter
-
-
-def pruning(fit: SparseResult, canvas: Canvas) -> None:
-    """The out-of-bag Q² against the number of columns, with the model of "gap" beside it."""
-    curve, tuning, title = fit.pruning, fit.tuning, "Pruning"
-    if curve is None or tuning is None:
-        raise ValueError('The "pruning" plot needs a fit with criterion="prune".')
-    ax, sizes, q2 = canvas.axes((7.2, 4.4)), host(curve.sizes), host(curve.q2)
-    if not len(sizes):
-        notice(ax, "No column of X varies.", title)
-        return
-    entries: dict[str, Any] = {
-        "pruned": marks.plot_curve(ax, sizes, q2, curve.q2_sd, marker="o", markersize=3),
-        "± sd": Patch(color=PALETTE[0], alpha=0.15, lw=0),
-    }
-    if curve.gap_size:
-        mark = ax.plot(curve.gap_size, curve.gap_q2, "s", color=PALETTE[1], markersize=9)[0]
-        entries[f'"gap": {counted(curve.gap_size, "column")}'] = mark
-    else:
-        entries['"gap": no column'] = ax.axhline(0, color=PALETTE[1], linestyle="--")
-    if fit.n_components_:
-        at = curve.chosen if tuning.rule == "prune" else None
-        size, height = (curve.gap_size, curve.gap_q2) if at is None else (sizes[at], q2[at])
-        entries[f"chosen: {counted(size, 'column')}"] = marks.mark_choice(ax, size, height)
-    ax.set_xscale("log")
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda size, _: f"{size:,.0f}"))
-    if sizes.max() < 20:  # few decades would get labels such as 2 × 10⁰
-        ax.set_xticks(sizes)
-    ax.tick_params(axis="x", which="minor", labelbottom=False)
-    legend(ax, list(entries.values()), list(entries), below=True)
-    ax.set(xlabel="columns", ylabel="Q², out of bag", title=title)

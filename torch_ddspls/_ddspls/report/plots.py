@@ -5,20 +5,19 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..._inputs.arrays import Data, listing
-from ..._inputs.checks import check_rows
-from ..._inputs.labels import label_list
+from ..._inputs.arrays import Data
 from ..._report.drawing import latent_plots, marks
 from ..._report.drawing.canvas import Canvas, Painter, notice
 from ..._report.drawing.lettering import label_points, legend
 from ..._report.drawing.marks import GUIDE, PALETTE
+from ..._report.drawing.reliability import plot_reliability
 from ..._report.tables.blocks import owners
 from ..._report.tables.latent import training_rows
 from ..._report.values import host
-from ..._results.scoring import labelled
 from ..results import SparseResult
-from .curves import STATISTICS, curves, pruning
-from .summary import confusion
+from .classes import ClassPredictions, class_names
+from .curves import STATISTICS, curves
+from .sizes import path, pruning
 
 
 def x_weights(fit: SparseResult, canvas: Canvas, *, components: Any = None) -> None:
@@ -93,19 +92,27 @@ def selection(fit: SparseResult, canvas: Canvas) -> None:
 def class_predictions(fit: SparseResult, canvas: Canvas, *, X: Data = None, Y: Data = None) -> None:
     """Predicted against observed classes, of the training rows or of new rows X with labels Y."""
     if latent_plots.is_training(X, Y):
-        counts, rows = confusion(fit), training_rows(fit).capitalize()
+        found, rows = ClassPredictions.in_training(fit), training_rows(fit).capitalize()
     else:
-        codes = {label: code for code, label in enumerate(fit.classes or ())}
-        rows_of_x, Y, _ = labelled(fit, fit.read(X)[0], Y, None)
-        labels = label_list(Y, "Y")
-        logits = fit.linear_predictor(rows_of_x).reshape(-1, len(codes))
-        check_rows("Y", len(labels), len(logits))
-        if unknown := [label for label in dict.fromkeys(labels) if label not in codes]:
-            raise ValueError(f"Y has classes that the model was not fitted on: {listing(unknown)}.")
-        counts, rows = confusion(fit, [codes[label] for label in labels], logits), "New rows"
-    ax = canvas.axes((5.6, 4.6))
-    marks.plot_confusion(ax, counts, fit.target_names)
+        found, rows = ClassPredictions.of_new_rows(fit, X, Y), "New rows"
+    ax, counts = canvas.axes((5.6, 4.6)), found.counts().numpy()
+    marks.plot_confusion(ax, counts, class_names(fit))
+    rows += ", all labels" * bool(fit.multilabel)
     ax.set_title(f"{rows}: {counts.trace() / counts.sum():.0%} correct")
+
+
+def reliability(fit: SparseResult, canvas: Canvas, *, X: Data = None, Y: Data = None) -> None:
+    """How often the probabilities come true, in the folds or for new rows X with labels Y."""
+    if not latent_plots.is_training(X, Y):
+        found, rows = ClassPredictions.of_new_rows(fit, X, Y), "new rows"
+    elif (held_out := ClassPredictions.held_out(fit)) is not None:
+        found, rows = held_out, "cross-validated"
+    else:
+        raise ValueError(
+            'The "reliability" plot needs held-out probabilities. Pass new rows X and Y, fit with '
+            'criterion="predict", or plot the result of cross_validate.'
+        )
+    plot_reliability(canvas, found.probabilities, found.observed, found.weights, rows)
 
 
 def class_scores(
@@ -118,7 +125,7 @@ def class_scores(
     X: Data = None,
 ) -> None:
     """The scores, with the training rows coloured by their class unless `color` says otherwise."""
-    if color is None and X is None:
+    if color is None and X is None and not fit.multilabel:
         color = np.array(fit.classes, object)[host(fit.y_observed).argmax(1)]
         if fit.y_known is not None:
             color[~host(fit.y_known[:, 0])] = None
@@ -130,6 +137,8 @@ def overview(fit: SparseResult, canvas: Canvas) -> None:
     tuning = fit.tuning
     if tuning is None:
         first = ["explained_variance", "outliers"]
+    elif fit.path is not None:
+        first = ["path", "explained_variance" if fit.classes is None else "reliability"]
     elif fit.pruning is not None:
         first = ["pruning", "explained_variance" if tuning.rule == "prune" else "criterion"]
     else:
@@ -148,5 +157,12 @@ def kinds(fit: SparseResult) -> dict[str, Painter]:
         "coefficients": coefficients,
     }
     if fit.classes is not None:
-        own.update(predictions=class_predictions, scores=class_scores)
-    return {"overview": overview, "pruning": pruning, **searches, **latent_plots.KINDS, **own}
+        own.update(predictions=class_predictions, scores=class_scores, reliability=reliability)
+    return {
+        "overview": overview,
+        "path": path,
+        "pruning": pruning,
+        **searches,
+        **latent_plots.KINDS,
+        **own,
+    }

@@ -3,34 +3,19 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._report.tables import latent
 from ..._report.tables.blocks import block_tables
-from ..._report.tables.classes import confusion_table
 from ..._report.tables.summary import Summary, Table
 from ..._report.values import counted, host
-from ..results import PruningCurve, SparseResult, Tuning
+from ..results import PruningCurve, SelectionPath, SparseResult, Tuning
+from .classes import HELD_OUT_HEADERS, class_report
 
 _STATISTICS = {"r2": "R²", "r2_component": "R²_r", "q2": "Q²", "q2_component": "Q²_r"}
 #: Unused Q² is worth a hint above this amount, and above this share of the model's own Q².
 #: Sparse signals leave up to about a tenth, which the next component takes up.
 _UNUSED, _UNUSED_SHARE = 0.02, 0.15
 _STABLE = 0.8  # the mean frequency of the selected variables, below which the summary warns
-
-
-def confusion(fit: SparseResult, observed: Any = None, logits: Any = None) -> NDArray[Any]:
-    """Counts (K, K) of observed by predicted classes; by default, of the training rows."""
-    if logits is None:
-        observed = host(fit.y_observed).argmax(1)
-        # The rows that the scores stand for have the same scores, and so the same logits.
-        slopes = host(fit.coef_).astype(float) * host(fit.x_scale_) @ host(fit.x_loadings_)
-        logits = host(fit.x_scores_) @ slopes.T + host(fit.y_mean_)
-        if fit.y_known is not None:
-            observed, logits = (values[host(fit.y_known[:, 0])] for values in (observed, logits))
-    counts = np.zeros((len(fit.coef_),) * 2, int)
-    np.add.at(counts, (observed, host(logits).argmax(1)), 1)
-    return counts
 
 
 def _component_table(fit: SparseResult, tuning: Tuning | None) -> Table:
@@ -49,11 +34,13 @@ def _component_table(fit: SparseResult, tuning: Tuning | None) -> Table:
             columns.update(r2=r2, r2_component=np.diff(r2, prepend=0), q2=q2)
             columns.update(q2_component=own, q2_sd=sd)
         source = f"R² in the bag and Q² out of it, over {counted(tuning.n_resamples, 'resample')}"
+        if fit.path is not None:
+            source = f"R² in training and Q² held out, over {counted(tuning.n_resamples, 'fold')}"
     return Table(
         f"Components, with {source}",
         {
             "component": range(1, count + 1),
-            "lambda": fit.lambdas_,
+            "lambda": fit.lambdas_ if fit.path is None else None,
             **columns,
             "n_features": np.count_nonzero(host(fit.x_weights_), axis=0),
             "n_targets": np.count_nonzero(host(fit.y_loadings_), axis=0),
@@ -82,8 +69,30 @@ def _pruning_table(curve: PruningCurve) -> Table:
     )
 
 
+def _path_table(path: SelectionPath, names: list[str]) -> Table:
+    sizes, order = path.sizes.tolist(), path.order.tolist()
+    steps = (order[before:size] for before, size in zip([0, *sizes], sizes, strict=False))
+    columns = {
+        "n_features": sizes,
+        "error": 1 - host(path.q2),
+        "q2": path.q2,
+        "q2_sd": path.q2_sd,
+        "chosen": [index == path.chosen for index in range(len(sizes))],
+        "enters": [
+            ", ".join([names[j] for j in own[:2]] + ["…"] * (len(own) > 2)) for own in steps
+        ],
+    }
+    return Table(
+        "Cross-validated error by the number of columns, as a share of the variance of Y",
+        columns,
+        headers={**_STATISTICS, "q2_sd": "sd over folds", **latent.FACT_HEADERS},
+        formats=dict.fromkeys(["error", "q2", "q2_sd"], ".3f"),
+        max_rows=50,
+    )
+
+
 def _hint(tuning: Tuning, count: int) -> str | None:
-    """The advice to try "prune", if "gap" passed over a clearly higher Q²."""
+    """The advice to try "predict", if "gap" passed over a clearly higher Q²."""
     if tuning.criterion != "gap" or not count:
         return None
     curves = tuning.curves[:count]
@@ -94,7 +103,7 @@ def _hint(tuning: Tuning, count: int) -> str | None:
         return None
     return (
         f'Summed over the components, "gap" left a Q² of {unused:.3f} unused at admissible '
-        'thresholds. The signal may be spread over many variables: try criterion="prune".'
+        'thresholds. The signal may be spread over many variables: try criterion="predict".'
     )
 
 
@@ -127,12 +136,15 @@ def _notes(fit: SparseResult, tuning: Tuning | None) -> list[str]:
         notes.append(f"The model has no component, so it predicts {guess}.")
     if fit.n_rows and (fit.classes or fit.held_out):
         figures = "confusion table and the accuracy" if fit.classes else "errors out of bag"
+        if fit.held_out_logits is not None:
+            figures = "logistic regression and its scores"
         notes.append(f"The {figures} are from a sample of the {fit.n_rows:,} rows.")
     if tuning is None:
         return [*notes, "The thresholds were given, so there is no Q² and no selection frequency."]
     notes.append(f"Why the search stopped: {tuning.stop_reason}")
     if fit.n_components_:
-        notes.append("The figures out of bag chose the model, so report those of cross_validate.")
+        figures = "figures out of bag" if fit.path is None else "cross-validated figures"
+        notes.append(f"The {figures} chose the model, so report those of cross_validate.")
     return [*notes, *filter(None, [_instability(fit), _hint(tuning, fit.n_components_)])]
 
 
@@ -166,21 +178,30 @@ def summarize(fit: SparseResult, title: str) -> Summary:
             fit, stability and stability.coef_sd, stability and stability.x_frequency
         ),
     }
-    headers = latent.FACT_HEADERS | {
-        "n_selected_features": "selected variables",
-        "n_selected_targets": "selected responses",
-        "scale": "X scaled",
-        "q2_by_rule": "Q² out of bag, by rule",
-        "mean_frequency": "mean selection frequency",
-        "n_resamples": "resamples",
-    }
+    headers = (
+        latent.FACT_HEADERS
+        | HELD_OUT_HEADERS
+        | {
+            "n_selected_features": "selected variables",
+            "n_selected_targets": "selected responses",
+            "scale": "X scaled",
+            "q2_by_rule": "Q² out of bag, by rule",
+            "mean_frequency": "mean selection frequency",
+            "n_resamples": "resamples",
+        }
+    )
+    if fit.path is not None:
+        tables["path"] = _path_table(fit.path, fit.feature_names)
     if fit.pruning is not None:
         tables["pruning"] = _pruning_table(fit.pruning)
     if fit.classes is not None:
-        counts = confusion(fit)
-        facts["training_accuracy"] = counts.trace() / counts.sum()
-        tables["confusion"] = confusion_table(counts, fit.target_names, latent.training_rows(fit))
-        headers.update(n_targets="classes", n_selected_targets="selected classes")
+        own_facts, own_tables = class_report(fit)
+        facts, tables, noun = (
+            facts | own_facts,
+            tables | own_tables,
+            "labels" if fit.multilabel else "classes",
+        )
+        headers.update(n_targets=noun, n_selected_targets=f"selected {noun}")
     has_rivals = tuning is not None and len(tuning.q2_by_rule) > 1
     return Summary(
         title,
@@ -193,6 +214,7 @@ def summarize(fit: SparseResult, title: str) -> Summary:
             "y_percent": ".2f",
             "q2_by_rule": ".3f",
             "mean_frequency": ".2f",
+            **dict.fromkeys(HELD_OUT_HEADERS, ".3f"),
         },
         hidden=[
             "stop_reason",

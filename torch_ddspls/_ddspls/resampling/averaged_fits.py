@@ -11,9 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._numerics.leading import gram_eigh
-from ..._numerics.moments import safe_divide, safe_rsqrt
-from ..._results.components import ComponentFit
-from ..q2 import statistics_of_gains
+from ..._numerics.moments import safe_rsqrt
 from .accumulator import ResampleModels, ResampleSummary, ResampleSums
 from .candidate_models import CandidateGrid, CandidateModels
 from .directions import Components
@@ -66,12 +64,14 @@ class AveragedFits:
         total = resamples.agreed(float((data.variances * self._used).sum()))
         self.mean_variance = total / max(1, self.n_columns)
         #: (B, q), the sum of squares of each response out of the bag
-        self.totals = self.collect(
-            lambda splits, _: self.space(splits).paired(*[self.space(splits).y] * 2, True)[:, 0]
-        )
+        self.totals = self.collect(self._totals)
+
+    def _totals(self, splits: Splits, _: slice) -> Tensor:
+        space = self.space(splits)
+        return space.paired(space.y, space.y, held_out=True)[:, 0]
 
     def _batches(self, r: int, n_forward: int, n_solutions: int) -> BatchPlan[Splits]:
-        """The plan for r responses, `n_forward` columns over all penalties, and screened solutions."""
+        """The plan for r responses, with so many forward columns and screened coordinates."""
         data, memory = self.data, self._resamples.max_memory
         (d, held, side), p, q = data.score_footprint(), len(data.varies), data.n_responses
         each = held + (12 + 8 * r + 3 * q) * p + 4 * q * d
@@ -124,7 +124,7 @@ class AveragedFits:
         space = self.whole
         scale = safe_rsqrt(space.variances, space.variances > 0)
         largest = space.with_x(space.y).mul_(scale).abs_().amax(3)[0, 0]
-        return self._resamples.agreed(largest.cpu().double().numpy())
+        return np.asarray(self._resamples.agreed(largest.cpu().double()))
 
     def reduce_responses(self, count: int) -> tuple[Array, Array]:
         """Work on at most `count` combinations of Y: the responses, or their principal components.

@@ -1,4 +1,4 @@
-"""Weight vectors with uncorrelated scores, for a batch of resamples: components of a linear model."""
+"""The components of a batch of linear models: weight vectors with uncorrelated scores."""
 
 from dataclasses import dataclass
 
@@ -31,7 +31,8 @@ def krylov_basis(
     to the span is 0. From the r rows of cov(Y, X), this is the span of the PLS weights.
     """
     (b, _, r, p), limits = start.shape, torch.finfo(start.dtype)
-    basis, scores, block = start.new_empty(b, depth * r, p), [], start[:, 0]
+    basis, block = start.new_empty(b, depth * r, p), start[:, 0]
+    scores: list[Tensor] = []
     identity = torch.eye(r, dtype=start.dtype, device=start.device)
     for k in range(0, depth * r, r):
         if k:
@@ -104,7 +105,7 @@ class Components:
         return Components(*(part[:, :, :count] for part in vars(self).values()))
 
     def extended(self, space: ScoreSpace, mask: Tensor, count: int) -> "Components":
-        """With further PLS directions on the columns of `mask`, up to `count`, that predict nothing."""
+        """Up to `count`, with further PLS directions on the columns of `mask`, of loading 0."""
         R = self.weights.shape[2]
         if count <= R:
             return self

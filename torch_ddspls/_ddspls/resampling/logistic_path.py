@@ -51,8 +51,10 @@ class LogisticPath:
         """(b, 1 + m, K) at one of the penalties: the intercepts, and the slopes of the scores."""
         problem, solutions = self._problem, self._solutions
         for penalty in problem.penalties[len(solutions) - 1 : index + 1]:
-            data = self._rows, problem.targets, self._inside
-            found = fit_logistic(*data, penalty, solutions[-1], problem.multilabel)
+            data, start = (self._rows, problem.targets, self._inside), solutions[-1]
+            if len(solutions) > 2:  # the penalties fall by equal factors
+                start = 2 * start - solutions[-2]
+            found = fit_logistic(*data, penalty, start, problem.multilabel)
             solutions.append(found if problem.multilabel else found - found.mean(2, keepdim=True))
         return solutions[index + 1]
 

@@ -1,6 +1,5 @@
 """The search of `criterion="predict"`: average many small models, and project on few columns."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -85,10 +84,12 @@ def _choose_size(
 
 
 def _choose_penalty(models: LogisticModels, count: int) -> None:
-    """Lower the penalty for as long as the held-out log loss falls, or is flat at the start."""
+    """Lower the penalty until a step gains little of what the held-out log loss has fallen."""
     losses = [models.loss(0)]
-    while len(losses) < count and losses[-1] < min(losses[:-1], default=math.inf) * 1.001:
-        losses.append(models.loss(len(losses)))
+    for index in range(1, count):
+        losses.append(models.loss(index))
+        if not losses[-2] - losses[-1] > rules.TOLERANCE * (losses[0] - losses[-1]):
+            break
     models.choose(int(np.argmin(losses)))
 
 

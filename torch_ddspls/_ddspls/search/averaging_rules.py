@@ -111,12 +111,12 @@ def model_weights(
     weighs the models by the other folds' errors, so that its own errors stay honest. Half of the
     evidence is a response's own error, and half is that of all responses.
     """
-    is_valid = np.isfinite(gains).all((0, 2))
-    errors = totals - np.where(is_valid[:, None], gains, 0)
+    is_valid = np.isfinite(gains.sum((0, 2)))[:, None]
+    errors = totals - np.where(is_valid, gains, 0)
     errors = errors.sum(0) - errors * (len(errors) > 2)
     errors = np.maximum(errors, 16 * eps * totals.sum(0) + np.finfo(float).tiny)
     loss = math.sqrt(q) * np.log(errors.sum(2, keepdims=True)) + np.log(errors)
-    scores = np.where(is_valid[:, None], np.log(prior)[:, None] - SHARPNESS * n * loss, -np.inf)
+    scores = np.where(is_valid, np.log(prior)[:, None] - SHARPNESS * n * loss, -np.inf)
     weights = np.exp(scores - scores.max(1, keepdims=True))
     weights[weights < eps] = 0  # subnormal numbers are slow
     return weights / weights.sum(1, keepdims=True)  # type: ignore[no-any-return]

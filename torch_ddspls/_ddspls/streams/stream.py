@@ -49,6 +49,10 @@ class Layout:
 
     def check(self, batch: "Layout") -> None:
         """Require that a batch goes with the earlier ones."""
+        if (batch.classes is None) != (self.classes is None):
+            raise ValueError(
+                "y must have one label for each row in all batches, or several in all."
+            )
         sizes = [("X", batch.n_features, self.n_features)]
         sizes += [("Y", batch.n_targets, self.n_targets)] * (self.classes is None)
         for name, found, expected in sizes:

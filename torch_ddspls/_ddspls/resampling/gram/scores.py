@@ -35,13 +35,14 @@ class GramScores(ScoreSpace):
         return scores.view(*indices.shape, -1)
 
     def combine(self, weights: Tensor) -> Tensor:
-        return (weights.flatten(1, 2) @ self._x).unflatten(1, weights.shape[1:3])
+        return (weights.flatten(1, 2) @ self._x).view(*weights.shape[:3], 3 * self._m)
 
     def with_x(self, scores: Tensor) -> Tensor:
         return scores.index_select(3, self._places)
 
     def rows(self, scores: Tensor) -> Tensor:
-        return self._rows(scores[..., : self._m].flatten(1, 2)).unflatten(1, scores.shape[1:3])
+        values = self._rows(scores[..., : self._m].flatten(1, 2))
+        return values.view(*scores.shape[:3], values.shape[2])
 
     def factors(self, first: Tensor, second: Tensor, held_out: bool) -> tuple[Tensor, Tensor]:
         return first.narrow(3, (1 + held_out) * self._m, self._m), second[..., : self._m]
