@@ -74,7 +74,7 @@ class DDSPLS(SparseModel):
         y_explained_variance_ratio_: (q, R) the share of each response that each one explains.
         q2_: (R,) the mean out-of-bag Q² after each component; None with `lambdas`.
         tuning_: A `Tuning` with all curves; None with `lambdas`.
-        path_: A `SelectionPath`, with the error of each size; None unless the criterion is "predict".
+        path_: A `SelectionPath`; None unless the criterion is "predict".
         pruning_: A `PruningCurve`; None unless the criterion is "prune".
         stability_: A `Stability` with selection frequencies and spreads; None with `lambdas`.
         n_features_in_: p.

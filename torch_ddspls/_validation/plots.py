@@ -54,7 +54,8 @@ def reliability(result: CrossValidationFields, canvas: Canvas) -> None:
     if result.probabilities is None:
         raise ValueError('The "reliability" plot needs a model that predicts classes.')
     probabilities = result.probabilities.view(*result._observed.shape, -1)
-    plot_reliability(canvas, probabilities, result._observed, result._weights, "held-out rows")
+    weights = ~result._observed.isnan() if result._weights is None else result._weights
+    plot_reliability(canvas, probabilities, result._observed, weights, "held-out rows")
 
 
 KINDS: dict[str, Painter] = {kind.__name__: kind for kind in (predictions, selection, reliability)}

@@ -54,9 +54,9 @@ class CrossValidationFields:
     warnings: list[str]
     _model: str
     _observed: Tensor  # (n, q), NaN where a cell is not scored
-    _weights: Tensor  # (n, q)
     _is_grouped: bool
     _blocks: list[str] | None  # (p,), the block of each variable
+    _weights: Tensor | None = None  # (n, q); a pickle of format 2 has none
 
 
 def _design(result: CrossValidationFields) -> dict[str, Any]:

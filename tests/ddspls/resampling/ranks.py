@@ -28,6 +28,13 @@ FITS = {
     "pruned with an idle rank": lambda **shared: DDSPLS(
         criterion="prune", max_features=30, n_components=2, n_bootstrap=1, random_state=1
     ).fit(X, Y, **shared),
+    "predict": lambda **shared: DDSPLS(criterion="predict", random_state=1).fit(X, Y, **shared),
+    "predict with an idle rank": lambda **shared: DDSPLS(criterion="predict", n_components=4).fit(
+        X, Y, resamples=[list(range(45))], **shared
+    ),
+    "logistic": lambda **shared: DDSPLSClassifier(
+        criterion="predict", n_components=1, random_state=1
+    ).fit(X[:, ::10], Y.argmax(1), **shared),
     "missing": lambda **shared: DDSPLS(missing="model", n_bootstrap=7, random_state=1).fit(
         with_holes(X, 0.1), with_holes(Y, 0.2), **shared
     ),

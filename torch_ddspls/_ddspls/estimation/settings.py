@@ -51,7 +51,7 @@ def _read_search(options: Mapping[str, Any], classifies: bool) -> SearchOptions:
         and options["ridge"] is not None
     ):
         raise ValueError(
-            'criterion="predict" averages over ridge penalties, so it takes no ridge. Leave it None.'
+            'criterion="predict" averages over ridge penalties, so ridge must be None.'
         )
     return SearchOptions(
         criterion=options["criterion"],

@@ -93,9 +93,10 @@ class FinalModels:
             U = U.take_along_dim(columns[:, None], 2)
             coef = (C.mT @ U).mul_(splits.batch.x_ratio(columns)[:, None])
             errors = space.rows(space.y - found.y_loadings.mT @ found.scores)[:, 0]
-            parts, first = (columns, U, C, coef, errors, splits.batch.left_out), numbers[part][0]
+            own = slice(0 if numbers[part][0] else 1, None)
+            left_out = splits.batch.left_out[own]
             return ResampleModels(
-                *(value[0 if first else 1 :] for value in parts), split_errors=None
+                columns[own], U[own], C[own], coef[own], errors[own], left_out, None
             )
 
         errors = fits.collect(lambda s, part: components(s, part).errors(fits.space(s)))[1:]

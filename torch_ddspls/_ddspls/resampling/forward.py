@@ -29,7 +29,7 @@ def forward_selection(
     left. After a step of one column both are updated by one product with X, whatever the number of
     responses. After a larger step only the covariances are, and they are computed anew.
     """
-    (b, _, r, d), A = y.shape, len(penalties)
+    (b, _, _, d), A = y.shape, len(penalties)
     alpha = penalties[:, None]
     least = torch.add(alpha, space.variances, alpha=_ROUNDING * torch.finfo(y.dtype).eps)
     left = space.variances + least
@@ -109,6 +109,6 @@ class NestedRidge:
         return NestedRidge(columns, factor, slopes, steps.mul_(slopes).mul_(2).cumsum(2))
 
     def coefficients(self, shares: Tensor) -> Tensor:
-        """Those (b, A, r, k) of a sum of models, of which `shares` (b, A, k, r) have each column."""
+        """Those (b, A, r, k) of a sum of models; `shares` (b, A, k, r) of it have each column."""
         solved = torch.linalg.solve_triangular(self.factor.mT, self.slopes * shares, upper=True)
         return solved.nan_to_num_(0, 0, 0).mT  # type: ignore[no-any-return]

@@ -71,7 +71,7 @@ class LogisticModels(FinalModels):
     def loss(self, index: int) -> float:
         """The sum of the folds' held-out log losses, at one of the penalties."""
         round_, stage = len(self._chosen), f"Logistic fit {index + 1}"
-        losses = self._fits.collect(lambda *batch: self._path(*batch, round_).loss(index), stage)
+        losses = self._fits.collect(lambda s, part: self._path(s, part, round_).loss(index), stage)
         return float(losses.sum())
 
     def choose(self, index: int) -> None:

@@ -24,7 +24,7 @@ class RidgeFits:
     expand: Callable[[Tensor], Tensor]  # from coordinates to coefficients (b, 1, r, u)
 
     def add_to(self, coef: Tensor, weights: Tensor | float = 1.0) -> Tensor:
-        """Add the sum of the models with `weights` (b, A, r, 1) to `coef` (b, 1, r, p), in place."""
+        """Add the models, times `weights` (b, A, r, 1), to `coef` (b, 1, r, p) in place."""
         values = self.expand((self.solutions.nan_to_num(0, 0, 0) * weights).sum(1, keepdim=True))
         return coef.scatter_add_(3, self.columns.unsqueeze(-2).expand_as(values), values)
 

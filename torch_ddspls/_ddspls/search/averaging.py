@@ -45,7 +45,7 @@ class _Average:
 
 
 def _average(fits: AveragedFits, data: Dataset[Any], n: float) -> _Average:
-    """Average the candidates. Many responses are cut to as many principal components as it needs."""
+    """Average the candidates. Of many responses, only the needed principal components count."""
     q, eps = data.n_responses, torch.finfo(data.like.dtype).eps
     count = q if q <= 2 * rules.FIRST_COMBINATIONS else rules.FIRST_COMBINATIONS
     while True:
@@ -143,15 +143,18 @@ def average_and_project(
     if not options.classifies:
         kept = rules.predictable(average.gains, totals, fits.largest_correlations(), n, p)
     gain, spectrum = average.gains[kept].sum(), fits.spectrum(rules.SPECTRUM_COLUMNS)
+    most = min(p, options.max_features or p)
     projection = ProjectionOptions(
         penalty=rules.projection_penalty(average.penalty, spectrum, n, fits.mean_variance),
         greedy_sizes=rules.growing_sizes(p, rules.PROJECTION_STEPS),
         depth=max(1, average.depth // 2),
-        rank=None if options.classifies else options.n_components,
+        rank=None
+        if options.classifies or (options.n_components or 0) >= most
+        else options.n_components,
     )
     allowed = rules.allowed_distance(gain / totals[kept].sum(), kept.sum())
     allowed /= 2 if options.classifies else 1
-    q2, most = float(average.gains.sum() / totals.sum()), min(p, options.max_features or p)
+    q2 = float(average.gains.sum() / totals.sum())
     is_empty = not options.n_components and not rules.has_signal(
         q2, n, average.n_responses, lambda: resamples.agreed(data.p_value())
     )

@@ -26,7 +26,7 @@ FIRST_COMBINATIONS = 40  # of the responses, if they are more than twice as many
 SPECTRUM_COLUMNS = 128  # from which to estimate the variance that columns do not share
 SHARPNESS = 0.05  # of the weights in the average
 TOLERANCE = 0.015  # of the explained or the unexplained variance, whichever is smaller
-EVIDENCE = 5.0  # in n·Q²: what chance seldom gives
+EVIDENCE = 7.0  # in n·Q²: what chance seldom gives
 
 
 def growing_sizes(p: int, singles: int) -> list[int]:
@@ -145,7 +145,7 @@ def predictable(
     `correlations` with the p columns is more than chance.
     """
     q2, overall = explained_share(gains, totals), gains.sum() / totals.sum()
-    is_kept: NDArray[np.bool_] = (n * q2 >= EVIDENCE) | (n * (overall - q2) <= 3 * EVIDENCE)
+    is_kept: NDArray[np.bool_] = (n * q2 >= EVIDENCE) | (n * (overall - q2) <= 2 * EVIDENCE)
     is_kept |= correlations**2 > -math.expm1(-(2 * math.log(p) + EVIDENCE) / n)
     return is_kept & (totals > 0)
 

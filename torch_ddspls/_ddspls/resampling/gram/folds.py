@@ -10,7 +10,7 @@ _MOST_BUCKETS = 32
 
 
 class FoldedRowData(RowData):
-    """`RowData` for fixed resamples. Rows that each of them counts alike form one of the `buckets`."""
+    """`RowData` for fixed resamples. The rows in one of the `buckets` count alike in each."""
 
     def __init__(self, data: RowData, buckets: Tensor) -> None:
         vars(self).update(vars(data))
@@ -20,7 +20,6 @@ class FoldedRowData(RowData):
         rows = torch.cat(
             [torch.ones_like(self.weights)[:, None], x.standardized(), y.standardized()], 1
         )
-        rows.masked_fill_(self.weights[:, None] == 0, 0)
         roots, device = self.weights.sqrt()[:, None], rows.device
         parts = (rows[own] * roots[own] for own in members.to(device).split(sizes.tolist()))
         products = torch.stack([part.T @ part for part in parts])

@@ -1,0 +1,133 @@
+"""The search of criterion="predict": its numbers, and what it makes of noise."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.ddspls.search import literal_averaging
+from torch_ddspls import DDSPLS, FitWarning
+from torch_ddspls._ddspls.estimation import candidates
+from torch_ddspls._ddspls.resampling import candidate_models, ridge_fits
+from torch_ddspls.datasets import make_latent
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
+
+
+def predict(seed=0, **options):
+    return DDSPLS(criterion="predict", random_state=seed, progress=False, **options)
+
+
+def normal(seed, *shape):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def correlated(n, p, q, seed=0):
+    factors = normal(seed, n, 4)
+    X = factors @ normal(seed + 1, 4, p) + normal(seed + 2, n, p)
+    return X, X[:, :6] @ normal(seed + 3, 6, q) + 2 * normal(seed + 4, n, q)
+
+
+@pytest.mark.parametrize(("n", "p", "q"), [(30, 64, 2), (50, 25, 1), (150, 36, 3)])
+def test_it_equals_a_literal_loop(n, p, q):
+    """The shapes reach the kernel of the rows, the rows themselves and the folds' Gram matrices."""
+    (X, Y), folds = correlated(n, p, q), np.arange(n) % 5
+    resamples = np.stack([np.flatnonzero(folds != fold) for fold in range(5)])
+    model = predict(n_components=q).fit(X, Y, resamples=resamples)
+    coef, order, q2 = literal_averaging.search(X.numpy(), Y.numpy(), folds)
+    path = model.path_
+    assert 1 < model.x_support_.sum() < p
+    assert path.order.tolist() == order[: len(path.order)]
+    np.testing.assert_allclose(path.q2, q2[path.sizes - 1], atol=1e-7)
+    np.testing.assert_allclose(model.coef_, coef, atol=1e-7)
+    assert float(model.q2_[-1]) == pytest.approx(float(path.q2[path.chosen]))
+
+
+def test_ridge_within_pls_components_is_close_to_the_exact_one(monkeypatch):
+    factors = normal(0, 140, 2)
+    X = 0.5 * factors.repeat_interleave(300, 1) + normal(1, 140, 600)
+    Y = factors + 0.5 * normal(2, 140, 2)
+    approximate = predict().fit(X, Y)
+    monkeypatch.setattr(ridge_fits, "EXACT_SIDE", 1000)
+    exact = predict().fit(X, Y)
+    assert exact.x_support_.sum() > 128
+    assert 0 < (approximate.coef_ - exact.coef_).norm() < 0.01 * exact.coef_.norm()
+
+
+def test_gram_matrices_of_the_folds_change_nothing(monkeypatch):
+    X, Y = correlated(200, 30, 2)
+    rows = {"sample_weight": torch.arange(200) % 3, "groups": torch.arange(200) // 4}
+    folded = [predict(scale=scale).fit(X, Y, **rows) for scale in (True, False)]
+    monkeypatch.setattr(candidates, "folded", lambda data, *_: data)
+    for model in folded:
+        plain = predict(scale=model.scale).fit(X, Y, **rows)
+        torch.testing.assert_close(dict(model.named_buffers()), dict(plain.named_buffers()))
+
+
+def q2_on_noise():
+    fits = (
+        predict(s, n_components=1).fit(normal(s, 40, 200), normal(99 + s, 40)) for s in range(12)
+    )
+    return np.mean([float(fit.q2_[0]) for fit in fits])
+
+
+def test_q2_on_noise_is_not_positive(monkeypatch):
+    assert q2_on_noise() < 0
+    select = candidate_models.forward_selection
+
+    def leaking(*arguments):  # the folds take the columns that all rows chose
+        return (columns := select(*arguments))[:1].expand_as(columns)
+
+    monkeypatch.setattr(candidate_models, "forward_selection", leaking)
+    assert q2_on_noise() > 0.3
+
+
+def test_noise_mostly_gives_an_empty_model():
+    fits = [predict(s).fit(normal(s, 40, 100), normal(99 + s, 40, 3)) for s in range(60)]
+    assert sum(fit.n_components_ == 0 for fit in fits) >= 51
+
+
+def test_an_empty_model_predicts_the_mean_and_says_why():
+    X, Y = normal(0, 40, 100), normal(99, 40, 3)
+    with pytest.warns(FitWarning, match="could be chance"):
+        model = predict().fit(X, Y)
+    torch.testing.assert_close(model.predict(X), Y.mean(0).expand(40, 3))
+    assert model.path_.chosen is None
+    assert not any(model.summary()["path"]["chosen"])
+    assert (model.predict_interval(X)[1] > Y).double().mean() > 0.9
+
+
+@pytest.mark.parametrize("constant", ["X", "Y"])
+def test_constant_data_give_an_empty_model(constant):
+    data = dict(zip("XY", correlated(20, 8, 2), strict=True))
+    data[constant] = torch.ones_like(data[constant])
+    with pytest.warns(FitWarning, match="varies in every fold"):
+        model = predict().fit(**data)
+    assert model.n_components_ == len(model.summary()["path"]) == 0
+
+
+def test_a_response_without_signal_is_left_out():
+    fits = [predict(seed).fit(*make_latent(100, 200, seed)) for seed in range(8)]
+    assert all(fit.y_support_[:2].all() for fit in fits)
+    assert sum(bool(fit.y_support_[2]) for fit in fits) <= 1
+
+
+def test_a_column_that_varies_in_one_row_cannot_wreck_new_rows():
+    X, Y = correlated(40, 12, 1)
+    X[:, 11] = 0
+    X[3, 11], Y[3] = 1e-6, Y[3] + 8
+    assert not predict().fit(X, Y).x_support_[11]
+
+
+def test_many_responses_need_no_cap_on_the_components():
+    X = normal(0, 400, 60)
+    Y = X @ normal(1, 60, 200) + normal(2, 400, 200)
+    model = predict().fit(X[:300], Y[:300])
+    assert model.n_components_ > 50
+    assert model.score(X[300:], Y[300:]) > 0.95
+
+
+def test_an_exact_relation_is_found(dtype):
+    X = normal(0, 50, 40).to(dtype)
+    model = predict().fit(X, X[:, 3] - 2 * X[:, 7])
+    assert model.x_support_.nonzero()[:, 0].tolist() == [3, 7]
+    assert model.score(X, X[:, 3] - 2 * X[:, 7]) > 0.9
