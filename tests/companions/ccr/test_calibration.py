@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from sklearn.datasets import load_breast_cancer
 from sklearn.metrics import log_loss
 
 from tests.companions.ccr.problems import close
@@ -45,3 +46,8 @@ def test_log_odds_that_the_held_out_rows_bear_out_stay_as_they_are(method):
 def test_a_given_size_does_not_depend_on_the_folds():
     first, second = (CCR("lda", 2, folds=folds).fit(X[:60], LABELS[:60]) for folds in (5, None))
     assert first.coef_.equal(second.coef_)
+
+
+def test_log_odds_that_the_ridge_holds_back_are_not_enlarged():
+    model, plain = tuned_and_plain("logistic", *load_breast_cancer(return_X_y=True), {})
+    close(model.coef_, plain.coef_)

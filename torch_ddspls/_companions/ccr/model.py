@@ -69,7 +69,8 @@ class CCR(LinearModel):
 
     Attributes:
         n_components_: K, summed over responses, whose components stand side by side.
-        coef_, intercept_: (q, p) and (q,), in raw units.
+        coef_, intercept_: (q, p) and (q,), in raw units. For two classes they give the log-odds,
+            which are shrunk by one factor if the folds chose the model and found it too sure.
         standardized_coef_: (q, p), times sd(x) / sd(y).
         loadings_, component_weights_: (p, K) and (q, K), whose product is `coef_`.
         standardized_loadings_, standardized_component_weights_: The same, for unit variances.

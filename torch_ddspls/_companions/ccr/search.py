@@ -21,7 +21,9 @@ from .sample import Sample, fill_missing
 from .statistics import best_position, fit_statistics
 
 _WHOLE = -1  # the number of a fold that holds out nothing
-_CHI_SQUARE_95 = 3.84  # the 95% point of χ² with one degree of freedom
+# The 99% point of χ² with one degree of freedom. Out-of-fold predictions are not independent, so
+# the 95% point would rescale about a quarter of the fits that need no calibration.
+_CHI_SQUARE_99 = 6.63
 
 
 def _weakest(strength: Tensor, count: int) -> Tensor:
@@ -184,7 +186,7 @@ class Search:
         return replace(curve, predictor_counts=counts.T), pooled[0], smallest[-1] <= curve.selected
 
     def _calibrated(self, fit: CCRFit, log_odds: Tensor) -> CCRFit:
-        """The `fit`, with its log-odds scaled as suits the out-of-fold `log_odds` (rounds · n,).
+        """The `fit`, with its log-odds shrunk as suits the out-of-fold `log_odds` (rounds · n,).
 
         It keeps the method's own coefficients unless a likelihood-ratio test rejects their scale.
         """
@@ -193,7 +195,7 @@ class Search:
         logits, weights = pad(log_odds[:, None], (1, 0)), self.weights.repeat(n_rounds)
         factor = logit_factor(logits, members, weights, n_rows := as_counts(self.weights).sum())
         gains = (members * ((logits * factor).log_softmax(1) - logits.log_softmax(1))).sum(1)
-        if not 2 * n_rows * (weights @ gains) / weights.sum() > _CHI_SQUARE_95:
+        if not (factor < 1 and 2 * n_rows * (weights @ gains) / weights.sum() > _CHI_SQUARE_99):
             return fit
         return replace(
             fit, offset=fit.offset * factor, component_weights=fit.component_weights * factor
