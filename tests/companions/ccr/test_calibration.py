@@ -1,4 +1,4 @@
-"""The scale of the log-odds, where cross-validation has chosen the model."""
+"""The scale of the log-odds of a tuned model, and classes that are never predicted."""
 
 import numpy as np
 import pytest
@@ -7,6 +7,7 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.metrics import log_loss
 
 from tests.companions.ccr.problems import close
+from tests.diagnostics.problems import told
 from torch_ddspls import CCR, StepDown
 
 LABELS = np.arange(1060) % 2
@@ -51,3 +52,14 @@ def test_a_given_size_does_not_depend_on_the_folds():
 def test_log_odds_that_the_ridge_holds_back_are_not_enlarged():
     model, plain = tuned_and_plain("logistic", *load_breast_cancer(return_X_y=True), {})
     close(model.coef_, plain.coef_)
+
+
+@pytest.mark.parametrize("method", ["lda", "logistic"])
+@pytest.mark.parametrize("rare", ["a", "z"])
+def test_a_class_that_is_never_predicted_is_named_and_weights_recover_it(method, rare):
+    is_rare = np.arange(len(X)) < 30
+    rows, y = X[:, -3:] + 0.3 * is_rare[:, None], np.where(is_rare, rare, "common")
+    model = CCR(method, 1, folds=None)
+    assert told(f"never predicts the class {rare!r}", model.fit, rows, y)
+    assert not told("never predicts", model.fit, rows, y, sample_weight=1 + 33 * is_rare)
+    assert model.score(rows[:30], y[:30]) > 0.5

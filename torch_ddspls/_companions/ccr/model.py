@@ -45,6 +45,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def _warn_of_unpredicted(state: CCRState) -> None:
+    """Warn of each response whose model has components, yet gives all training rows one class."""
+    for j, name in enumerate(state.target_names):
+        second = state.predictor[j, state.roles[j] == TRAINING] > 0
+        if state.records[j]["n_components"] and len(second.unique()) == 1:
+            label = (state.classes or [])[not second[0]]
+            warn(
+                f"The model never predicts the class {label!r} of {name!r} on its training rows. "
+                "Balance the classes with sample_weight, or give predict another cut_point."
+            )
+
+
 class CCR(LinearModel):
     """Correlated Component Regression, with cross-validation and step-down selection.
 
@@ -255,6 +267,8 @@ class CCR(LinearModel):
                 warn(f"No component was built for {name!r}, so its prediction is a constant.")
             elif built < count and not automatic and self.step_down is None:
                 warn(f"The data allow only {built} of {count} components for {name!r}.")
+        if state.classes is not None:
+            _warn_of_unpredicted(state)
         width = state.n_components_ if automatic else count * len(state.records)
         self._commit(replace(state, n_score_columns=width, fill=data.fill))
         return self
