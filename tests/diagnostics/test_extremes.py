@@ -115,3 +115,16 @@ def test_stream_names_the_column_of_a_row_that_it_did_not_keep():
 def test_real_data_do_not_warn(name):
     data = np.load(reference.path(f"real/{name}.npz"))
     assert not told("extreme", PLS(3).fit, data["X"], data["Y"])
+
+
+@pytest.mark.parametrize("name", ["scglr", "panel"])
+def test_an_extreme_covariate_is_named(name):
+    (X, y), rows = latent(60), np.arange(60)
+    given = {"groups": rows // 5, "sample_weight": rows > 0}
+    given |= {"dates": rows % 5} if name == "panel" else {}
+    model, covariates = MODELS[name](), pd.DataFrame(X[:, :2], columns=["age", "dose"])
+    covariates.iloc[0, 0] = -999  # in a row of weight 0
+    assert not told("extreme", model.fit, X[:, 2:], y, covariates=covariates, **given)
+    covariates.iloc[17, 1] = -999
+    (message,) = told("extreme", model.fit, X[:, 2:], y, covariates=covariates, **given)
+    assert message.startswith("covariates") and "-999 at row 17, column 1 ('dose')" in message

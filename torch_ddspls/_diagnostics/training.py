@@ -64,13 +64,17 @@ def _warn_of_cells(
 
 
 def warn_of_extremes(
-    data: TrainingData, support: Tensor | None = None, weights: Tensor | None = None
+    data: TrainingData,
+    support: Tensor | None = None,
+    weights: Tensor | None = None,
+    covariates: Matrix | None = None,
 ) -> None:
     """Name the extreme rows and cells that change a fit.
 
     Args:
         support: (p,) the columns that the fit uses. Without it, every extreme cell counts.
         weights: (n,) in place of those of the data, with 0 for the rows that the fit left out.
+        covariates: (n, r) columns that enter the fit beside X.
     """
     X, Y, given = data.given_x, data.y.values, data.weights if weights is None else weights
     with fitting(X.device):
@@ -87,7 +91,11 @@ def warn_of_extremes(
             return name_row(row if used is None else int(used[row]), data.index)
 
         named: list[int] = []
-        for block, values, names in (("X", X, data.x.names), ("Y", Y, data.y.names)):
+        tables = [("X", X, data.x.names), ("Y", Y, data.y.names)]
+        if covariates is not None:
+            own = covariates.values if used is None else covariates.values[used]
+            tables.append(("covariates", own, covariates.names))
+        for block, values, names in tables:
             is_numeric = values.numel() and (block == "X" or data.classes is None)
             if not is_numeric or (found := find_extremes(values, weights)) is None:
                 continue

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ..._base.linear import Output
 from ..._diagnostics.cap import is_worth_adding, warn_of_cap
-from ..._diagnostics.training import warn_of_extremes
 from ..._inputs.arrays import Data
 from ..._inputs.options import check_count, check_integer
 from ..._inputs.splits.folds import read_folds
@@ -205,7 +204,7 @@ class SCGLR(GeneralizedModel):
         fit = fit_problem(problem, settings, count, first, self.progress)
         chosen = {f"{name}_": getattr(settings, name) for name in TUNED}
         state = SCGLRState.of(fit, problem.data, cv_choice=None, **chosen)
-        warn_of_extremes(problem.data, state.x_support_)
+        problem.warn_of_extremes(state.x_support_)
         self._commit(state if found is None else state.validated(found))
         return self
 

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ..._base.linear import Output
-from ..._diagnostics.training import warn_of_extremes
 from ..._inputs.arrays import Data
 from ..._report.tables.summary import Summary
 from ..._report.tables.weights import Weights
@@ -158,7 +157,7 @@ class PanelGLMM(GeneralizedModel):
         first = read_starts(starts, problem.x)
         fit = fit_panel(problem, dates, *self._plan(), first, self.progress)
         state = PanelState.of(fit, problem.data)
-        warn_of_extremes(problem.data, state.x_support_)
+        problem.warn_of_extremes(state.x_support_)
         self._commit(state)
         return self
 

@@ -6,8 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
+from ..._diagnostics.training import warn_of_extremes
 from ..._inputs.arrays import Data, column_names, select_columns, to_tensor
-from ..._inputs.checks import read_beside
+from ..._inputs.checks import Matrix, read_beside
 from ..._inputs.containers import spelling
 from ..._inputs.labels import label_list
 from ..._inputs.pairing import check_counters
@@ -38,6 +39,11 @@ class Problem:
         names = ("x", "y", "size", "covariates", "weights")
         parts: dict[str, Any] = {name: getattr(self, name)[keep] for name in names}
         return replace(self, groups=None if self.groups is None else self.groups[keep], **parts)
+
+    def warn_of_extremes(self, support: Tensor) -> None:
+        """Name the extreme cells and rows that change a fit which uses these columns (p,) of X."""
+        covariates = Matrix(self.covariates, self.covariate_names, False)
+        warn_of_extremes(self.data, support, covariates=covariates)
 
 
 def _refuse(
