@@ -150,6 +150,7 @@ ENCODERS = {
     "module": Sentences,
     "method": lambda: Sentences().forward,
     "partial": lambda: partial(Sentences.forward, None),
+    "partial of a module": lambda: partial(Sentences()),
     "parallel": lambda: nn.DataParallel(Sentences()),
     "compiled": lambda: torch.compile(Sentences(), backend="eager"),
     "traced": scripted,

@@ -133,7 +133,7 @@ class Encoder:
     Between calls, every module is in the mode that it had.
     """
 
-    def __init__(self, encoder: Callable[[Any], Any]) -> None:
+    def __init__(self, encoder: Callable[..., Any]) -> None:
         self._call, self._modules, owner = encoder, _find_modules(encoder), _owner(encoder)
         owners = self._modules if owner is None else [owner]
         weights = [tensor for module in owners for tensor in module.parameters()]

@@ -1,6 +1,7 @@
 """Which named inputs an encoder takes as keyword arguments."""
 
 from collections.abc import Collection
+from functools import partial
 from inspect import Parameter, signature
 from typing import Any
 
@@ -13,6 +14,8 @@ _VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
 
 def _parameters(encoder: Any) -> list[Parameter]:
     """Those of a function or of `forward`, seen through wrappers such as `DataParallel`."""
+    if isinstance(encoder, partial) and isinstance(encoder.func, nn.Module):
+        encoder = partial(encoder.func.forward, *encoder.args, **encoder.keywords)
     is_module = isinstance(encoder, nn.Module)
     try:
         found = list(signature(encoder.forward if is_module else encoder).parameters.values())
