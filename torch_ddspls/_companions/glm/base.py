@@ -56,7 +56,7 @@ class GeneralizedModel(LinearModel):
         if self.n_components_:
             return (self.x_scores_ @ self.y_loadings_.T).abs().amax(0)
         # A ridge fit keeps no scores. This is 4 sds of its predictor, for uncorrelated columns.
-        return 4 * (self.coef_ * self.x_scale_).norm(dim=1)
+        return 4 * (self.coef_ * self.x_scale_).square().sum(1).sqrt()
 
     def _predict(self, X: Data, as_layer: bool = False, **data: Data) -> Tensor:
         """Predictions for X, with the keywords of `predict`."""
