@@ -137,3 +137,10 @@ def test_the_loss_warns_of_any_column_of_integers_but_a_module_does_not(y, recwa
     assert not recwarn.list
     with pytest.warns(FitWarning, match="If they are class labels"):
         FUNCTIONS["oob_loss"](y)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_an_array_of_distinct_integers_is_no_set_of_class_codes(name):
+    prices = (1e5 + 1e4 * X[:, 0]).long()
+    assert_close(FUNCTIONS[name](prices.numpy()), FUNCTIONS[name](prices.double()))

@@ -167,8 +167,9 @@ def check_class_codes(Y: Data, name: str, any_integers: bool = False) -> None:
     """Warn of a single integer response that seems to hold the codes of 3 or more classes.
 
     Those are a tensor that repeats 0, 1, 2, …, or with `any_integers` any 3 different values.
+    An array or a list must also repeat them, since it is seldom a small batch.
     """
-    if not isinstance(Y, Tensor):
+    if not (is_tensor := isinstance(Y, Tensor)):
         if not any_integers or torch.compiler.is_compiling():
             return
         is_nested = isinstance(Y, list | tuple) and any(isinstance(row, Tensor) for row in Y)
@@ -180,8 +181,8 @@ def check_class_codes(Y: Data, name: str, any_integers: bool = False) -> None:
         return
     levels = Y.to_dense().unique().tolist()
     codes = [level for level in levels if level != IGNORE_LABEL]
-    are_codes = codes == list(range(len(codes))) and 2 * len(codes) <= len(Y)
-    if len(levels) > 2 and (any_integers or are_codes):
+    repeats, are_codes = 2 * len(codes) <= len(Y), codes == list(range(len(codes)))
+    if len(levels) > 2 and ((repeats or is_tensor) if any_integers else (repeats and are_codes)):
         warn(
             f"{name} holds integers, which are fitted as quantities. If they are class labels, "
             "the result depends on how the classes are numbered: use DDSPLSClassifier, or pass "
