@@ -142,8 +142,9 @@ class SparseModel(LatentModel):
         """The report on the fit, as text, HTML, plain values, JSON or data frames.
 
         Its tables are "components", "explained_variance", "responses", "variables", "errors" and
-        "coefficients"; also "pruning" after that. A classifier has "confusion" for "errors".
-        A fit on a dict also has "blocks".
+        "coefficients". `criterion="predict"` adds "path", and "prune" adds "pruning". A classifier
+        has "confusion" in place of "errors", and "labels" if a row has several. A fit on a dict
+        also has "blocks".
 
         Examples:
             >>> from torch_ddspls import DDSPLS, datasets
@@ -158,15 +159,16 @@ class SparseModel(LatentModel):
         """Draw the fit, and return the matplotlib figure without showing it.
 
         Args:
-            kind: "overview"; "pruning"; against λ, "criterion", "q2", "r2", "q2_component",
-                "r2_component" or "proportion"; "x_weights", "y_weights", "x_loadings" or
-                "y_loadings"; "predictions", "coefficients", "scores", "selection",
-                "explained_variance", "outliers" or "blocks".
+            kind: "overview"; against the number of columns, "path" or "pruning"; against λ,
+                "criterion", "q2", "r2", "q2_component", "r2_component" or "proportion";
+                "x_weights", "y_weights", "x_loadings" or "y_loadings"; "predictions",
+                "coefficients", "scores", "selection", "explained_variance", "outliers" or
+                "blocks"; and for a classifier "reliability".
             ax: None for a new figure, an `Axes`, or a sequence with one for each panel.
             **options: `components`, numbered from 1, for curves, weights, loadings and scores.
                 `responses`, names or positions, for "predictions" and "coefficients", which also
                 takes `standardized`. `color` (n,) and `biplot` for "scores". New rows `X` (m, p)
-                for "scores" and "outliers", and with their `Y` for "predictions".
+                for "scores" and "outliers", and with their `Y` for "predictions" and "reliability".
 
         Examples:
             >>> from matplotlib import pyplot
@@ -211,7 +213,8 @@ class SparseModel(LatentModel):
                 collective.assert_same({"the model": self._saved_name, "sharded": sharded, **facts})
             read = partial(self._read, target=self._target)
             device = torch.device(self.device or "cpu")
-            yield Fitter(read_settings(self._options()), read, collective, sharded, device)
+            settings = read_settings(self._options(), self._target == "classes")
+            yield Fitter(settings, read, collective, sharded, device)
 
     def _forget(self) -> None:
         super()._forget()
@@ -242,9 +245,11 @@ class SparseModel(LatentModel):
             loader: Gives pairs of inputs (batch, ...) and targets (batch,) or (batch, q), or
                 dicts with "X" and "Y". A dict may also hold "sample_weight" and "groups". A third
                 item of a tuple is a dict of those, or floating-point weights (batch,).
-            encoder: Turns inputs into features (batch, p). Its modules run in eval mode and
-                without gradients, on inputs of their device and precision. It gets the keys of a
-                dict, or the mask of (inputs, mask, targets), as keywords if it names them.
+            encoder: Turns inputs into features (batch, p), as `LayerFeatures` does. Its modules
+                run in eval mode and without gradients, on inputs of their device and precision. It
+                gets the keys of a dict, or the mask of (inputs, mask, targets), as keywords if it
+                names them. With features (batch, tokens, p) and targets (batch, tokens), the rows
+                are the tokens, less padding and those labelled −100.
             **fit_options: As for `fit`. Entries for each row need a loader that keeps their order.
 
         Examples:
