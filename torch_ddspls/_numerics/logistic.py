@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
-from torch.nn.functional import softplus
+from torch.nn.functional import pad, softplus
 
-from .moments import safe_divide
+from .moments import safe_divide, safe_rsqrt
 
 _MEMORY, _MOST_STEPS = 8, 100
 #: A search ends when the fall that it expects is below `_PROGRESS` of its first, but within these
@@ -29,7 +29,7 @@ def log_loss(logits: Tensor, targets: Tensor, multilabel: bool) -> Tensor:
 
 
 def _minimize(objective: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor) -> Tensor:
-    """The minima (b, k) of b convex functions, which give their values (b, 1) and gradients.
+    """The minima (b, k) of b smooth functions, which give their values (b, 1) and gradients.
 
     There is no line search. A step that does not descend is undone, and the next is shorter. Each
     function stops by itself, so its result does not depend on the others in the batch.
@@ -62,30 +62,67 @@ def _minimize(objective: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor) -
     return x
 
 
-def fit_logistic(
-    rows: Tensor, targets: Tensor, weights: Tensor, penalty: float, start: Tensor, multilabel: bool
-) -> Tensor:
-    """The coefficients (b, m, K) with the least mean log loss + penalty·‖coefficients‖²/2.
+class LogisticObjective:
+    """The mean log loss + penalty·‖slopes‖²/2, of coefficients (b, m, K).
 
-    The first column of `rows` (b, n, m) is 1, and has no penalty. It is fastest if the others are
-    uncorrelated. `targets` (n, K) are probabilities, and `weights` (b, n, 1) sum to 1.
+    The first column of `rows` (b, n, m) is 1, and has no penalty. The search is fastest if the
+    others are uncorrelated. `targets` (n, K) are probabilities, and `weights` (b, n, 1) sum to 1.
     """
-    penalties = torch.full_like(start[0, :, :1], penalty)
-    penalties[0] = 0
-    weighted = (rows * weights).mT
-    observed, at_start = weighted @ targets, probabilities(rows @ start, multilabel)
-    curvature = (weighted * rows.mT) @ at_start.addcmul_(at_start, at_start, value=-1)
-    unit = curvature.add_(penalties).clamp_min_(torch.finfo(rows.dtype).eps).rsqrt_()
 
-    def objective(x: Tensor) -> tuple[Tensor, Tensor]:
-        coef = x.view_as(start) * unit
-        logits = rows @ coef
-        fitted, pull = probabilities(logits, multilabel), coef * penalties
-        if multilabel:
+    def __init__(self, rows: Tensor, targets: Tensor, weights: Tensor, multilabel: bool) -> None:
+        self.rows, self._weights, self._multilabel = rows, weights, multilabel
+        self._weighted = (rows * weights).mT
+        self._observed, self._squares = self._weighted @ targets, self._weighted * rows.mT
+        self._is_slope = pad(torch.ones_like(rows[0, 0, 1:, None]), (0, 0, 1, 0))
+
+    def _evaluate(self, coef: Tensor, penalty: float) -> tuple[Tensor, Tensor]:
+        """The value (b, 1) and the gradient."""
+        logits, pull = self.rows @ coef, coef * self._is_slope * penalty
+        fitted = probabilities(logits, self._multilabel)
+        if self._multilabel:
             normalizers = softplus(logits).sum(2, keepdim=True)
         else:  # the log of the sum of the exponentials, from the class that has the most of it
             normalizers = logits.amax(2, keepdim=True) - fitted.amax(2, keepdim=True).log_()
-        value = (normalizers * weights).sum(1) + ((pull / 2 - observed) * coef).sum((1, 2))[:, None]
-        return value, pull.baddbmm_(weighted, fitted).sub_(observed).mul_(unit).flatten(1)
+        rest = ((pull / 2 - self._observed) * coef).sum((1, 2))[:, None]
+        gradient = pull.baddbmm_(self._weighted, fitted).sub_(self._observed)
+        return (normalizers * self._weights).sum(1) + rest, gradient
 
-    return _minimize(objective, (start / unit).flatten(1)).view_as(start) * unit
+    def _curvature(self, coef: Tensor, penalty: float) -> Tensor:
+        """The diagonal of the Hessian."""
+        fitted = probabilities(self.rows @ coef, self._multilabel)
+        curvature = self._squares @ fitted.addcmul_(fitted, fitted, value=-1)
+        return curvature.add_(self._is_slope, alpha=penalty).clamp_min_(torch.finfo(coef.dtype).eps)
+
+    def minimum(self, penalty: float, start: Tensor) -> Tensor:
+        """The best coefficients."""
+        unit = self._curvature(start, penalty).rsqrt_()
+
+        def objective(x: Tensor) -> tuple[Tensor, Tensor]:
+            value, gradient = self._evaluate(x.view_as(start) * unit, penalty)
+            return value, gradient.mul_(unit).flatten(1)
+
+        return _minimize(objective, (start / unit).flatten(1)).view_as(start) * unit
+
+    def low_rank_minimum(self, penalty: float, start: Tensor, axes: Tensor) -> Tensor:
+        """The directions (b, m − 1, k) of the best slopes of rank k, at a local minimum.
+
+        The search begins with the slopes of `start` projected on orthonormal `axes` (b, k, K).
+        """
+        left, right = start[:, 1:] @ axes.mT, torch.cat([start[:, :1], axes], 1)
+        curvature = self._curvature(torch.cat([start[:, :1], left @ axes], 1), penalty)
+        of_right = torch.cat([curvature[:, :1], left.square().mT @ curvature[:, 1:]], 1)
+        unit = torch.cat([(curvature[:, 1:] @ axes.square().mT).flatten(1), of_right.flatten(1)], 1)
+        unit = safe_rsqrt(unit, unit > 0)
+
+        def factors(x: Tensor) -> tuple[Tensor, Tensor]:
+            first, second = (x * unit).tensor_split([left[0].numel()], 1)
+            return first.reshape_as(left), second.reshape_as(right)
+
+        def objective(x: Tensor) -> tuple[Tensor, Tensor]:
+            U, V = factors(x)
+            value, G = self._evaluate(torch.cat([V[:, :1], U @ V[:, 1:]], 1), penalty)
+            parts = G[:, 1:] @ V[:, 1:].mT, G[:, :1], U.mT @ G[:, 1:]
+            return value, torch.cat([part.flatten(1) for part in parts], 1).mul_(unit)
+
+        first = safe_divide(torch.cat([left.flatten(1), right.flatten(1)], 1), unit)
+        return factors(_minimize(objective, first))[0]

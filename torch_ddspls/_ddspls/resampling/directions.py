@@ -105,11 +105,15 @@ class Components:
         return Components(*(part[:, :, :count] for part in vars(self).values()))
 
     def extended(self, space: ScoreSpace, mask: Tensor, count: int) -> "Components":
-        """Up to `count`, with further PLS directions on the columns of `mask`, of loading 0."""
+        """Up to `count`, with further components on the columns of `mask`, whose loadings are 0.
+
+        They have the most variance among many PLS directions. The next PLS directions themselves
+        would fit the noise of Y, and mislead a model that is trained on them.
+        """
         R = self.weights.shape[2]
         if count <= R:
             return self
-        found = krylov_basis(space, mask, self.weights, -(-count // R))
+        found = krylov_basis(space, mask, self.weights, 2 + 3 * count // R)
         weights, scores = (part[:, :, R:] for part in found)
         variances = space.paired(self.scores, self.scores)
         for _ in range(2):

@@ -1,13 +1,15 @@
 """The models of all splits for labels: logistic regressions on PLS scores of their own columns."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..._numerics.calibration import logit_factor, shift_and_factor
 from ..._numerics.moments import safe_divide
 from .averaged_fits import AveragedFits, Splits
-from .directions import Components, krylov_basis, principal_axes
+from .directions import Components, krylov_basis
 from .final_models import FinalModels
 from .logistic_path import LogisticPath, LogisticProblem
 
@@ -21,11 +23,26 @@ class LogisticFit:
     penalty: float
     held_out: Tensor  # (n, K), each row's logits in the first fold that left it out, or else 0
 
+    def calibrated(self, problem: LogisticProblem) -> "LogisticFit":
+        """With the one factor on the logits that suits the held-out ones best.
+
+        A penalty that is best for telling the classes apart makes the probabilities too timid.
+        Several labels also get one shift, or the factor would make the rare ones rarer.
+        """
+        weights = problem.weights * self.held_out.any(1)
+        logits, shift = self.held_out.where(weights[:, None] > 0, 0), weights.new_zeros(())
+        if problem.multilabel:
+            shift, factor = shift_and_factor(logits, problem.targets, weights)
+        else:
+            factor = logit_factor(logits, problem.targets, weights, math.inf)
+        intercepts, held_out = (part * factor + shift for part in (self.intercepts, logits))
+        return LogisticFit(intercepts, self.coef * factor, self.penalty, held_out)
+
 
 class LogisticModels(FinalModels):
     """Call `loss` to compare penalties, and then `choose`.
 
-    If `is_too_wide` then, do both again: the models are refitted on their first `n_components`.
+    If `is_too_wide` then, do both again: the models are refitted on their best `n_components` scores.
     """
 
     def __init__(
@@ -55,7 +72,7 @@ class LogisticModels(FinalModels):
             basis = none.weights, none.scores
         elif round_:
             rank = self._n_components or 0
-            first = self._directions(splits, part, 0)[0][:, :, :rank]
+            first = self._path(splits, part, 0).best_weights(self._chosen[0], rank)
             basis = krylov_basis(space, first, first, 1)
         else:
             subset = self._fits.projection(splits, part).leading.subset(self._size)
@@ -78,19 +95,12 @@ class LogisticModels(FinalModels):
         """Settle on one of the penalties."""
         self._chosen.append(index)
 
-    def _directions(self, splits: Splits, part: slice, round_: int) -> tuple[Tensor, Tensor]:
-        """The weights and scores of the principal components of the logits."""
-        path = self._path(splits, part, round_)
-        slopes = path.coefficients(self._chosen[round_])[:, None, 1:].mT
-        logits = slopes @ path.scores
-        axes = principal_axes(self._fits.space(splits).products(logits, logits))[1]
-        axes = axes[:, :, : min(self._rank, slopes.shape[3])] @ slopes
-        return axes @ path.weights, axes @ path.scores
-
     def _principal(self, splits: Splits, part: slice) -> Components:
-        """Their Y loadings are those of least squares, so that R² and Q² keep their meaning."""
-        space = self._fits.space(splits)
-        weights, scores = self._directions(splits, part, len(self._chosen) - 1)
+        """Those of the logits, with the Y loadings of least squares, which R² and Q² need."""
+        space, path = self._fits.space(splits), self._path(splits, part, len(self._chosen) - 1)
+        slopes, axes = path.axes(self._chosen[-1])
+        axes = axes[:, :, : min(self._rank, slopes.shape[3])] @ slopes
+        weights, scores = axes @ path.weights, axes @ path.scores
         loadings = safe_divide(
             space.products(scores, space.y), space.paired(scores, scores)[..., None]
         )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._numerics.logistic import fit_logistic, log_loss
+from ..._numerics.logistic import LogisticObjective, log_loss
 from .directions import principal_axes
 from .scores import ScoreSpace
 
@@ -39,11 +39,13 @@ class LogisticPath:
         if rank:
             axes = principal_axes(space.products(self.scores, self.scores))[1][:, :, :rank]
             self.weights, self.scores = axes @ self.weights, axes @ self.scores
+        self._variances = space.paired(self.scores, self.scores)[:, :, None]
         inside, self._outside = problem.weights * ~left_out, problem.weights * left_out
-        self._inside = (inside / inside.sum(1, keepdim=True).clamp_min(1e-30))[..., None]
+        inside = (inside / inside.sum(1, keepdim=True).clamp_min(1e-30))[..., None]
         values = space.rows(self.scores)[:, 0].mT.where(problem.weights[:, None] > 0, 0)
-        self._rows = pad(values, (1, 0), value=1)
-        shares = (self._inside.mT @ problem.targets).clamp_min(1e-30)
+        rows = pad(values, (1, 0), value=1)
+        self._objective = LogisticObjective(rows, problem.targets, inside, problem.multilabel)
+        shares = (inside.mT @ problem.targets).clamp_min(1e-30)
         intercepts = shares.logit() if problem.multilabel else shares.log()
         self._solutions = [pad(intercepts, (0, 0, 0, values.shape[2]))]
 
@@ -51,16 +53,27 @@ class LogisticPath:
         """(b, 1 + m, K) at one of the penalties: the intercepts, and the slopes of the scores."""
         problem, solutions = self._problem, self._solutions
         for penalty in problem.penalties[len(solutions) - 1 : index + 1]:
-            data, start = (self._rows, problem.targets, self._inside), solutions[-1]
+            start = solutions[-1]
             if len(solutions) > 2:  # the penalties fall by equal factors
                 start = 2 * start - solutions[-2]
-            found = fit_logistic(*data, penalty, start, problem.multilabel)
+            found = self._objective.minimum(penalty, start)
             solutions.append(found if problem.multilabel else found - found.mean(2, keepdim=True))
         return solutions[index + 1]
 
+    def axes(self, index: int) -> tuple[Tensor, Tensor]:
+        """The slopes (b, 1, K, m), and the principal axes (b, 1, K, K) of their logits."""
+        slopes = self.coefficients(index)[:, None, 1:].mT
+        return slopes, principal_axes(slopes * self._variances @ slopes.mT)[1]
+
+    def best_weights(self, index: int, rank: int) -> Tensor:
+        """The weights (b, 1, rank, p) of the scores that give the best model of that rank."""
+        start, axes = self.coefficients(index), self.axes(index)[1][:, 0, :rank]
+        directions = self._objective.low_rank_minimum(self._problem.penalties[index], start, axes)
+        return directions.mT[:, None] @ self.weights
+
     def logits(self, index: int) -> Tensor:
         """Those (b, n, K) of all rows."""
-        return self._rows @ self.coefficients(index)
+        return self._objective.rows @ self.coefficients(index)
 
     def loss(self, index: int) -> Tensor:
         """The sum (b,) of the log losses of the rows that were left out."""

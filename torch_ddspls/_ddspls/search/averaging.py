@@ -84,13 +84,14 @@ def _choose_size(
 
 
 def _choose_penalty(models: LogisticModels, count: int) -> None:
-    """Lower the penalty until a step gains little of what the held-out log loss has fallen."""
+    """Lower the penalty until the held-out log loss has clearly passed its minimum.
+
+    On spectra the loss can level off, and fall again once the small components count.
+    """
     losses = [models.loss(0)]
-    for index in range(1, count):
-        losses.append(models.loss(index))
-        if not losses[-2] - losses[-1] > rules.TOLERANCE * (losses[0] - losses[-1]):
-            break
-    models.choose(int(np.argmin(losses)))
+    while len(losses) < count and losses[-1] < (1 + rules.TOLERANCE) * min(losses[:-1] or losses):
+        losses.append(models.loss(len(losses)))
+    models.choose(int(np.nanargmin(losses)))
 
 
 def _finish(
@@ -107,6 +108,7 @@ def _finish(
     if models.is_too_wide:
         _choose_penalty(models, len(problem.penalties))
     logistic = models.logistic()
+    logistic = logistic.calibrated(problem) if size else logistic
     return (fit := models.fit(0)), logistic, models.summary(fit)
 
 

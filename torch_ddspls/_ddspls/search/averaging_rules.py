@@ -164,7 +164,7 @@ def logistic_problem(data: Dataset[Any], n: float, variance: float) -> LogisticP
     """The labels, as if one more row had random ones. That keeps all logits finite."""
     Y, multilabel = data.error_y, data.training.classes is None
     targets = Y.lerp(torch.full_like(Y, 1 / (2 if multilabel else Y.shape[1])), 1 / (n + 1))
-    penalties = (variance * 10 ** np.arange(1, -6, -0.5)).tolist()
+    penalties = (variance * 10 ** np.arange(1, -8, -0.5)).tolist()
     return LogisticProblem(targets, data.error_weights, multilabel, penalties)
 
 
