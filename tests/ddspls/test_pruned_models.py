@@ -42,7 +42,7 @@ def model():
 
 
 def test_the_empty_default_model_names_a_remedy_that_works(model):
-    with pytest.warns(FitWarning, match='predicts the mean.*criterion="prune"'):
+    with pytest.warns(FitWarning, match='predicts the mean.*criterion="predict"'):
         assert DDSPLS(random_state=0).fit(X[:60], Y[:60, 0]).n_components_ == 0
     assert model.tuning_.rule == "prune"
     assert model.x_support_.sum() < 100
@@ -103,7 +103,7 @@ def test_nothing_within_max_features_beats_chance():
     "options", [{}, {"criterion": "auto"}, {"criterion": "prune", "lambdas": [0]}]
 )
 def test_max_features_needs_pruning(options):
-    with pytest.raises(ValueError, match='max_features needs criterion="prune"'):
+    with pytest.raises(ValueError, match='max_features needs criterion="predict" or "prune"'):
         DDSPLS(max_features=5, **options)
 
 

@@ -63,7 +63,7 @@ def search(X, Y, folds):
     """The raw coefficients (q, p), the order of the columns, and the Q² of each size."""
     (n, p), q, y_sd = X.shape, Y.shape[1], Y.std(0, ddof=1)
     splits = [Split(X, Y / y_sd, folds != fold) for fold in range(-1, folds.max() + 1)]
-    grid, correlation = rules.candidate_grid(p, q, 1.0), np.atleast_2d(np.corrcoef(Y.T))
+    grid, correlation = rules.candidate_grid(p, q, 1.0, False), np.atleast_2d(np.corrcoef(Y.T))
     models = [candidates(split, grid) for split in splits]
     errors = np.array([list(map(s.errors, own)) for s, own in zip(splits, models, strict=True)])
     averages, effective = [], q**2 / np.square(correlation).sum()

@@ -35,7 +35,7 @@ def test_it_warns_once_with_both_errors_and_the_remedy(options, dtype):
     (message,) = underfit_warnings(X, y, lambda_floor=0.4, **options)
     own, dense = (float(word.rstrip(".")) for word in message.split() if word[0].isdigit())
     assert dense < 0.05 < 0.3 < own
-    assert 'criterion="prune"' in message
+    assert 'criterion="predict"' in message
 
 
 @pytest.mark.parametrize(

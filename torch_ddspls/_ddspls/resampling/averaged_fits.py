@@ -52,6 +52,7 @@ class AveragedFits:
     def __init__(self, data: Dataset[Any], resamples: Resamples) -> None:
         self.data, self._resamples, self._build = data, resamples, partial(_start, data)
         self.whole = data.batch(data.whole, 0).scores(data.varies)
+        self._cross = self.whole.with_x(self.whole.y)
         self._plan = self._batches(0, 0, 0)
         self.own = resamples.own  # this rank's share of values for all splits
         every = torch.arange(len(data.varies), device=data.like.device)
@@ -113,7 +114,7 @@ class AveragedFits:
         The columns are spread evenly over the ranks of their covariances with Y.
         """
         space = self.whole
-        strength = space.with_x(self._basis @ space.y).square_().sum(2).float()
+        strength = self._cross.square().sum(2).float()
         order = strength.masked_fill_(~self._used, -1).argsort(dim=2, descending=True, stable=True)
         x = space.columns(order[..., : self.n_columns : math.ceil(self.n_columns / count)])
         values = torch.linalg.eigvalsh(space.products(x, x)[0, 0].cpu())
@@ -123,7 +124,7 @@ class AveragedFits:
         """That of each response (q,) with any column of X, in the whole sample."""
         space = self.whole
         scale = safe_rsqrt(space.variances, space.variances > 0)
-        largest = space.with_x(space.y).mul_(scale).abs_().amax(3)[0, 0]
+        largest = (self._cross * scale).abs_().amax(3)[0, 0]
         return np.asarray(self._resamples.agreed(largest.cpu().double()))
 
     def reduce_responses(self, count: int) -> tuple[Array, Array]:

@@ -22,13 +22,11 @@ def principal_axes(gram: Tensor) -> tuple[Tensor, Tensor]:
     return values * is_real, axes * is_real[..., None]
 
 
-def krylov_basis(
-    space: ScoreSpace, mask: Tensor, start: Tensor, depth: int
-) -> tuple[Tensor, Tensor]:
+def krylov_basis(space: ScoreSpace, start: Tensor, depth: int) -> tuple[Tensor, Tensor]:
     """Orthonormal weights (b, 1, depth·r, p) that span `start`, Σ·`start`, …; and their scores.
 
-    Σ is cov(X, X) on the columns of `mask` (b, 1, 1, p). A weight vector that would add nothing
-    to the span is 0. From the r rows of cov(Y, X), this is the span of the PLS weights.
+    Σ is cov(X, X). From the r rows of cov(Y, X), this is the span of the PLS weights. A weight
+    vector that would add nothing to the span is 0.
     """
     (b, _, r, p), limits = start.shape, torch.finfo(start.dtype)
     basis, block = start.new_empty(b, depth * r, p), start[:, 0]
@@ -36,7 +34,7 @@ def krylov_basis(
     identity = torch.eye(r, dtype=start.dtype, device=start.device)
     for k in range(0, depth * r, r):
         if k:
-            block = space.with_x(scores[-1]).mul_(mask)[:, 0]
+            block = space.with_x(scores[-1])[:, 0]
         noise = block.square().sum(2).mul_((16 + 4 * r) * limits.eps).add_(limits.tiny)
         for _ in range(2):  # the second pass removes the rounding of the first
             if k:
@@ -104,8 +102,8 @@ class Components:
         """The first components."""
         return Components(*(part[:, :, :count] for part in vars(self).values()))
 
-    def extended(self, space: ScoreSpace, mask: Tensor, count: int) -> "Components":
-        """Up to `count`, with further components on the columns of `mask`, whose loadings are 0.
+    def extended(self, space: ScoreSpace, count: int) -> "Components":
+        """Up to `count`, with further components whose loadings are 0.
 
         They have the most variance among many PLS directions. The next PLS directions themselves
         would fit the noise of Y, and mislead a model that is trained on them.
@@ -113,7 +111,7 @@ class Components:
         R = self.weights.shape[2]
         if count <= R:
             return self
-        found = krylov_basis(space, mask, self.weights, 2 + 3 * count // R)
+        found = krylov_basis(space, self.weights, 2 + 3 * count // R)
         weights, scores = (part[:, :, R:] for part in found)
         variances = space.paired(self.scores, self.scores)
         for _ in range(2):

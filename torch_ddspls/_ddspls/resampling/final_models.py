@@ -37,7 +37,9 @@ class FinalModels:
         found = splits.components.first(self._n_predictive)
         if self._n_predictive < (self._n_components or 0):
             subset = self._fits.projection(splits, part).leading.subset(self._size)
-            found = found.extended(space, subset.widened(subset.mask), self._n_components or 0)
+            found = replace(found, weights=subset.of(found.weights))
+            found = found.extended(subset.space, self._n_components or 0)
+            found = replace(found, weights=subset.widened(found.weights))
         return found
 
     def fit(self, negligible: float) -> ComponentFit:

@@ -73,12 +73,11 @@ class LogisticModels(FinalModels):
         elif round_:
             rank = self._n_components or 0
             first = self._path(splits, part, 0).best_weights(self._chosen[0], rank)
-            basis = krylov_basis(space, first, first, 1)
+            basis = krylov_basis(space, first, 1)
         else:
             subset = self._fits.projection(splits, part).leading.subset(self._size)
-            start = subset.space.with_x(space.y).mul_(subset.mask)
             depth = min(self._depth, -(-self._size // self._rank))
-            weights, scores = krylov_basis(subset.space, subset.mask, start, depth)
+            weights, scores = krylov_basis(subset.space, subset.space.with_x(space.y), depth)
             basis = subset.widened(weights), scores
         splits.logistic.append(
             LogisticPath(space, basis, rank, self._problem, splits.batch.left_out)

@@ -10,6 +10,8 @@ from .forward import NestedRidge, forward_selection
 from .ridge_fits import LeadingColumns, RidgeFits
 from .scores import ScoreSpace
 
+_POOL = 1000  # forward selection chooses among so many columns with the largest coefficients
+
 
 @dataclass(frozen=True)
 class ProjectionOptions:
@@ -39,11 +41,15 @@ class Projection:
         self.space, self.basis, self.observed = space, basis, basis @ space.y
         self._average, self._target = average, target
         self._penalty = penalty = average.new_full((1,), options.penalty)
-        first = forward_selection(space, target, penalty, options.greedy_sizes, average)
         squares = average.square().sum(2)
+        by_size = (-squares).float().argsort(dim=2, stable=True)
+        pool = LeadingColumns(space, by_size).subset(_POOL)
+        first = forward_selection(
+            pool.space, target, penalty, options.greedy_sizes, pool.of(average)
+        )
+        first = pool.columns[first]
         rank = torch.arange(first.shape[2], device=first.device).expand_as(first)
-        later = (-squares).float().argsort(dim=2, stable=True).argsort(2) + first.shape[2]
-        self.order = later.scatter_(2, first, rank).argsort(2)
+        self.order = (by_size.argsort(2) + first.shape[2]).scatter_(2, first, rank).argsort(2)
         self._squares, self._depth = squares.gather(2, self.order), options.depth
         self.leading = LeadingColumns(space, self.order)
         self._nested = NestedRidge.of(space, first, penalty, target, self.observed, average)

@@ -53,7 +53,7 @@ class ColumnSubset:
         self, start: Tensor, depth: int, y: Tensor, penalties: Tensor
     ) -> tuple[RidgeFits, Tensor]:
         """The fits of `y` within `depth` blocks of PLS weights from `start`, and their scores."""
-        weights, x = krylov_basis(self.space, self.mask, start, depth)
+        weights, x = krylov_basis(self.space, start, depth)
         solutions = solve_penalized(self.space.products(x, x), self.space.products(y, x), penalties)
         return RidgeFits(solutions, self.columns, lambda own: own @ weights), x
 
@@ -80,7 +80,7 @@ class LeadingColumns:
         ranks, best = self._ranks
         columns = (best < size).nonzero()[:, 0].to(ranks.device, non_blocking=True)
         mask = (ranks.index_select(2, columns) < size)[:, None].to(self._space.y.dtype)
-        space = self._space if len(columns) == len(best) else self._space.restricted(columns)
+        space = self._space.restricted(columns, mask)
         self._subset = size, ColumnSubset(space, columns, mask, len(best))
         return self._subset[1]
 
@@ -95,7 +95,7 @@ class LeadingColumns:
         space, columns, (r, d) = self._space, self.order[..., :size], y.shape[2:]
         if min(size, d) > max(EXACT_SIDE, 2 * depth * r):
             subset = self.subset(size)
-            start = subset.space.with_x(y).mul_(subset.mask) if cross is None else subset.of(cross)
+            start = subset.space.with_x(y) if cross is None else subset.of(cross)
             return subset.ridge(start, depth, y, penalties)
         if size <= d:
             x = space.columns(columns)

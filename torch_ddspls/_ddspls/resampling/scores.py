@@ -40,8 +40,8 @@ class ScoreSpace(ABC):
         """Two tensors whose plain inner products are the `products` of these scores."""
 
     @abstractmethod
-    def restricted(self, columns: Tensor) -> "ScoreSpace":
-        """A space whose `combine` and `with_x` have only the `columns` (u,) of X."""
+    def restricted(self, columns: Tensor, mask: Tensor) -> "ScoreSpace":
+        """The space of only the ascending `columns` (u,) of X, times `mask` (b, 1, 1, u)."""
 
     def products(self, first: Tensor, second: Tensor, held_out: bool = False) -> Tensor:
         """Of all pairs of scores, (b, A, r, s): covariances in the bag, or sums out of it."""

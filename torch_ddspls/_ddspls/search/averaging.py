@@ -39,7 +39,7 @@ class _Average:
     """What the folds say of the average of the candidate models."""
 
     gains: Array  # (q,), what it takes off each response's errors in all folds
-    penalty: float  # the geometric mean over the models, with their weights
+    penalty: float  # that of the projection
     n_responses: float  # the effective number
     depth: int  # of the `CandidateGrid`
 
@@ -48,8 +48,10 @@ def _average(fits: AveragedFits, data: Dataset[Any], n: float) -> _Average:
     """Average the candidates. Of many responses, only the needed principal components count."""
     q, eps = data.n_responses, torch.finfo(data.like.dtype).eps
     count = q if q <= 2 * rules.FIRST_COMBINATIONS else rules.FIRST_COMBINATIONS
+    unshared = rules.unshared_variance(fits.spectrum(rules.SPECTRUM_COLUMNS), n)
+    is_noisy = fits.n_columns > n and unshared > rules.NOISY * fits.mean_variance
     while True:
-        grid = rules.candidate_grid(fits.n_columns, count, fits.mean_variance)
+        grid = rules.candidate_grid(fits.n_columns, count, fits.mean_variance, is_noisy)
         covariance = fits.reduce_responses(count)[1]
         q_effective = rules.effective_responses(covariance)
         gains, totals = fits.candidate_gains(grid)
@@ -57,12 +59,9 @@ def _average(fits: AveragedFits, data: Dataset[Any], n: float) -> _Average:
         by_response, by_combination = (each.sum(0) for each in fits.average_gains(weights))
         if count >= q or not rules.needs_more_combinations(by_combination, totals.sum((0, 1))):
             shares = weights[0] @ covariance.diagonal() / np.trace(covariance)
-            return _Average(
-                by_response,
-                float(np.exp(shares @ np.log(rules.penalties(grid)))),
-                q_effective,
-                grid.depth,
-            )
+            mean_penalty = float(np.exp(shares @ np.log(rules.penalties(grid))))
+            penalty = rules.projection_penalty(mean_penalty, unshared, fits.mean_variance)
+            return _Average(by_response, penalty, q_effective, grid.depth)
         count = min(q, 4 * count)
 
 
@@ -144,10 +143,9 @@ def average_and_project(
     average, kept = _average(fits, data, n), totals > 0
     if not options.classifies:
         kept = rules.predictable(average.gains, totals, fits.largest_correlations(), n, p)
-    gain, spectrum = average.gains[kept].sum(), fits.spectrum(rules.SPECTRUM_COLUMNS)
-    most = min(p, options.max_features or p)
+    gain, most = average.gains[kept].sum(), min(p, options.max_features or p)
     projection = ProjectionOptions(
-        penalty=rules.projection_penalty(average.penalty, spectrum, n, fits.mean_variance),
+        penalty=average.penalty,
         greedy_sizes=rules.growing_sizes(p, rules.PROJECTION_STEPS),
         depth=max(1, average.depth // 2),
         rank=None

@@ -21,9 +21,10 @@ FORWARD_PENALTIES = (1e-5, 0.005, 0.2)
 SCREENED_PENALTIES = (1e-5, 3e-4, 0.005, 0.04, 0.2, 1.0, 5.0)  # each times √size / 3
 MOST_FORWARD, FEWEST_SCREENED = 100, 16  # numbers of columns
 SINGLE_STEPS, PROJECTION_STEPS = 20, 50  # of forward selection, before it adds several at once
-PLS_COMPONENTS, MOST_BLOCKS = 64, 16  # for a ridge regression that is too large to solve
+PLS_COMPONENTS = 60  # for a ridge regression that is too large to solve
 FIRST_COMBINATIONS = 40  # of the responses, if they are more than twice as many
 SPECTRUM_COLUMNS = 128  # from which to estimate the variance that columns do not share
+NOISY = 0.1  # the share of its variance that a noisy column has to itself
 SHARPNESS = 0.05  # of the weights in the average
 TOLERANCE = 0.015  # of the explained or the unexplained variance, whichever is smaller
 EVIDENCE = 7.0  # in n·Q²: what chance seldom gives
@@ -44,13 +45,22 @@ def path_sizes(most: int) -> list[int]:
     return sorted(size for size in {*range(1, 21), *rounded, most} if size <= most)
 
 
-def pls_depth(r: int) -> int:
-    """The blocks of r PLS components within which to fit a large ridge regression."""
-    return min(MOST_BLOCKS, max(2, math.ceil(PLS_COMPONENTS / r)))
+def pls_depth(r: int, count: int = PLS_COMPONENTS) -> int:
+    """The blocks of r PLS components that give about `count` of them."""
+    return min(count // 2, max(2, math.ceil(count / r)))
 
 
-def candidate_grid(p: int, r: int, mean_variance: float) -> CandidateGrid:
-    """The models to average, on p columns and for r responses."""
+def unshared_variance(spectrum: Array, n: float) -> float:
+    """What a column does not share with the others, from the lower half of their eigenvalues."""
+    leading = max(1, int(min(n, len(spectrum)) / 2))
+    return float(2 * spectrum[:-leading].clip(min=0).sum() / len(spectrum))
+
+
+def candidate_grid(p: int, r: int, mean_variance: float, is_noisy: bool) -> CandidateGrid:
+    """The models to average, on p columns and for r responses.
+
+    Where the columns outnumber the rows and each `is_noisy`, few PLS components suffice.
+    """
     halves = {round(p / 2**power) for power in range(p.bit_length())}
     screened = sorted(size for size in halves if size >= min(p, FEWEST_SCREENED))
     factors = (np.sqrt(screened) / 3).clip(min=1)
@@ -60,7 +70,7 @@ def candidate_grid(p: int, r: int, mean_variance: float) -> CandidateGrid:
         forward_penalties=[penalty * mean_variance for penalty in FORWARD_PENALTIES],
         screened_sizes=screened,
         screened_penalties=(penalties * mean_variance).tolist(),
-        depth=pls_depth(r),
+        depth=pls_depth(r, PLS_COMPONENTS // (3 if is_noisy else 1)),
     )
 
 
@@ -150,13 +160,11 @@ def predictable(
     return is_kept & (totals > 0)
 
 
-def projection_penalty(mean_penalty: float, spectrum: Array, n: float, variance: float) -> float:
+def projection_penalty(mean_penalty: float, unshared: float, variance: float) -> float:
     """The models' mean penalty, between four times a column's unshared variance and its `variance`.
 
     New rows vary in the directions in which the training rows do not. The penalty stands for that.
     """
-    leading = max(1, int(min(n, len(spectrum)) / 2))
-    unshared = 2 * spectrum[:-leading].clip(min=0).sum() / len(spectrum)
     return float(min(max(mean_penalty, 4 * unshared), variance))
 
 

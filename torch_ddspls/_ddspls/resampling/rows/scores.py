@@ -18,17 +18,16 @@ class RowScores(ScoreSpace):
         self._values, self.y = x.block.values.mT, y[:, None]  # (p, n)
         self.inside, self._outside = inside[:, None], outside[:, None]
         self._inv_std, self._centre = (x.inv_std * used)[:, None, None], x.centre[:, None, None]
-        self._affine = torch.stack([self._inv_std, -self._centre * self._inv_std], 4)[:, 0, 0]
         self.variances = self._inv_std[:, 0].sign()
         if x.block.common is not None:
             squares = inside @ x.block.squares - inside.sum(2, True) * self._centre[:, 0].square()
             self.variances = squares.clamp_min(0) * self._inv_std[:, 0].square()
 
     def columns(self, indices: Tensor) -> Tensor:
-        flat = indices.flatten(1)
-        scale, shift = self._affine.gather(1, flat[..., None].expand(-1, -1, 2)).split(1, 2)
-        values = self._values.index_select(0, flat.flatten()).view(*flat.shape, -1)
-        return values.mul_(scale).add_(shift).view(*indices.shape, -1)
+        places = indices.reshape(len(indices), 1, 1, -1)
+        centre, inv_std = self._centre.gather(3, places).mT, self._inv_std.gather(3, places).mT
+        values = self._values.index_select(0, places.flatten()).view(*centre.shape[:3], -1)
+        return values.sub_(centre).mul_(inv_std).view(*indices.shape, -1)
 
     def combine(self, weights: Tensor) -> Tensor:
         scaled = weights * self._inv_std
@@ -48,8 +47,11 @@ class RowScores(ScoreSpace):
     def factors(self, first: Tensor, second: Tensor, held_out: bool) -> tuple[Tensor, Tensor]:
         return first * (self._outside if held_out else self.inside), second
 
-    def restricted(self, columns: Tensor) -> "RowScores":
+    def restricted(self, columns: Tensor, mask: Tensor) -> "RowScores":
         other = copy.copy(self)
-        other._values = self._values.index_select(0, columns)
-        other._inv_std, other._centre = self._inv_std[..., columns], self._centre[..., columns]
+        if len(columns) < len(self._values):
+            other._values = self._values.index_select(0, columns)
+        other._inv_std = self._inv_std.index_select(3, columns).mul_(mask)
+        other._centre = self._centre.index_select(3, columns)
+        other.variances = self.variances.index_select(2, columns).mul_(mask[:, 0])
         return other
