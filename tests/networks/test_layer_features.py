@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error::torch_ddspls.FitWarning")
 RANDOM = torch.Generator().manual_seed(0)
 IDS, LENGTHS = torch.randint(5, 50, (12, 9), generator=RANDOM), torch.arange(12) % 8 + 2
 MASK, Y = (torch.arange(9) < LENGTHS[:, None]).long(), torch.arange(12) % 2
+LEFT_IDS = torch.stack([row.roll(9 - int(n)) for row, n in zip(IDS, LENGTHS, strict=True)])
 IMAGES = torch.randn(12, 3, 56, 56, generator=RANDOM)
 TEXTS = ["a cat", "the quick brown fox", "where is my card", "no"]
 POOLS = {"mean": lambda h: h.mean(0), "first": lambda h: h[0], "last": lambda h: h[-1]}
@@ -75,8 +76,7 @@ def test_a_network_without_a_mask_is_pooled_under_it(pool, dtype):
     expected = pooled(network(IDS), pool)
     assert_close(features(IDS, mask), expected)
     assert_close(features({"input_ids": IDS, "attention_mask": mask}), expected)
-    left = torch.stack([row.roll(9 - int(n)) for row, n in zip(IDS, LENGTHS, strict=True)])
-    assert_close(features(left, mask.flip(1)), expected)
+    assert_close(features(LEFT_IDS, mask.flip(1)), expected)
     assert_close(features(IDS), torch.stack([*map(POOLS[pool], network(IDS))]))
 
 
@@ -209,6 +209,43 @@ def test_the_axis_of_the_units_in_networks_for_images(kind, path, axes):
 def test_the_axis_of_the_units_after_a_convolution(layers, shape, axes):
     network, x = nn.Sequential(*layers), torch.randn(shape)
     assert_close(LayerFeatures(network, "")(x), network(x).mean(axes))
+
+
+@pytest.mark.parametrize("length", [5, 20])
+def test_a_gate_on_the_channels_leaves_them_first(length):
+    class Gated(nn.Sequential):
+        def forward(self, x):
+            maps = self[0](x)
+            return maps * self[1](maps.mean(2))[..., None]
+
+    network, x = Gated(nn.Conv1d(3, 5, 1), nn.Linear(5, 5)), torch.randn(4, 3, length)
+    assert_close(LayerFeatures(network, "")(x), network(x).mean(2))
+
+
+def test_windows_that_are_encoded_apart_are_tokens():
+    encode = nn.Conv1d(3, 5, 1), nn.Flatten(), nn.Linear(35, 6)
+    network = nn.Sequential(nn.Flatten(0, 1), *encode, nn.Unflatten(0, (4, 9)))
+    x = torch.randn(4, 9, 3, 7)
+    assert_close(LayerFeatures(network, "")(x), network(x).mean(1))
+
+
+def test_left_padding_in_a_layer_that_has_its_channels_first():
+    network, path = tiny.network("squeezebert"), "encoder.layers.0.output"
+    hidden = network(IDS, MASK, output_hidden_states=True).hidden_states[1]
+    for pool in POOLS:
+        assert_close(
+            LayerFeatures(network, path, pool)(LEFT_IDS, MASK.flip(1)), pooled(hidden, pool)
+        )
+    maps = LayerFeatures(network, path, None)(LEFT_IDS, MASK.flip(1))
+    assert_close(maps.mT[MASK.flip(1).bool()], hidden[MASK.bool()])
+
+
+def test_a_layer_that_has_an_axis_for_the_heads():
+    network, path = tiny.network("qwen3"), "layers.0.self_attn.q_norm"
+    whole = LayerFeatures(network, path, None)
+    assert_close(whole(LEFT_IDS, MASK.flip(1))[MASK.flip(1).bool()], whole(IDS, MASK)[MASK.bool()])
+    with pytest.warns(FitWarning, match="pooled as a map.*attention_mask"):
+        LayerFeatures(network, path)(IDS, MASK)
 
 
 def test_a_later_layer_may_work_in_place():

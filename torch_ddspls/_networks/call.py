@@ -34,10 +34,8 @@ def _has_tokens(value: Any, mask: Tensor) -> bool:
     return isinstance(value, Tensor) and value.ndim <= 3 and value.shape[:2] == mask.shape
 
 
-def _rolled(value: Any, mask: Tensor, sign: int) -> Any:
+def _rolled(value: Tensor, mask: Tensor, sign: int) -> Tensor:
     """Tokens (rows, tokens, ...) with the mask's leading padding moved to the end, or back (−1)."""
-    if not _has_tokens(value, mask):
-        return value
     rows, tokens = (torch.arange(size, device=mask.device) for size in mask.shape)
     index = (tokens + sign * mask.int().argmax(1, keepdim=True)) % len(tokens)
     return value[rows[:, None].to(value.device), index.to(value.device)]
@@ -66,13 +64,14 @@ class NetworkCall:
             if not is_right and any(_has_tokens(value, self.mask) for value in inputs):
                 self._left_padded = self.mask
 
-    def _reordered(self, value: Any, sign: int) -> Any:
-        return value if self._left_padded is None else _rolled(value, self._left_padded, sign)
+    def _right_padded(self, value: Any) -> Any:
+        mask = self._left_padded
+        return _rolled(value, mask, 1) if mask is not None and _has_tokens(value, mask) else value
 
     def run(self) -> object:
         """The network's output."""
-        keywords, first = self._keywords, [self._reordered(value, 1) for value in self._first]
-        named = {key: self._reordered(value, 1) for key, value in self._named.items()}
+        keywords, first = self._keywords, [self._right_padded(value) for value in self._first]
+        named = {key: self._right_padded(value) for key, value in self._named.items()}
         others = [key for key in named if key != "attention_mask"]
         if not first and len(others) == 1 and _takes_only_a_tensor(self.network):
             first = [named.pop(others[0])]
@@ -85,9 +84,12 @@ class NetworkCall:
                 named["attention_mask"] = mask
         return self.network(*first, **keywords.accepted(named))
 
-    def in_given_order(self, output: Tensor) -> Any:
+    def in_given_order(self, output: Tensor, unit_axis: int) -> Tensor:
         """A layer's output, with its tokens where the input had them."""
-        return self._reordered(output, -1) if output.ndim == 3 else output
+        mask, axis = self._left_padded, 2 if (output.ndim, unit_axis) == (3, 1) else 1
+        if mask is None or output.ndim < 3 or (len(output), output.shape[axis]) != mask.shape:
+            return output
+        return _rolled(output.movedim(axis, 1), mask, -1).movedim(1, axis)
 
     def warn_of_other_masks(self, output: Tensor) -> None:
         """Warn if tokens are pooled without a mask that came under another name."""

@@ -97,10 +97,10 @@ class LayerFeatures(nn.Module):
             call = NetworkCall(self.network, () if inputs is None else (inputs,), keywords)
         blocks = {}
         for path, output in record_layers(call, self.layers).items():
-            blocks[path] = values = call.in_given_order(output.values)
+            blocks[path] = values = call.in_given_order(output.values, output.unit_axis)
             if self.pool is not None and values.ndim > 2:
-                call.warn_of_other_masks(values)
                 values = values.movedim(output.unit_axis, -1)
+                call.warn_of_other_masks(values)
                 blocks[path] = pool_positions(values, call.mask, self.pool, path)
         return blocks if len(blocks) > 1 else blocks[self.layers[0]]
 

@@ -5,6 +5,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from .._runtime.errors import warn
+
 Pool = Literal["mean", "first", "last"] | None
 POOLS = ("mean", "first", "last", None)
 
@@ -19,6 +21,11 @@ def pool_positions(values: Tensor, mask: Tensor | None, pool: Pool, path: str) -
             raise ValueError(
                 f"Layer {path!r} gives a map over {values.ndim - 2} axes, which has no {pool} "
                 'token. Use pool="mean".'
+            )
+        if mask is not None:
+            warn(
+                f"Layer {path!r} gives {values.ndim} axes, so it is pooled as a map of an image, "
+                "without attention_mask. If it has tokens, use pool=None and pool them yourself."
             )
         return values.mean(tuple(range(1, values.ndim - 1)))
     if mask is None:

@@ -38,11 +38,15 @@ def _first_tensor(output: Any) -> Tensor | None:
     return next((found for found in map(_first_tensor, parts) if found is not None), None)
 
 
-def _unit_axis(shape: Sequence[int], source: Any) -> int:
+def _unit_axis(shape: Sequence[int], source: Any, table_width: int | None) -> int:
     """1 or −1, for an output whose last layer of known layout was `source`.
 
     Tokens have their units last and maps have them first, unless that layer shows otherwise.
+    A later layer that gave a table (rows, `table_width`) counts only if that is the last axis: the
+    table may have been split into tokens, or may be a gate on the channels.
     """
+    if shape[-1] == table_width != shape[1]:
+        return -1
     if len(shape) == 3 and isinstance(source, _CONVOLUTIONS):
         is_first, is_last = (shape[axis] == source.out_channels for axis in (1, -1))
         return 1 if (is_first if is_first != is_last else len(source.kernel_size) == 1) else -1
@@ -55,14 +59,17 @@ def _unit_axis(shape: Sequence[int], source: Any) -> int:
 def record_layers(call: NetworkCall, paths: Sequence[str]) -> dict[str, LayerOutput]:
     """Run the network, and return the output of each layer. Other threads' calls are ignored."""
     calls: dict[str, list[LayerOutput]] = {path: [] for path in paths}
-    thread, source = threading.get_ident(), None
+    thread, source, table_width = threading.get_ident(), None, None
 
     def note_layout(layer: nn.Module, _: Any, output: Any) -> None:
-        nonlocal source
+        nonlocal source, table_width
+        if threading.get_ident() != thread:
+            return
+        if (ndim := getattr(output, "ndim", 0)) == 2:
+            table_width = output.shape[1]
         # Networks for audio transpose their maps for a layer norm, and then back.
-        is_telling = not isinstance(layer, nn.LayerNorm) or getattr(output, "ndim", 0) > 3
-        if is_telling and threading.get_ident() == thread:
-            source = layer
+        elif ndim > 3 or not isinstance(layer, nn.LayerNorm):
+            source, table_width = layer, None
 
     def record(path: str, _: nn.Module, __: Any, output: Any) -> None:
         if threading.get_ident() != thread:
@@ -75,8 +82,8 @@ def record_layers(call: NetworkCall, paths: Sequence[str]) -> dict[str, LayerOut
         if values.is_nested:  # `nn.TransformerEncoder` has dropped the padding
             size = None if call.mask is None else (*call.mask.shape, values.size(-1))
             values = values.to_padded_tensor(0.0, size)
-        # A later layer may work in place.
-        calls[path].append(LayerOutput(values.clone(), _unit_axis(values.shape, source)))
+        axis = _unit_axis(values.shape, source, table_width)
+        calls[path].append(LayerOutput(values.clone(), axis))  # a later layer may work in place
 
     with ExitStack() as hooks:
         for layer in call.network.modules():
