@@ -57,13 +57,13 @@ def test_the_gradient_is_exact(target):
     ("features", "target"),
     [
         (X[:9], torch.tensor([0, 0, 1, 2, 3, 4, 5, 6, 7])),
-        (X[:3], torch.tensor([5, 5, 9])),
+        (X[:8], torch.tensor([5] * 7 + [9])),
         (X[:, :1], LABELS),
         (X[:, :1].expand(48, 5), LABELS),
         (X * (torch.arange(6) < 3), LABELS),
         (torch.randn(8, 500, generator=RANDOM), LABELS[:8]),
     ],
-    ids=["rare classes", "three rows", "one column", "equal columns", "dead units", "wide"],
+    ids=["rare classes", "one row of a class", "one column", "equal columns", "dead units", "wide"],
 )
 def test_awkward_batches_give_a_gradient(features, target, dtype):
     features = features.to(dtype, copy=True).requires_grad_()
@@ -75,9 +75,11 @@ def test_awkward_batches_give_a_gradient(features, target, dtype):
     ("features", "target", "message"),
     [
         (X, LABELS * 0, "2 classes"),
-        (X[:4], LABELS[:4], "2 rows of one class"),
-        (X[:2], Y[:2], "3 rows"),
-        (X, LABELS * 0 - 100, "3 rows"),
+        (X[:8], torch.arange(8), "2 rows of one class"),
+        (X[:7], Y[:7], "8 rows"),
+        (X[:7], LABELS[:7], "8 rows"),
+        (X[:6].view(3, 2, 6), LABELS[:6].view(3, 2), "8 tokens"),
+        (X, LABELS * 0 - 100, "8 rows"),
         (X.view(2, 24, 6), LABELS.view(2, 24), "3 sequences"),
     ],
 )

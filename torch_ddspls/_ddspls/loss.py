@@ -16,6 +16,9 @@ from .._runtime.errors import warn
 from .functions import oob_loss_of_counts
 
 MAX_COMPONENTS = 30  # of the default, since each costs an eigendecomposition for each resample
+# A resample of fewer rows often has two distinct ones. Scaling by their spread can make the
+# gradient thousands of times the usual one, so an epoch's last batch could undo the training.
+MIN_ROWS = 8
 
 
 def _read_rows(features: Any, target: Any) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -93,7 +96,8 @@ class OOBLoss(nn.Module):
     def forward(self, features: Tensor | Mapping[str, Tensor], target: Tensor) -> Tensor:
         """The loss, as a scalar of at least float32.
 
-        A batch that is too small to be resampled gives 1, a gradient of 0 and a warning.
+        A batch of fewer than 8 rows, or one that cannot be resampled, gives 1, a gradient of 0 and
+        a warning.
 
         Args:
             features: (rows, p), or a dict of such blocks. With a target for each token,
@@ -108,7 +112,6 @@ class OOBLoss(nn.Module):
             torch.Size([8, 20])
         """
         X, Y, groups = _read_rows(features, target)
-        n_units = len(X) if groups is None else len(groups.unique())
         strata, rank, lack = None, Y.shape[1:].numel(), None
         if not Y.is_floating_point():
             classes, codes = Y.unique(return_inverse=True)
@@ -116,8 +119,10 @@ class OOBLoss(nn.Module):
             strata, rank = codes if groups is None else None, len(classes) - 1
             if not 1 < len(classes) < len(X):
                 lack = "2 classes, and 2 rows of one class"
-        if n_units < MIN_UNITS:
-            lack = f"{MIN_UNITS} {'rows' if groups is None else 'sequences'} with a target"
+        if len(X) < MIN_ROWS:
+            lack = f"{MIN_ROWS} {'rows' if groups is None else 'tokens'} with a target"
+        elif groups is not None and len(groups.unique()) < MIN_UNITS:
+            lack = f"{MIN_UNITS} sequences with a target"
         if lack:
             warn(f"OOBLoss needs at least {lack} in a batch, so this one gives no gradient.")
             return X[:0].sum(dtype=torch.promote_types(X.dtype, torch.float32)) + 1
