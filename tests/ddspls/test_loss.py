@@ -41,6 +41,14 @@ def test_integers_are_labels_of_any_numbering():
     assert_close(loss({"a": X[:, :2], "b": X[:, 2:]}, LABELS), expected)
 
 
+@pytest.mark.parametrize("dtype", [torch.bool, torch.int64])
+def test_several_labels_of_a_row_are_responses(dtype):
+    labels = (Y > 0).to(dtype)
+    assert_close(loss(X, labels), loss(X, labels.double()))
+    tokens = X.view(12, 4, 6)
+    assert_close(loss(tokens, labels.view(12, 4, 2)), loss(tokens, labels.view(12, 4, 2).double()))
+
+
 def test_ignored_rows_get_no_gradient():
     features, kept = X.clone().requires_grad_(), torch.arange(48) % 5 > 0
     (found := loss(features, LABELS.masked_fill(~kept, -100))).backward()
@@ -159,7 +167,7 @@ def test_the_defaults_train_an_encoder(is_labelled):
         (lambda: loss(X, LABELS.tolist()), "target must be a tensor"),
         (lambda: loss(X.view(48, 2, 3), LABELS), "LayerFeatures"),
         (lambda: loss({"a": X.view(48, 2, 3), "b": X}, LABELS), "LayerFeatures"),
-        (lambda: loss(X, one_hot(LABELS)), "integer labels .* or floating-point responses"),
+        (lambda: loss(X, 2 * one_hot(LABELS)), "integer labels .* or floating-point responses"),
         (lambda: loss(X, LABELS[:9]), "48 rows but target has 9"),
         (lambda: loss(X.log(), LABELS), "NaN at row"),
     ],

@@ -40,10 +40,17 @@ def _read_rows(features: Any, target: Any) -> tuple[Tensor, Tensor, Tensor | Non
         raise ValueError(
             f"features must have shape (rows, columns); got {tuple(X.shape)}.{POOLING_HINT}"
         )
+    if (
+        target.ndim == 2
+        and not target.is_floating_point()
+        and ((target == 0) | (target == 1)).all()
+    ):
+        target = target.float()
     if target.ndim != 1 and not (target.ndim == 2 and target.is_floating_point()):
         raise ValueError(
-            "target must hold integer labels (rows,), or floating-point responses (rows,) or "
-            f"(rows, responses); got {target.dtype} of shape {tuple(target.shape)}."
+            "target must hold integer labels (rows,), zeros and ones (rows, labels), or "
+            "floating-point responses (rows,) or (rows, responses); "
+            f"got {target.dtype} of shape {tuple(target.shape)}."
         )
     check_rows("target", len(target), len(X))
     if target.is_floating_point():
@@ -102,8 +109,9 @@ class OOBLoss(nn.Module):
         Args:
             features: (rows, p), or a dict of such blocks. With a target for each token,
                 (sequences, tokens, p): a sequence is then in the bag or out of it as a whole.
-            target: Integer labels (rows,), of which −100 is left out; or floating-point responses
-                (rows,) or (rows, q). For tokens, (sequences, tokens) takes the place of (rows,).
+            target: Integer labels (rows,), of which −100 is left out; zeros and ones (rows, q)
+                for several labels of a row; or floating-point responses (rows,) or (rows, q). For
+                tokens, (sequences, tokens) takes the place of (rows,).
 
         Examples:
             >>> encoder, X = nn.Linear(20, 8), torch.randn(40, 20)
