@@ -40,6 +40,8 @@ def loader(*columns):
         (DDSPLS(**QUICK), Y),
         (DDSPLS(**QUICK, solver="gram"), Y[..., 0]),
         (DDSPLS(criterion="predict", random_state=0), Y),
+        (DDSPLSClassifier(criterion="predict", random_state=0), LABELS),
+        (DDSPLSClassifier(criterion="predict", random_state=0), (Y > 0).long()),
         (PLS(folds=4, random_state=0), Y),
         (CCR("lda", random_state=0), LABELS),
     ],
@@ -113,11 +115,16 @@ def test_the_layers_of_a_transformer_without_its_padding():
     assert y.equal(LABELS[KEPT]) and extras["groups"].equal(GROUPS)
 
 
+def test_fit_names_what_takes_tokens():
+    with pytest.raises(ValueError, match="each token, fit_loader, extract_features"):
+        DDSPLSClassifier([0.1]).fit(X, TAGS)
+
+
 @pytest.mark.parametrize(
     ("batches", "options", "message"),
     [
         ([(X, TAGS * 0 - 100)], {}, "No token has a target"),
-        ([(X, TAGS[:, :5])], {}, r"Tokens are rows only beside targets \(batch, tokens\)"),
+        ([(X, TAGS[:, :5])], {}, r"beside targets \(batch, tokens\)"),
         ([(X, TAGS), (X[:, 0], TAGS[:, 0])], {}, "Only one of batches 0 and 1 has a target for"),
         ([(X, TAGS), (X[..., :3], TAGS)], {}, "Batch 1 .* the same columns"),
         ([(X, TAGS, torch.ones(9))], {}, "sample_weight .* each sequence or for each token"),

@@ -16,7 +16,8 @@ from .containers import is_blocks
 POOLING_HINT = (
     " Pool the outputs for tokens under the attention mask, and the maps of an image over space: "
     'LayerFeatures(network, "") does so for a network\'s output, or with a path for a layer.'
-    " Use nn.Flatten() only where their size is fixed."
+    " Use nn.Flatten() only where their size is fixed. For a target on each token, fit_loader, "
+    "extract_features and OOBLoss take features (batch, tokens, p) beside targets (batch, tokens)."
 )
 IMPUTE_HINT = (
     'Remove the row, or pass missing="mean" to fill NaN in X with the training means, or "model" '

@@ -93,9 +93,7 @@ def _read_features(
     if len(shape) != 2 or seen.setdefault(name, (column_names(table), shape[1]))[1] != shape[1]:
         raise ValueError(
             f"Batch {index} gives {'features' if name == 'X' else name} of shape {shape}; each "
-            "must be (rows, columns), with the same columns."
-            + POOLING_HINT
-            + " Tokens are rows only beside targets (batch, tokens)." * (len(shape) == 3)
+            f"must be (rows, columns), with the same columns.{POOLING_HINT}"
         )
     return table
 
