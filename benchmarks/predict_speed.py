@@ -28,7 +28,6 @@ from common import (
     read_json,
     target,
 )
-from sklearn.linear_model import RidgeCV
 from workloads import embedding_task, factors, real_set
 
 from torch_ddspls import DDSPLS, DDSPLSClassifier
@@ -107,6 +106,8 @@ def real(_):
 
 
 def pruning(revision):
+    from sklearn.linear_model import RidgeCV  # not at the top, where it would count in the peak
+
     rows, targets = [], []
     with peers.process_of(revision) as pool:
         for name, goal in PRUNING.items():

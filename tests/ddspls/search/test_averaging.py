@@ -6,8 +6,8 @@ import torch
 
 from tests.ddspls.search import literal_averaging
 from torch_ddspls import DDSPLS, FitWarning
-from torch_ddspls._ddspls.estimation import candidates
 from torch_ddspls._ddspls.resampling import candidate_models, ridge_fits
+from torch_ddspls._ddspls.resampling.gram import folds
 from torch_ddspls.datasets import make_latent
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
@@ -30,10 +30,10 @@ def correlated(n, p, q, seed=0):
 @pytest.mark.parametrize(("n", "p", "q"), [(30, 64, 2), (50, 25, 1), (150, 36, 3)])
 def test_it_equals_a_literal_loop(n, p, q):
     """The shapes reach the kernel of the rows, the rows themselves and the folds' Gram matrices."""
-    (X, Y), folds = correlated(n, p, q), np.arange(n) % 5
-    resamples = np.stack([np.flatnonzero(folds != fold) for fold in range(5)])
+    (X, Y), numbers = correlated(n, p, q), np.arange(n) % 5
+    resamples = np.stack([np.flatnonzero(numbers != fold) for fold in range(5)])
     model = predict(n_components=q).fit(X, Y, resamples=resamples)
-    coef, order, q2 = literal_averaging.search(X.numpy(), Y.numpy(), folds)
+    coef, order, q2 = literal_averaging.search(X.numpy(), Y.numpy(), numbers)
     path = model.path_
     assert 1 < model.x_support_.sum() < p
     assert path.order.tolist() == order[: len(path.order)]
@@ -57,7 +57,7 @@ def test_gram_matrices_of_the_folds_change_nothing(monkeypatch):
     X, Y = correlated(200, 30, 2)
     rows = {"sample_weight": torch.arange(200) % 3, "groups": torch.arange(200) // 4}
     folded = [predict(scale=scale).fit(X, Y, **rows) for scale in (True, False)]
-    monkeypatch.setattr(candidates, "folded", lambda data, *_: data)
+    monkeypatch.setattr(folds, "MOST_BUCKETS", 0)
     for model in folded:
         plain = predict(scale=model.scale).fit(X, Y, **rows)
         torch.testing.assert_close(dict(model.named_buffers()), dict(plain.named_buffers()))

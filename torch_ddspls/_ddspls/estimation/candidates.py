@@ -10,10 +10,8 @@ from ..._results.components import ComponentFit
 from ..._runtime.errors import UnderfitWarning, warn
 from ..fit import Path
 from ..resampling.accumulator import ResampleSummary
-from ..resampling.gram.folds import folded
 from ..resampling.interface import Dataset, SweepOptions, ThresholdFits
 from ..resampling.logistic_models import LogisticFit
-from ..resampling.rows.data import RowData
 from ..resampling.scheduler import Array, Resamples
 from ..results import ROWS, Choice, PruningCurve, SelectionPath
 from ..search.averaging import average_and_project
@@ -178,8 +176,6 @@ def by_elimination(data: Dataset[Any], resamples: Resamples, settings: Settings)
 
 def by_averaging(data: Dataset[Any], resamples: Resamples, settings: Settings) -> Candidate:
     """The projection of an average of many models. The first resample is the whole sample."""
-    if isinstance(data, RowData):
-        data = folded(data, resamples.counts, resamples.agreed(resamples.max_memory))
     found = average_and_project(data, resamples, settings.search)
     assert found.summary.scores is not None
     q2 = found.summary.scores[1].tolist()

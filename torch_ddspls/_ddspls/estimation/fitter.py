@@ -18,6 +18,7 @@ from ..._results.outliers import training_outliers
 from ..._runtime.errors import warn
 from ..._runtime.modes import fitting
 from ..resampling.gram.data import GramData
+from ..resampling.gram.folds import FoldedRowData
 from ..resampling.interface import Dataset
 from ..resampling.missing_y import MaskedRowData
 from ..resampling.rows.data import RowData
@@ -86,7 +87,8 @@ class Fitter(Gatherer):
             if is_tall or settings.solver == "gram":
                 data: Dataset[Any] = GramData(self.add(None, training, self.seed()), training)
             else:
-                data = (MaskedRowData if has_missing_y else RowData)(training)
+                rows = FoldedRowData if settings.averages else RowData
+                data = (MaskedRowData if has_missing_y else rows)(training)
             result = estimate(data, counts, settings, self.collective)
         warn_of_extremes(training, result.x_support_)
         return result

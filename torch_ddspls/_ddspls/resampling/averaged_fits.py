@@ -50,6 +50,7 @@ class AveragedFits:
     """
 
     def __init__(self, data: Dataset[Any], resamples: Resamples) -> None:
+        data.prepare(resamples.counts, resamples.agreed(resamples.max_memory))
         self.data, self._resamples, self._build = data, resamples, partial(_start, data)
         self.whole = data.batch(data.whole, 0).scores(data.varies)
         self._cross = self.whole.with_x(self.whole.y)
@@ -118,7 +119,7 @@ class AveragedFits:
         order = strength.masked_fill_(~self._used, -1).argsort(dim=2, descending=True, stable=True)
         x = space.columns(order[..., : self.n_columns : math.ceil(self.n_columns / count)])
         values = torch.linalg.eigvalsh(space.products(x, x)[0, 0].cpu())
-        return self._resamples.agreed(values.double().numpy())
+        return np.asarray(self._resamples.agreed(values.double()))
 
     def largest_correlations(self) -> Array:
         """That of each response (q,) with any column of X, in the whole sample."""

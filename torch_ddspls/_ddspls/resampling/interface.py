@@ -88,6 +88,9 @@ class Dataset(ABC, Generic[State]):
         """The moments that a result needs of all rows, or None if `training` has all rows."""
         return None
 
+    def prepare(self, counts: Tensor, max_memory: int) -> None:
+        """A chance to make the batches of these resamples, and of no others, cheaper."""
+
     def p_value(self, counts: Tensor | None = None) -> float:
         """Of a test that X and Y are unrelated; 1 where there is no test.
 

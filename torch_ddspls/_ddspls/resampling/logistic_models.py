@@ -40,9 +40,9 @@ class LogisticFit:
 
 
 class LogisticModels(FinalModels):
-    """Call `loss` to compare penalties, and then `choose`.
+    """Logistic models. Call `loss` to compare penalties, and then `choose`.
 
-    If `is_too_wide` then, do both again: the models are refitted on their best `n_components` scores.
+    If the models are then `is_too_wide`, do both again to fit them on their best few scores.
     """
 
     def __init__(

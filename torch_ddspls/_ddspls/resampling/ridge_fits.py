@@ -78,7 +78,9 @@ class LeadingColumns:
         if self._subset is not None and self._subset[0] == size:
             return self._subset[1]
         ranks, best = self._ranks
-        columns = (best < size).nonzero()[:, 0].to(ranks.device, non_blocking=True)
+        is_taken = best < size
+        is_taken |= is_taken.float().mean() > 0.7  # then a copy would cost more than it saves
+        columns = is_taken.nonzero()[:, 0].to(ranks.device, non_blocking=True)
         mask = (ranks.index_select(2, columns) < size)[:, None].to(self._space.y.dtype)
         space = self._space.restricted(columns, mask)
         self._subset = size, ColumnSubset(space, columns, mask, len(best))
@@ -93,7 +95,9 @@ class LeadingColumns:
         `cross` (b, 1, r, p) is the covariance of y and X, if it is known.
         """
         space, columns, (r, d) = self._space, self.order[..., :size], y.shape[2:]
-        if min(size, d) > max(EXACT_SIDE, 2 * depth * r):
+        side, length = sorted((size, d))
+        # Both costs are per entry of these columns: of the exact solutions, and of the components.
+        if side > EXACT_SIDE and side * (1 + len(penalties) * side / length) > 12 * depth * r:
             subset = self.subset(size)
             start = subset.space.with_x(y) if cross is None else subset.of(cross)
             return subset.ridge(start, depth, y, penalties)

@@ -1,44 +1,44 @@
-"""Rows that far outnumber their columns, whose folds are fitted from Gram matrices."""
+"""Rows whose folds are fitted from Gram matrices, if the rows far outnumber the columns."""
 
 import torch
 from torch import Tensor
 
+from ..interface import ResampleBatch
 from ..rows.data import RowData
 from .operators import GramBatch, GramMatrices
 
-_MOST_BUCKETS = 32
+MOST_BUCKETS = 32
 
 
 class FoldedRowData(RowData):
-    """`RowData` for fixed resamples. The rows in one of the `buckets` count alike in each."""
+    """The rows that count alike in every resample form a bucket, with one Gram matrix."""
 
-    def __init__(self, data: RowData, buckets: Tensor) -> None:
-        vars(self).update(vars(data))
-        x, y, members = self.start.x, self.start.y, buckets.argsort(stable=True)
-        sizes = buckets.bincount()
-        self._first = members[sizes.cumsum(0) - sizes]
-        rows = torch.cat(
-            [torch.ones_like(self.weights)[:, None], x.standardized(), y.standardized()], 1
-        )
-        roots, device = self.weights.sqrt()[:, None], rows.device
+    _grams: GramMatrices | None = None
+
+    def prepare(self, counts: Tensor, max_memory: int) -> None:
+        n, m = len(self.weights), 1 + len(self.varies) + self.n_responses
+        needed = m * (n + (MOST_BUCKETS + 12 * len(counts)) * m) * self.like.element_size()
+        if n < 3 * m or 2 * needed > max_memory or len(counts) > MOST_BUCKETS:
+            return
+        buckets = counts.cpu().unique(dim=1, return_inverse=True)[1]
+        if len(sizes := buckets.bincount()) > MOST_BUCKETS:
+            return
+        members, roots = buckets.argsort(stable=True), self.weights.sqrt()[:, None]
+        self._first = members[sizes.cumsum(0) - sizes]  # a row of each bucket
+        blocks = torch.ones_like(roots), self.start.x.standardized(), self.start.y.standardized()
+        rows, device = torch.cat(blocks, 1), roots.device
         parts = (rows[own] * roots[own] for own in members.to(device).split(sizes.tolist()))
         products = torch.stack([part.T @ part for part in parts])
         ones = None if self.unit is None else torch.ones_like(self.variances)
         self._grams = GramMatrices(products, len(self.varies), (rows, buckets.to(device)), ones)
 
-    def batch(self, counts: Tensor, spare: int) -> GramBatch:  # type: ignore[override]
+    def batch(self, counts: Tensor, spare: int) -> ResampleBatch:
+        if self._grams is None:
+            return super().batch(counts, spare)
         return GramBatch(self._grams, counts[:, self._first], spare)
 
     def score_footprint(self) -> tuple[int, int, int]:
+        if self._grams is None:
+            return super().score_footprint()
         m, n = self._grams.products.shape[1], len(self.weights)
         return 3 * m, 7 * m * m + 3 * self.n_responses * n, len(self.varies)
-
-
-def folded(data: RowData, counts: Tensor, max_memory: int) -> RowData:
-    """The form of `data` in which the resamples with these `counts` (B, n) are fitted fastest."""
-    n, m = len(data.weights), 1 + len(data.varies) + data.n_responses
-    needed = m * (n + (_MOST_BUCKETS + 12 * len(counts)) * m) * data.like.element_size()
-    if n < 3 * m or 2 * needed > max_memory or len(counts) > _MOST_BUCKETS:
-        return data
-    buckets = counts.cpu().unique(dim=1, return_inverse=True)[1]
-    return FoldedRowData(data, buckets) if buckets.max() < _MOST_BUCKETS else data

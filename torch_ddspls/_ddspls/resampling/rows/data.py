@@ -11,7 +11,7 @@ from ...._inputs.training import TrainingData
 from ...._numerics.deflation import Deflation
 from ...._results.components import ComponentFit, component_fit
 from ...fit import Path, PathCache, add_components, add_ridge, start_fit
-from ..interface import Dataset, SweepOptions
+from ..interface import Dataset, ResampleBatch, SweepOptions
 from ..scheduler import Resamples
 from . import association, operators
 from .floor import NoiseFloor
@@ -81,7 +81,7 @@ class RowData(Dataset[Deflation]):
     def threshold_fits(self, resamples: Resamples, options: SweepOptions) -> RowThresholdFits:
         return RowThresholdFits(self, resamples, options)
 
-    def batch(self, counts: Tensor, spare: int) -> operators.RowBatch:
+    def batch(self, counts: Tensor, spare: int) -> ResampleBatch:
         return operators.RowBatch(self.start, self.weights, counts, spare)
 
     def footprint(self, size: int, depth: int, spare: int) -> tuple[int, int]:
