@@ -63,7 +63,9 @@ def search(X, Y, folds):
     """The raw coefficients (q, p), the order of the columns, and the Q² of each size."""
     (n, p), q, y_sd = X.shape, Y.shape[1], Y.std(0, ddof=1)
     splits = [Split(X, Y / y_sd, folds != fold) for fold in range(-1, folds.max() + 1)]
-    grid, correlation = rules.candidate_grid(p, q, 1.0, False), np.atleast_2d(np.corrcoef(Y.T))
+    unshared = 2 * np.linalg.eigvalsh(splits[0].cov)[: -(min(n, p) // 2)].sum() / p
+    grid = rules.candidate_grid(p, q, 1.0, p > n and unshared > rules.NOISY)
+    correlation = np.atleast_2d(np.corrcoef(Y.T))
     models = [candidates(split, grid) for split in splits]
     errors = np.array([list(map(s.errors, own)) for s, own in zip(splits, models, strict=True)])
     averages, effective = [], q**2 / np.square(correlation).sum()
@@ -82,7 +84,6 @@ def search(X, Y, folds):
     totals = sum(split.errors(0 * averages[0]) for split in splits)
     kept = rules.predictable(gains(averages), totals, abs(splits[0].cross).max(0), n, p)
     averages = [average * kept for average in averages]
-    unshared = 2 * np.linalg.eigvalsh(splits[0].cov)[: -(min(n, p) // 2)].sum() / p
     penalty, paths = min(max(mean_penalty, 4 * unshared), 1), []
     for split, average in zip(splits, averages, strict=True):
         matrix = split.cov + penalty * np.eye(p)

@@ -14,9 +14,15 @@ from .scores import ScoreSpace, penalized_factor
 _ROUNDING = 1000  # in eps of a column's variance: what is left of it after so many updates
 
 
-def _pull(centre: Tensor, columns: Tensor, penalties: Tensor) -> Tensor:
-    """α·b₀ on columns (b, A, k), as (b, A, k, r)."""
-    return centre.mT.take_along_dim(columns[..., None], 2) * penalties[:, None, None]
+def _factorize(
+    space: ScoreSpace, columns: Tensor, penalties: Tensor, y: Tensor, centre: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The scores of `columns` (b, A, k), and the `factor` and `slopes` of a `NestedRidge`."""
+    x = space.columns(columns)
+    factor, cross = penalized_factor(space.products(x, x), penalties), space.products(y, x)
+    if centre is not None:
+        cross.addcmul_(centre.take_along_dim(columns[:, :, None], 3), penalties[:, None, None])
+    return x, factor, torch.linalg.solve_triangular(factor, cross.mT, upper=False)
 
 
 def forward_selection(
@@ -24,56 +30,39 @@ def forward_selection(
 ) -> Tensor:
     """The columns (b, A, k) in the order in which they enter. Each step reaches one of the `sizes`.
 
-    This is a Cholesky factorization of cov(X, X) + α·I with pivoting. A column would lower the
-    objective by the squares of its covariances with the residuals, over the variance that it has
-    left. After a step of one column both are updated by one product with X, whatever the number of
-    responses. After a larger step only the covariances are, and they are computed anew.
+    A column would lower the objective by the squares of its covariances with the residuals, over
+    the variance that it has left. Steps of one column come first, and update both by one product
+    with X: they are a Cholesky factorization of cov(X, X) + α·I with pivoting. After a larger step
+    only the covariances change, and they are computed anew.
     """
-    (b, _, _, d), A = y.shape, len(penalties)
-    alpha = penalties[:, None]
-    least = torch.add(alpha, space.variances, alpha=_ROUNDING * torch.finfo(y.dtype).eps)
-    left = space.variances + least
-
-    def squared_covariances(residuals: Tensor) -> Tensor:
-        covariances = space.with_x(residuals)
-        if centre is not None:
-            covariances = covariances.addcmul(centre, alpha[..., None])
-        return covariances.square_().sum(2)
-
-    squares, residuals = squared_covariances(y).expand_as(left).clone(), y.repeat(1, A, 1, 1)
-    scores = y.new_empty(b, A, sizes[-1], d)  # of the columns so far, each given the earlier ones
-    steps, k = [], 0
-    for size in sizes:
-        columns = (squares / left).topk(size - k).indices
-        steps.append(columns)
+    (b, _, r, _), A, p = y.shape, len(penalties), space.variances.shape[2]
+    alpha, n_single = penalties[:, None, None], sum(k == size for k, size in enumerate(sizes, 1))
+    least = alpha.add(space.variances[:, None], alpha=_ROUNDING * torch.finfo(y.dtype).eps)
+    pull = alpha * (y.new_zeros(()) if centre is None else centre)
+    # One gather then reads all that a step needs of its column.
+    table = y.new_empty(b, A, 1 + r + n_single, p)
+    left, cross, loadings = table.split([1, r, n_single], 2)
+    torch.add(space.variances[:, None], least, out=left)
+    torch.add(space.with_x(y), pull, out=cross)
+    taken, steps = torch.zeros_like(left), []
+    for k, size in zip([0, *sizes], sizes, strict=False):
+        gains = taken.addcdiv(cross.square().sum(2, keepdim=True), left)
+        columns = gains.max(3, keepdim=True)[1] if k < n_single else gains.topk(size - k)[1]
+        steps.append(columns[:, :, 0])
         if size == sizes[-1]:
             break
-        x = space.columns(columns)
-        overlap, slopes = space.products(x, scores[:, :, :k]), space.products(x, residuals)
-        if centre is not None:
-            slopes += _pull(centre, columns, penalties)
-        new = x - overlap @ scores[:, :, :k]
-        if size == k + 1:
-            scale = left.gather(2, columns).rsqrt_()[..., None]
-            new, slopes = new.mul_(scale), slopes.mul_(scale)
-            change = (new * (slopes @ slopes.mT)).sub_(slopes @ residuals, alpha=2)
-            loadings, changes = space.with_x(torch.cat([new, change], 2)).unbind(2)
-            if centre is not None:
-                changes = changes.addcmul((slopes @ centre)[:, :, 0], alpha, value=-2)
-            squares.addcmul_(loadings, changes).scatter_(2, columns, -torch.inf)
-            left.addcmul_(loadings, loadings, value=-1).clamp_(min=least)
-            residuals.addcmul_(slopes.mT, new, value=-1)
+        taken.scatter_(3, columns, -torch.inf)
+        if k < n_single:
+            own = table.gather(3, columns.expand(-1, -1, 1 + r + k, -1))
+            scale, new = own[:, :, :1].rsqrt(), space.with_x(space.columns(steps[-1]))
+            earlier = own[:, :, 1 + r :].mT @ loadings[:, :, :k]
+            new = torch.mul(new.sub_(earlier), scale, out=loadings[:, :, k : k + 1])
+            cross.addcmul_(own[:, :, 1 : 1 + r] * scale, new, value=-1)
+            left.addcmul_(new, new, value=-1).clamp_(min=least)
         else:
-            gram = space.products(x, x) - overlap @ overlap.mT
-            gram.diagonal(0, 2, 3).add_(least.gather(2, columns) - alpha)
-            factor = penalized_factor(gram, penalties)
-            new, slopes = (
-                torch.linalg.solve_triangular(factor, part, upper=False).nan_to_num_(0, 0, 0)
-                for part in (new, slopes)
-            )
-            residuals -= slopes.mT @ new
-            squares = squared_covariances(residuals).scatter_(2, torch.cat(steps, 2), -torch.inf)
-        scores[:, :, k:size], k = new, size
+            x, factor, slopes = _factorize(space, torch.cat(steps, 2), penalties, y, centre)
+            coef = torch.linalg.solve_triangular(factor.mT, slopes, upper=True).nan_to_num_(0, 0, 0)
+            cross = space.with_x(y - coef.mT @ x).add_(pull)
     return torch.cat(steps, 2)
 
 
@@ -96,12 +85,7 @@ class NestedRidge:
         centre: Tensor | None = None,
     ) -> "NestedRidge":
         """The models are fitted to the scores `y`, and their errors are those of `observed`."""
-        x = space.columns(columns)
-        factor = penalized_factor(space.products(x, x), penalties)
-        cross = space.products(y, x).mT
-        if centre is not None:
-            cross = cross + _pull(centre, columns, penalties)
-        slopes = torch.linalg.solve_triangular(factor, cross, upper=False)
+        x, factor, slopes = _factorize(space, columns, penalties, y, centre)
         scores = torch.linalg.solve_triangular(factor.mT, x.mT, upper=True, left=False).mT
         gram = space.products(scores, scores, held_out=True).tril_()
         gram.diagonal(0, 2, 3).div_(2)

@@ -17,8 +17,8 @@ from .elimination_rules import LEVEL
 
 N_FOLDS = 5
 # Penalties are in mean variances of the columns.
-FORWARD_PENALTIES = (1e-5, 0.005, 0.2)
-SCREENED_PENALTIES = (1e-5, 3e-4, 0.005, 0.04, 0.2, 1.0, 5.0)  # each times √size / 3
+SMALL_PENALTIES = (1e-5, 3e-4, 0.005)  # forward selection takes the first and the last
+LARGE_PENALTIES = (0.04, 0.2, 1.0, 5.0)  # and the second of these
 MOST_FORWARD, FEWEST_SCREENED = 100, 16  # numbers of columns
 SINGLE_STEPS, PROJECTION_STEPS = 20, 50  # of forward selection, before it adds several at once
 PLS_COMPONENTS = 60  # for a ridge regression that is too large to solve
@@ -59,15 +59,19 @@ def unshared_variance(spectrum: Array, n: float) -> float:
 def candidate_grid(p: int, r: int, mean_variance: float, is_noisy: bool) -> CandidateGrid:
     """The models to average, on p columns and for r responses.
 
-    Where the columns outnumber the rows and each `is_noisy`, few PLS components suffice.
+    Where the columns outnumber the rows and each `is_noisy`, few PLS components suffice, and
+    the small penalties all give the same models.
     """
     halves = {round(p / 2**power) for power in range(p.bit_length())}
     screened = sorted(size for size in halves if size >= min(p, FEWEST_SCREENED))
+    small = SMALL_PENALTIES[1:2] if is_noisy else SMALL_PENALTIES
     factors = (np.sqrt(screened) / 3).clip(min=1)
-    penalties = np.c_[np.outer(factors, SCREENED_PENALTIES), np.ones_like(factors)]
+    penalties = np.c_[np.outer(factors, small + LARGE_PENALTIES), np.ones_like(factors)]
     return CandidateGrid(
         forward_sizes=growing_sizes(p, SINGLE_STEPS),
-        forward_penalties=[penalty * mean_variance for penalty in FORWARD_PENALTIES],
+        forward_penalties=[
+            penalty * mean_variance for penalty in (*small[::2], LARGE_PENALTIES[1])
+        ],
         screened_sizes=screened,
         screened_penalties=(penalties * mean_variance).tolist(),
         depth=pls_depth(r, PLS_COMPONENTS // (3 if is_noisy else 1)),
@@ -86,8 +90,11 @@ def prior(grid: CandidateGrid) -> Array:
     At each size, forward selection and screening weigh the same, and soft thresholding half that.
     """
     widths = np.diff(np.log([0.7, *grid.forward_sizes])).clip(max=math.log(2) / 2)
-    forward = np.repeat(widths / len(FORWARD_PENALTIES), len(FORWARD_PENALTIES))
-    screened = [*[1 / len(SCREENED_PENALTIES)] * len(SCREENED_PENALTIES), 0.5]
+    n_forward, n_screened = len(grid.forward_penalties), len(grid.screened_penalties[0]) - 1
+    forward, screened = (
+        np.repeat(widths / n_forward, n_forward),
+        [1 / n_screened] * n_screened + [0.5],
+    )
     return np.concatenate([forward, np.tile(screened, len(grid.screened_sizes)) * math.log(2)])
 
 

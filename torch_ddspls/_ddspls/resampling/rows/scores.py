@@ -33,7 +33,7 @@ class RowScores(ScoreSpace):
         return (scaled @ self._values).sub_(scaled @ self._centre.mT)
 
     def with_x(self, scores: Tensor) -> Tensor:
-        return self.times_x(scores * self.inside)
+        return times(scores * self.inside, self._values.mT).mul_(self._inv_std)  # they sum to 0
 
     def times_x(self, rows: Tensor) -> Tensor:
         """Vectors (b, A, r, n) times the standardized columns."""
