@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 from torch.nn.functional import pad
 
 from ..._numerics.leading import gram_eigh, largest_entry_sign
 from ..._numerics.moments import safe_divide
-from .scores import ScoreSpace
+from .scores import ScoreSpace, take
 
 
 def principal_axes(gram: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,20 +32,25 @@ def krylov_basis(space: ScoreSpace, start: Tensor, depth: int) -> tuple[Tensor, 
     (b, _, r, p), limits = start.shape, torch.finfo(start.dtype)
     basis, block = start.new_empty(b, depth * r, p), start[:, 0]
     scores: list[Tensor] = []
+    tiny, rounding = start.new_full((), limits.tiny**0.5), (16 + 4 * r) * limits.eps
     identity = torch.eye(r, dtype=start.dtype, device=start.device)
+
+    def orthonormal(block: Tensor, earlier: Tensor, noise: Tensor) -> Tensor:
+        """A row that adds less than the `noise` to the span of those before comes out short."""
+        if earlier.shape[1]:
+            block = block.baddbmm_(block @ earlier.mT, earlier, alpha=-1)
+        gram = block @ block.mT
+        gram.diagonal(0, 1, 2).add_(noise)
+        factor = torch.linalg.cholesky_ex(gram)[0]
+        return torch.bmm(torch.linalg.solve_triangular(factor, identity, upper=False), block)
+
     for k in range(0, depth * r, r):
         if k:
             block = space.with_x(scores[-1])[:, 0]
-        noise = block.square().sum(2).mul_((16 + 4 * r) * limits.eps).add_(limits.tiny)
-        for _ in range(2):  # the second pass removes the rounding of the first
-            if k:
-                block = block.baddbmm_(block @ basis[:, :k].mT, basis[:, :k], alpha=-1)
-            gram = block @ block.mT
-            factor = torch.linalg.cholesky_ex(gram + noise.diag_embed())[0]
-            inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
-            is_new = (inverse @ gram).mul_(inverse).sum(2) > 0.5
-            block, noise = inverse.where(is_new[..., None], 0) @ block, (~is_new).to(gram.dtype)
-        basis[:, k : k + r] = block
+        noise = torch.addcmul(tiny, length := vector_norm(block, dim=2), length, value=rounding)
+        block = orthonormal(block, basis[:, :k], noise)
+        block *= vector_norm(block, dim=2, keepdim=True) > 0.7
+        basis[:, k : k + r] = block = orthonormal(block, basis[:, :k], tiny)  # without its rounding
         scores.append(space.combine(block[:, None]))
     return basis[:, None], torch.cat(scores, 2)
 
@@ -74,7 +80,7 @@ class Components:
         values, axes = principal_axes(space.products(fitted, fitted))
         explained = space.gains(axes @ (basis @ space.y), axes @ fitted, held_out=False)
         order = explained.masked_fill(values == 0, -torch.inf).argsort(2, descending=True)
-        axes = axes.take_along_dim(order[..., None], 2)
+        axes = take(axes, order[..., None], 2)
         return Components.normalized(axes @ coef, axes @ fitted, axes @ basis)
 
     @staticmethod

@@ -12,6 +12,7 @@ from ..q2 import statistics_of_gains
 from .accumulator import ResampleModels, ResampleSummary, ResampleSums
 from .averaged_fits import AveragedFits, Splits
 from .directions import Components
+from .scores import take
 
 
 class FinalModels:
@@ -92,7 +93,7 @@ class FinalModels:
             columns = U.new_zeros(len(U), 0, dtype=torch.int64)
             if self._size:
                 columns = fits.projection(splits, part).order[:, 0, : self._size]
-            U = U.take_along_dim(columns[:, None], 2)
+            U = take(U, columns[:, None], 2)
             coef = (C.mT @ U).mul_(splits.batch.x_ratio(columns)[:, None])
             errors = space.rows(space.y - found.y_loadings.mT @ found.scores)[:, 0]
             own = slice(0 if numbers[part][0] else 1, None)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .scores import ScoreSpace, penalized_factor
+from .scores import ScoreSpace, penalized_factor, take
 
 _ROUNDING = 1000  # in eps of a column's variance: what is left of it after so many updates
 
@@ -21,7 +21,7 @@ def _factorize(
     x = space.columns(columns)
     factor, cross = penalized_factor(space.products(x, x), penalties), space.products(y, x)
     if centre is not None:
-        cross.addcmul_(centre.take_along_dim(columns[:, :, None], 3), penalties[:, None, None])
+        cross.addcmul_(take(centre, columns[:, :, None], 3), penalties[:, None, None])
     return x, factor, torch.linalg.solve_triangular(factor, cross.mT, upper=False)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from .directions import principal_axes
 from .forward import NestedRidge, forward_selection
 from .ridge_fits import LeadingColumns, RidgeFits
-from .scores import ScoreSpace
+from .scores import ScoreSpace, take
 
 _POOL = 1000  # forward selection chooses among so many columns with the largest coefficients
 
@@ -83,7 +83,7 @@ class Projection:
         """Those (b, 1, r, p) of the model on so many columns."""
         coef, columns = torch.zeros_like(self._average), self.order[:, None, :, :size]
         if size > (n_nested := self._nested.columns.shape[2]):
-            values = self._average.take_along_dim(columns, 3)
+            values = take(self._average, columns, 3)
             self._large(size)[1].add_to(coef)
         else:
             shares = torch.arange(n_nested, device=coef.device)[:, None] < size

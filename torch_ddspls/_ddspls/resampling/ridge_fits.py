@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .directions import krylov_basis
 from .rows.scores import RowScores
-from .scores import ScoreSpace, solve_penalized
+from .scores import ScoreSpace, solve_penalized, take
 
 EXACT_SIDE = 128  # a linear system up to this side costs less than PLS components would
 _TILE = 2**20  # entries of X that are copied at once
@@ -111,7 +111,7 @@ class LeadingColumns:
         solutions = solve_penalized((kernel * roots).mul_(roots.mT), y * roots, penalties)
 
         def expand(own: Tensor) -> Tensor:
-            return space.times_x(own).take_along_dim(columns[:, None], 3)
+            return take(space.times_x(own), columns[:, None], 3)
 
         return RidgeFits(solutions.mul_(roots), columns, expand), kernel
 

@@ -65,6 +65,13 @@ class ScoreSpace(ABC):
         return (2 * self.products(y, x, True) - overlap).mul_(coef).sum(3)
 
 
+def take(values: Tensor, indices: Tensor, axis: int) -> Tensor:
+    """`take_along_dim`, without its costly pass over the indices to wrap negative ones."""
+    sizes = (b if a == 1 else a for a, b in zip(values.shape, indices.shape, strict=True))
+    shape = [-1 if k == axis else size for k, size in enumerate(sizes)]
+    return values.expand(shape).gather(axis, indices.expand(shape))
+
+
 def penalized_factor(gram: Tensor, penalties: Tensor) -> Tensor:
     """The Cholesky factors (b, A, k, k) of `gram` plus penalties (A,); NaN where there is none.
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..scores import ScoreSpace
+from ..scores import ScoreSpace, take
 
 
 class GramScores(ScoreSpace):
@@ -35,7 +35,7 @@ class GramScores(ScoreSpace):
         scores = self._table.flatten(0, 1).index_select(
             0, (self._columns[indices] + first).flatten()
         )
-        mask = self._mask.mT.take_along_dim(indices[..., None], 2)
+        mask = take(self._mask.mT, indices[..., None], 2)
         return scores.view(*indices.shape, -1).mul_(mask)
 
     def combine(self, weights: Tensor) -> Tensor:
