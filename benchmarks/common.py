@@ -36,16 +36,20 @@ def read_csv(name: str) -> tuple[list[str], torch.Tensor]:
     return header, torch.tensor([[float(c) for c in row] for row in rows], dtype=torch.float64)
 
 
-def median_times(jobs: Mapping[str, Callable[[], object]], repeats: int = 5) -> dict[str, float]:
+def median_times(
+    jobs: Mapping[str, Callable[[], object]],
+    repeats: int = 5,
+    clock: Callable[[], float] = time.perf_counter,
+) -> dict[str, float]:
     """Median seconds of each job after one warm-up. Jobs take turns, so drift hits all alike."""
     times: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(repeats + 1):
         for name, job in jobs.items():
-            start = time.perf_counter()
+            start = clock()
             job()
             if torch.cuda.is_initialized():
                 torch.cuda.synchronize()
-            times[name].append(time.perf_counter() - start)
+            times[name].append(clock() - start)
     return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
 
 

@@ -1,7 +1,7 @@
 """Whole DDSPLS fits beside a git revision, R and dense PLS; then where their time goes, and more.
 
     python benchmarks/speed.py --against 7706aa3
-    python benchmarks/speed.py --parts revision peers profile precision large scaling gradient
+    python benchmarks/speed.py --parts revision peers profile precision large scaling gradient forward
 
 R is used if `Rscript` has the ddsPLS package, and takes most of the time: `--r-runs 0` skips it.
 """
@@ -12,6 +12,7 @@ import multiprocessing
 import pstats
 import statistics
 import time
+import timeit
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -221,6 +222,27 @@ def run_gradient(arguments):
     print_table(header, [(name, duration(seconds)) for name, seconds in times.items()])
 
 
+def run_forward(arguments):
+    workload, rows = workloads.load("default").to(arguments.device, arguments.dtype), []
+    model, row = workload.fit(), workload.X[:1]
+    for model.output in ("predictions", "scores"):
+        layers = {"model": model, "linear": model.to_linear()}
+        jobs = {
+            name: partial(timeit.timeit, partial(layers[name], row), number=1000) for name in layers
+        }
+        with torch.no_grad():  # process time, since other work on the machine would swamp this
+            ours, linear = median_times(jobs, repeats=50, clock=time.process_time).values()
+        rows.append(
+            (
+                model.output,
+                f"{ours * 1e3:.1f} µs",
+                f"{linear * 1e3:.1f} µs",
+                f"{ours / linear:.2f}×",
+            )
+        )
+    print_table(["forward on one row of 1,000 columns", "DDSPLS", "its nn.Linear", "ratio"], rows)
+
+
 PARTS = {
     "revision": compare_revision,
     "peers": compare_peers,
@@ -229,6 +251,7 @@ PARTS = {
     "large": run_large,
     "scaling": run_scaling,
     "gradient": run_gradient,
+    "forward": run_forward,
 }
 
 

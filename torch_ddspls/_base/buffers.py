@@ -11,6 +11,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from .._runtime.devices import is_mps
+
 #: How to decode a buffer: the original dtype's name, and whether an extra last axis has the
 #: original's bits as 16-bit digits.
 Code = tuple[str, bool]
@@ -55,5 +57,7 @@ def decode(buffer: Tensor, code: Code) -> Tensor:
     dtype, in_digits = getattr(torch, code[0]), code[1]
     if not in_digits:
         return buffer.round().to(dtype)
-    values = buffer.round().to(torch.int16).view(dtype)[..., 0]
-    return values.to(buffer.dtype) if dtype.is_floating_point else values
+    digits = buffer.round().to(torch.int16)
+    if not dtype.is_floating_point:
+        return digits.view(dtype)[..., 0]
+    return (digits.cpu() if is_mps(buffer.device) else digits).view(dtype)[..., 0].to(buffer)

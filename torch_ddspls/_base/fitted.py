@@ -88,9 +88,10 @@ class FittedModule(ManagedBuffersModule):
     def _held(self, kind: type[R]) -> R:
         """The stored fit as a result of class `kind`: the model's own, or a base class of that."""
         self._require_fit()
-        if torch.compiler.is_compiling() or (held := self._attributes_and_buffers()) is None:
+        if (buffers := self._plain_buffers()) is None:
             return cast(R, rebuild(kind, self._entry))
         # The same without `nn.Module.__getattr__`, which would take longer than a small forward.
+        held = vars(self) | buffers
         for name in entry_names(kind).intersection(self._codes):
             held[name] = decode(held[name], self._codes[name])
         return cast(R, rebuild(kind, held.get))

@@ -16,6 +16,7 @@ from .._inputs.options import check_choice
 from .._report.tables.weights import Weights
 from .._results.linear import LinearResult
 from .._runtime.modes import values_are_readable
+from .direct import direct_predictions, direct_scores
 from .layers import make_linear, score_layer
 from .model import Model
 
@@ -77,6 +78,9 @@ class LinearModel(Model):
             >>> DDSPLS([0.5], output="scores").fit(X, Y)(X.view(5, 10, 120)).shape
             torch.Size([5, 10, 1])
         """
+        direct = direct_scores if self.output == "scores" else direct_predictions
+        if (answer := direct(self, X)) is not None:
+            return answer
         fit = self._held(LinearResult)
         rows, dtype = fit.read(X, as_layer=True)
         if self.output == "scores":

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor, distributed
 
 from .._inputs.arrays import Data
-from .._inputs.options import check_choice, check_integer, check_random_state
+from .._inputs.options import check_choice, check_memory, check_random_state
 from .._inputs.training import TrainingData, read_training_data
 from .._report.tables.weights import Weights
 from .._results.linear import ScoreResult
+from .._runtime.devices import is_mps
 from .._runtime.errors import warn
 from .._runtime.writing import File, describe
 from .files import decode_option, read_model, write_model
@@ -75,7 +76,7 @@ class Model(FittedModule):
         check_choice("missing", self.missing, self._missing_choices)
         check_choice("progress", self.progress, (None, True, False))
         check_random_state(getattr(self, "random_state", None))
-        check_integer("max_memory", getattr(self, "max_memory", 1))
+        check_memory(getattr(self, "max_memory", None))
         if self.dtype is not None and self.dtype not in PRECISIONS:
             raise ValueError(
                 f"dtype must be None, torch.float32 or torch.float64; got {self.dtype!r}."
@@ -188,7 +189,7 @@ class Model(FittedModule):
     def load(cls: type[M], path: File, *, device: torch.device | str | None = None) -> M:
         """Read what `save` wrote, from a path or a binary file, onto `device`. No code runs.
 
-        The default is the CPU.
+        The default is the CPU. On Apple's MPS, a float64 fit becomes float32.
 
         Examples:
             >>> import tempfile
@@ -200,10 +201,11 @@ class Model(FittedModule):
         """
         content = read_model(path, cls._saved_name)
         classes = {option.__name__: option for option in cls._option_classes}
+        needs_float32 = is_mps(device)
         try:
             options = {k: decode_option(v, classes) for k, v in content["options"].items()}
             model = cls(**options)
-            model.load_state_dict(content["state"])
+            (model.float() if needs_float32 else model).load_state_dict(content["state"])
         except (KeyError, TypeError, AttributeError, ValueError, RuntimeError) as error:
             problem = f"{describe(path)} does not hold a whole {cls.__name__}: {error}"
             raise ValueError(problem) from error

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._runtime.devices import supported_dtype
 from .._runtime.errors import warn
 from .buffers import dtype_name
 from .versions import FORMAT_VERSION, check_version, migrate
@@ -78,7 +79,7 @@ def read_entries(
         if name in header["dtypes"] or not tensor.is_floating_point():
             placed[name] = _round_to(tensor, header["dtypes"].get(name, tensor.dtype)).to(device)
         elif tensor.dtype in PRECISIONS:
-            placed[name] = tensor.to(device, dtype)
+            placed[name] = tensor.to(device, dtype or supported_dtype(tensor.dtype, device))
         else:
             placed[name], rounded = tensor.to(device, dtype or torch.float32), tensor.dtype
     if (placed or header["values"]) and "x_mean_" not in placed:

@@ -11,9 +11,9 @@ from .._inputs.checks import Wording
 from .._inputs.differentiable import read_differentiable, traceable
 from .._inputs.labels import check_class_codes
 from .._inputs.options import (
-    DEFAULT_MEMORY,
     check_flag,
     check_integer,
+    check_memory,
     check_number,
     read_thresholds,
 )
@@ -23,6 +23,7 @@ from .._numerics.deflation import Deflation
 from .._numerics.moments import Moments, column_moments, common_shape, weighted_moments
 from .._results.components import ComponentFit, component_fit
 from .._results.named import named
+from .._runtime.devices import memory_budget
 from .._runtime.modes import fitting, full_precision, values_are_readable
 from .fit import add_components, add_ridge
 from .q2 import explained_share
@@ -213,7 +214,7 @@ def bootstrap_scores(
     previous_lambdas: Data = (),
     *,
     sample_weight: Data = None,
-    max_memory: int = DEFAULT_MEMORY,
+    max_memory: int | None = None,
 ) -> BootstrapScores:
     """R² and Q² of one more component, for each resample and threshold. No gradients.
 
@@ -224,7 +225,7 @@ def bootstrap_scores(
         resamples: (B, n) row indices, as `draw_resamples` gives.
         previous_lambdas: The thresholds of the earlier components.
         sample_weight: (n,).
-        max_memory: Bytes of working memory, beyond the data.
+        max_memory: As in `DDSPLS`.
 
     Examples:
         >>> from torch_ddspls.datasets import make_latent
@@ -241,7 +242,7 @@ def bootstrap_scores(
         raise ValueError("lambda_grid is empty: give at least one threshold.")
     path = tuple(read_thresholds(previous_lambdas, "previous_lambdas").tolist())
     counts = read_resamples(resamples, len(X), data.weights)
-    scheduler = Resamples(counts, check_integer("max_memory", max_memory))
+    scheduler = Resamples(counts, memory_budget(check_memory(max_memory), X.device))
     with fitting(X.device):
         fits = RowData(data).threshold_fits(scheduler, SweepOptions(len(grid), len(path) + 1))
         sweep = partial(fits.statistics, path=path, thresholds=grid.tolist(), rough=False)

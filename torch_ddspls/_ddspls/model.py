@@ -15,7 +15,7 @@ from .._base.linear import Output
 from .._base.versions import FORMAT_VERSION, check_version
 from .._inputs.arrays import Data
 from .._inputs.batches.loader import Batch
-from .._inputs.options import DEFAULT_MEMORY, check_flag
+from .._inputs.options import check_flag
 from .._report.tables.summary import Summary
 from .._report.tables.weights import Weights
 from .._runtime.collective import Collective
@@ -66,7 +66,7 @@ class SparseModel(LatentModel):
         output: Output = "predictions",
         missing: Literal["error", "mean", "model"] = "error",
         random_state: int | torch.Generator | None = None,
-        max_memory: int = DEFAULT_MEMORY,
+        max_memory: int | None = None,
         progress: bool | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -210,9 +210,15 @@ class SparseModel(LatentModel):
                 facts = {name: encode_option(value) for name, value in options.items()}
                 collective.assert_same({"the model": self._saved_name, "sharded": sharded, **facts})
             read = partial(self._read, target=self._target)
-            device = torch.device(self.device or "cpu")
+            device = None if self.device is None else torch.device(self.device)
             settings = read_settings(self._options(), self._target == "classes")
             yield Fitter(settings, read, collective, sharded, device)
+
+    def _convert(self, fn: Callable[[Tensor], Tensor], apply: Callable[[], object]) -> None:
+        super()._convert(fn, apply)
+        # The meta device would lose the moments, and no `state_dict` could bring them back.
+        if self._stream is not None and torch.device(self.device or "cpu").type != "meta":
+            self._stream = self._stream.placed(self.device, self.dtype)
 
     def _forget(self) -> None:
         super()._forget()

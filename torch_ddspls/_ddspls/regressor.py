@@ -50,7 +50,8 @@ class DDSPLS(SparseModel):
         missing: "error"; "mean" to fill NaN in X with the training means; or "model" to fill it
             from the rest of its row, by a low-rank model of X. "model" also takes NaN in Y.
         random_state: A seed or a generator; None follows `torch.manual_seed`.
-        max_memory: Bytes of working memory for tuning, beyond the data.
+        max_memory: Bytes of working memory for tuning, beyond the data. None is 1 GiB, or on a
+            GPU half its free memory.
         progress: Show a bar always, never, or (None) once a fit has run for two seconds.
         device: Where to compute; None for where X is.
         dtype: `torch.float32` or `torch.float64`; None for that of X.

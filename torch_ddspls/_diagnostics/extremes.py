@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._numerics.moments import safe_divide
+from .._numerics.ranking import median
 
 FEWEST_ROWS = 8
 _ROW_JUMP, _CELL_JUMP, _WIDEST_JUMP = 3.0, 5.0, 20.0
@@ -45,13 +46,13 @@ def _typical_difference(values: Tensor) -> Tensor:
 
 def _deviations(values: Tensor) -> Tensor:
     """The columns (n, k) less their medians, in units of their largest deviations."""
-    centred = values - values.median(0).values
+    centred = values - median(values, 0)
     return safe_divide(centred, centred.abs().amax(0))
 
 
 def _usual(distances: Tensor) -> Tensor:
     """The median (k,) of each column's positive distances (n, k)."""
-    return distances.masked_fill(distances == 0, torch.nan).nanmedian(0).values
+    return median(distances.masked_fill(distances == 0, torch.nan), 0)[0]
 
 
 def _beyond_jump(distances: Tensor, factor: float) -> Tensor:
@@ -80,7 +81,7 @@ def _extreme_rows(values: Tensor, weights: Tensor) -> list[int]:
     """The rows that are far out in over half of some columns (n, k)."""
     deviations = _deviations(values)
     sizes = deviations.abs()
-    far = _beyond_jump((sizes / _usual(sizes)).median(1, keepdim=True).values, _ROW_JUMP)
+    far = _beyond_jump(median(sizes / _usual(sizes), 1), _ROW_JUMP)
     far &= 2 * _matter(far, deviations, weights).sum() > values.shape[1]
     return far.nonzero()[:, 0].tolist()
 
@@ -89,7 +90,7 @@ def find_extremes(values: Tensor, weights: Tensor) -> Extremes | None:
     """The extremes of a table (n, p) that may have NaN, under positive weights (n,)."""
     ranges = values.amax(0) - values.amin(0)  # several times faster than aminmax
     if bool(ranges.isnan().any()):
-        values = torch.where(values.isnan(), values.nanmedian(0).values, values).nan_to_num_()
+        values = torch.where(values.isnan(), median(values, 0), values).nan_to_num_()
         ranges = values.amax(0) - values.amin(0)
     ranges = ranges / _typical_difference(values)
     (varying,), rows = (ranges > 0).nonzero().T, []

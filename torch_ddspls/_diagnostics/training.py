@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from .._inputs.checks import Matrix
 from .._inputs.training import TrainingData
 from .._numerics.moments import column_moments, safe_divide
+from .._numerics.ranking import median
 from .._runtime.errors import warn
 from .._runtime.modes import fitting
 from .extremes import FEWEST_ROWS, Extremes, find_extremes
@@ -123,7 +124,7 @@ def warn_of_unsampled_extremes(sample: TrainingData, sd: Tensor, support: Tensor
     if not len(columns):
         return
     own = values[:, columns]
-    is_dense = 10 * (own != own.median(0).values).sum(0) > len(own)  # or else its sd is uncertain
+    is_dense = 10 * (own != median(own, 0)).sum(0) > len(own)  # or else its sd is uncertain
     matters = pad(support | ~support.any(), (0, Y.shape[1]), value=True)[columns]
     matters |= _correlations(own, Y, weights).abs().amax(1) > _CHANGE / len(Y) ** 0.5
 

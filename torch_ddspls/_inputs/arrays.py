@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._runtime.devices import supported_dtype
 from .._runtime.errors import warn
 from .cells import ragged, to_array
 from .containers import column_labels, library, row_index, spelling, take_columns, unwrapped
@@ -147,6 +148,6 @@ def _stacked(rows: list[Any], block: str) -> Data:
 
 def working_dtype(tensor: Tensor, device: torch.device) -> torch.dtype:
     """The precision to compute in: half becomes float32, and integers become float64."""
-    if device.type == "mps" or (tensor.is_floating_point() and tensor.dtype != torch.float64):
+    if tensor.is_floating_point() and tensor.dtype != torch.float64:
         return torch.float32
-    return torch.float64
+    return supported_dtype(torch.float64, device)

@@ -1,5 +1,6 @@
 """One table or one vector of weights, checked before any numerics see it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -61,7 +62,7 @@ def check_finite(
     Returns whether there may be NaN, which `allow_nan` has let pass.
     """
     # One reduction clears clean data; an overflow of the sum only costs the full scan.
-    if not values_are_readable(values) or bool(values.detach().sum().isfinite()):
+    if not values_are_readable(values) or math.isfinite(values.detach().sum()):
         return False
     bad = values.isinf() if allow_nan else ~values.isfinite()
     if not bool(bad.any()):

@@ -11,8 +11,6 @@ from torch import Tensor
 from .._runtime.modes import values_are_readable
 from .arrays import Data, to_tensor
 
-DEFAULT_MEMORY = 2**30  # bytes, of every `max_memory`
-
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Require one of a fixed set of values."""
@@ -39,6 +37,11 @@ def check_count(value: object, low: int = 1) -> int | None:
     if isinstance(value, str):
         raise TypeError(f"n_components must be an integer or None; got {value!r}.")
     return check_integer("n_components", value, low)
+
+
+def check_memory(value: object) -> int | None:
+    """Require a `max_memory` that is a number of bytes, or None to leave it to the device."""
+    return None if value is None else check_integer("max_memory", value)
 
 
 def check_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._numerics.low_rank import LowRank
+from .._runtime.devices import supported_dtype
 from .._runtime.modes import values_are_readable
 from .arrays import Data, select_columns, to_tensor
 from .cells import BLOCKS_HINT
@@ -48,9 +49,7 @@ def read_rows(
             f"{tuple(rows.shape)} does not suit a model fitted on {p} columns: pass (..., {p})."
             + (BLOCKS_HINT if is_blocks(X) else transpose_hint(block) * (rows.shape[:-1] == (p,)))
         )
-    answer = rows.dtype if rows.is_floating_point() else mean.dtype
-    if mean.device.type == "mps" and answer == torch.float64:
-        answer = torch.float32
+    answer = supported_dtype(rows.dtype, mean.device) if rows.is_floating_point() else mean.dtype
     rows = rows.to(mean.device, torch.promote_types(answer, mean.dtype) if promote else mean.dtype)
     if missing == "model" and fill is None:
         missing, hint = "error", _NO_MODEL_HINT

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from .lookup import lookup, warn_missing
@@ -32,11 +33,13 @@ class ManagedBuffersModule(nn.Module):
         for name, consequence in _OVERRIDDEN.items():
             lookup(f"torch.nn.Module.{name}", consequence)
 
-    def _attributes_and_buffers(self) -> dict[str, Any] | None:
-        """All attributes by name, or None if parameters or submodules call for `getattr`."""
+    def _plain_buffers(self) -> dict[str, Tensor] | None:
+        """The buffers by name, or None if parameters, submodules or compiling need `getattr`."""
+        if torch.compiler.is_compiling():
+            return None
         state = self.__dict__
         try:
-            return None if state["_parameters"] or state["_modules"] else state | state["_buffers"]
+            return None if state["_parameters"] or state["_modules"] else state["_buffers"]
         except KeyError as error:
             warn_missing(f"torch.nn.Module.{error.args[0]}", "small predictions are slower")
             return None

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._runtime.devices import supported_dtype
 from .moments import safe_divide
 
 _STRIP = 128  # columns in one product, of which only those below the diagonal are made
@@ -26,7 +27,7 @@ class BucketMoments:
 
     @staticmethod
     def empty(count: int, width: int, device: torch.device) -> "BucketMoments":
-        dtype = torch.float32 if device.type == "mps" else torch.float64
+        dtype = supported_dtype(torch.float64, device)
         shapes = (count,), (count,), (count, width), (count, width, width)
         return BucketMoments(*(torch.zeros(shape, dtype=dtype, device=device) for shape in shapes))
 

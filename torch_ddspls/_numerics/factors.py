@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .leading import eigh
 from .low_rank import BLOCK_ELEMENTS, LowRank, cholesky, masked_grams, solve
 from .moments import column_moments, safe_divide, safe_rsqrt
 
@@ -54,7 +55,7 @@ def _e_step(data: _Data, state: _Parameters) -> tuple[Tensor, Tensor]:
     # loadings, saves most of EM's steps, and lets each factor have a prior of its own.
     scores = scores - w @ scores
     factor = cholesky((scores.T * w) @ scores + torch.einsum("n,nkl->kl", w, covariance), 0.0)
-    axes = torch.linalg.eigh(factor.T @ whole @ factor)[1].flip(1)
+    axes = eigh(factor.T @ whole @ factor)[1].flip(1)
     rotation = torch.linalg.solve_triangular(factor.T, axes, upper=True)
     return scores @ rotation, rotation.T @ covariance @ rotation
 
@@ -103,7 +104,7 @@ def _new_factors(data: _Data, state: _Parameters, most: int, generator: torch.Ge
     for _ in range(3):
         left = torch.linalg.qr(((left.T @ scaled) @ scaled.T).T)[0]
     image = left.T @ scaled
-    values, vectors = torch.linalg.eigh(image @ image.T)
+    values, vectors = eigh(image @ image.T)
     height, width = (w.sum() - 1 - k).clamp_min(1), p - k
     edge = (height.sqrt() + width**0.5) ** 2 * p / (height * width)
     # With few columns, scaling the rows flattens true factors too, and a false one costs little.

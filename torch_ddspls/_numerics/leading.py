@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._runtime.devices import is_mps
 from .moments import is_inference, safe_divide
 
 #: Batched `eigh` is reported to fail on CUDA near twice this many matrices.
@@ -10,7 +11,10 @@ MAX_EIGH_BATCH = 16_000
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """`torch.linalg.eigh` of (..., m, m), in batches that every device accepts."""
+    """`torch.linalg.eigh` of (..., m, m), in batches and on a device that can do it."""
+    if is_mps(matrices.device):
+        values, vectors = eigh(matrices.cpu())
+        return values.to(matrices.device), vectors.to(matrices.device)
     if matrices.shape[:-2].numel() <= MAX_EIGH_BATCH:
         values, vectors = torch.linalg.eigh(matrices)
         return values, vectors

@@ -1,4 +1,4 @@
-"""Ranks, and the area under the ROC curve."""
+"""Medians, ranks, and the area under the ROC curve."""
 
 import torch
 from torch import Tensor
@@ -8,6 +8,17 @@ from torch.nn.functional import pad
 LEAST_AUC_OF_SHARES = 0.25
 
 
+def median(values: Tensor, axis: int) -> Tensor:
+    """The lower median along an axis, which is kept with length 1. NaN is left out.
+
+    Under deterministic algorithms, CUDA refuses torch's own `median` along an axis.
+    """
+    if values.is_cpu:
+        return values.nanmedian(axis, keepdim=True).values
+    middle = ((values == values).sum(axis, keepdim=True) - 1).clamp_min_(0) // 2
+    return values.sort(axis).values.gather(axis, middle)
+
+
 def ranks(predictor: Tensor) -> Tensor:
     """Number the distinct values of (..., n) from 0, ascending. Rounding does not break a tie.
 
@@ -15,7 +26,7 @@ def ranks(predictor: Tensor) -> Tensor:
     """
     ordered, order = predictor.sort(-1)
     size = ordered.abs()
-    typical = size.kthvalue((size.shape[-1] + 1) // 2, -1, keepdim=True).values
+    typical = median(size, -1)
     rises = ordered.diff(dim=-1) > 16 * torch.finfo(size.dtype).eps * (size[..., 1:] + typical)
     return torch.empty_like(order).scatter_(-1, order, pad(rises.cumsum(-1), (1, 0)))
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import linear, pad
 
 from .._inputs.arrays import Data, to_tensor
 from .._inputs.blocks.joining import join_new_rows
@@ -15,6 +15,7 @@ from .._inputs.containers import is_dict, library
 from .._inputs.options import check_integer
 from .._inputs.rows import read_rows
 from .._numerics.low_rank import LowRank
+from .._runtime.devices import supported_dtype
 from .._runtime.modes import full_precision, may_overflow
 from .saved import part
 
@@ -90,7 +91,9 @@ class ScoreResult:
         mean, scores, width = self.x_mean_, to_tensor(T, "T"), self.rotations().shape[1]
         if scores.ndim == 0 or scores.shape[-1] > width:
             raise ValueError(f"T has shape {tuple(scores.shape)}, but there are {width} {noun}.")
-        answer = scores.dtype if scores.is_floating_point() else mean.dtype
+        answer = supported_dtype(
+            (scores if scores.is_floating_point() else mean).dtype, mean.device
+        )
         scores = scores[..., : self.n_components_].to(mean)
         with full_precision(mean.device):
             return (scores @ loadings[:, : scores.shape[-1]].T * self.x_scale_ + mean).to(answer)
@@ -118,7 +121,8 @@ class LinearResult(ScoreResult):
     def linear_predictor(self, rows: Tensor) -> Tensor:
         """Checked rows (..., p) to (..., q)."""
         with full_precision(rows.device):
-            return (rows - self.x_mean_) @ self.coef_.to(rows.dtype).T + self.y_mean_
+            coef, y_mean = self.coef_.to(rows.dtype), self.y_mean_.to(rows.dtype)
+            return linear(rows - self.x_mean_, coef, y_mean)
 
     def like_y(self, values: Tensor) -> Tensor:
         """Drop the response axis of (..., q) if y had none."""

@@ -65,14 +65,28 @@ class Collective:
         """Wait for all ranks. Raises if one of them has failed inside `sync_errors`."""
         self.gather(None)
 
+    def _reduction_device_type(self, tensor: Tensor) -> str:
+        """The type of device on which all ranks add their tensors. NCCL takes none on the CPU."""
+        held = self.gather(tensor.device.type)
+        try:
+            backends = torch.distributed.get_backend_config(self._group).split(",")
+        except (ValueError, TypeError):  # the group was made without `init_process_group`
+            backends = ["cpu"]
+        served = [backend.partition(":")[0] for backend in backends]  # as in "cuda:nccl"
+        if len(set(held)) == 1 and held[0] in served:
+            return held[0]
+        return "cpu" if "cpu" in served else served[0]
+
     def all_reduce_(self, tensor: Tensor) -> Tensor:
         """Add a tensor over the ranks, in place. All end with the same values."""
-        if self.size > 1:
-            self.barrier()
-            self._has_failed = True  # if this raises, no further exchange would pair up
-            torch.distributed.all_reduce(tensor, group=self._group)
-            self._has_failed = False
-        return tensor
+        if self.size == 1:
+            return tensor
+        kind = self._reduction_device_type(tensor)
+        self._has_failed = True  # if this raises, no further exchange would pair up
+        total = tensor if tensor.device.type == kind else tensor.to(kind)
+        torch.distributed.all_reduce(total, group=self._group)
+        self._has_failed = False
+        return tensor if total is tensor else tensor.copy_(total)
 
     @contextmanager
     def sync_errors(self) -> Iterator[None]:

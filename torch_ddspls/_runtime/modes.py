@@ -22,7 +22,8 @@ def values_are_readable(tensor: Tensor) -> bool:
 
 def is_autocast(device: torch.device) -> bool:
     """Whether autocast is on for this kind of device."""
-    return device.type in ("cpu", "cuda", "mps", "xpu") and torch.is_autocast_enabled(device.type)
+    kind = device.type
+    return kind in ("cpu", "cuda", "mps", "xpu") and torch.is_autocast_enabled(kind)
 
 
 def may_overflow(data: object) -> bool:

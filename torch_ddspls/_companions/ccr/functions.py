@@ -7,11 +7,12 @@ from torch import Tensor
 
 from ..._inputs.arrays import Data, column_names, to_tensor
 from ..._inputs.differentiable import read_differentiable, traceable
-from ..._inputs.options import DEFAULT_MEMORY, check_integer
+from ..._inputs.options import check_integer, check_memory
 from ..._inputs.pairing import check_column_order, check_row_order
 from ..._inputs.splits.resampling import make_generator
 from ..._inputs.training import read_training_data
 from ..._results.named import named
+from ..._runtime.devices import memory_budget
 from ..._runtime.modes import full_precision
 from ..._runtime.progress import Progress
 from .data import WORDING, make_folds, planned_folds
@@ -39,7 +40,7 @@ def fit_ccr(
     support: Data = None,
     scale: bool = True,
     logistic: LogisticOptions | None = None,
-    max_memory: int = DEFAULT_MEMORY,
+    max_memory: int | None = None,
 ) -> CCRFit:
     """Fit CCR with a given number of components, differentiably in X, the weights and a real y.
 
@@ -60,7 +61,7 @@ def fit_ccr(
         torch.Size([5, 120])
     """
     recipe, count = Recipe.read(method, scale, logistic), n_components
-    count, budget = check_integer("n_components", count), check_integer("max_memory", max_memory)
+    count, budget = check_integer("n_components", count), check_memory(max_memory)
     check_row_order(X=X, y=y)
     check_column_order(X, "support", support)
     given = {} if support is None else {"support": to_tensor(traceable(support), "support")}
@@ -75,6 +76,7 @@ def fit_ccr(
     if recipe.binary and readable:
         _check_classes(target, weights)
     with full_precision(rows.device):
+        budget = memory_budget(budget, rows.device)
         fit = fit_models(rows, target, weights, mask == 1, recipe, count, budget)
     return named(fit, column_names(X))
 
@@ -93,7 +95,7 @@ def cross_validate_ccr(
     scale: bool = True,
     logistic: LogisticOptions | None = None,
     random_state: int | torch.Generator | None = None,
-    max_memory: int = DEFAULT_MEMORY,
+    max_memory: int | None = None,
 ) -> CCRCurve:
     """Cross-validate 1 to `n_components` components, or with `step_down` each model size.
 
@@ -108,7 +110,7 @@ def cross_validate_ccr(
         ([3, 4, 5, 6], torch.Size([30, 1]))
     """
     recipe, count = Recipe.read(method, scale, logistic), n_components
-    count, budget = check_integer("n_components", count), check_integer("max_memory", max_memory)
+    count, budget = check_integer("n_components", count), check_memory(max_memory)
     check_group("step_down", step_down, StepDown)
     if folds is None:
         raise ValueError("folds cannot be None here. For a single fit, use fit_ccr.")
@@ -127,7 +129,7 @@ def cross_validate_ccr(
         codes,
         recipe,
         recipe.criterion(criterion),
-        budget,
+        memory_budget(budget, target.device),
         Progress(False, ""),
     )
     with full_precision(target.device):

@@ -13,7 +13,7 @@ from ..._diagnostics.cap import warn_of_cap
 from ..._diagnostics.training import warn_of_extremes
 from ..._inputs.arrays import Data, listing
 from ..._inputs.labels import check_class_codes, label_array, pick_labels
-from ..._inputs.options import DEFAULT_MEMORY, check_count, check_integer
+from ..._inputs.options import check_count, check_integer
 from ..._inputs.pairing import check_empty_rows
 from ..._inputs.splits.resampling import make_generator
 from ..._inputs.training import impute_by_model
@@ -21,6 +21,7 @@ from ..._report.tables.summary import Summary
 from ..._report.tables.weights import Weights
 from ..._results.linear import LinearResult
 from ..._results.scoring import score_labels, score_values
+from ..._runtime.devices import memory_budget
 from ..._runtime.errors import warn
 from ..._runtime.modes import fitting
 from ..._runtime.progress import Progress
@@ -117,7 +118,7 @@ class CCR(LinearModel):
         output: Output = "predictions",
         missing: Literal["error", "drop", "mean", "model"] = "error",
         random_state: int | torch.Generator | None = None,
-        max_memory: int = DEFAULT_MEMORY,
+        max_memory: int | None = None,
         progress: bool | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -238,7 +239,8 @@ class CCR(LinearModel):
             # Each response draws the folds that it would draw alone.
             folds = make_folds(plan, data, rows, y, generator.set_state(start))
             criterion, x = recipe.criterion(self.criterion), x if len(rows) == len(x) else x[rows]
-            search = Search(x, y, weights, folds, recipe, criterion, int(self.max_memory), progress)
+            budget = memory_budget(self.max_memory, x.device)
+            search = Search(x, y, weights, folds, recipe, criterion, budget, progress)
             fit, by_components, by_predictors = search.run(count, automatic, self.step_down)
             if automatic and search.gains_beyond(by_components, count):
                 capped.append(column)

@@ -26,7 +26,7 @@ _CHI_SQUARE_95 = 3.84  # the 95% point of χ² with one degree of freedom
 
 def _weakest(strength: Tensor, count: int) -> Tensor:
     """Mark the `count` smallest of each row (B, P). A tie, up to rounding, goes to the first."""
-    limit = strength.kthvalue(count, 1, keepdim=True).values
+    limit = strength.topk(count, 1, largest=False).values[:, -1:]
     margin = limit * (1e-9 if strength.dtype == torch.float64 else 5e-5)
     below = strength < limit - margin
     tied = ~below & (strength <= limit + margin)

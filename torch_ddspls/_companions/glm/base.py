@@ -15,6 +15,7 @@ from ..._inputs.pairing import check_row_order
 from ..._inputs.rows import read_observed
 from ..._report.tables.weights import Weights
 from ..._results.scoring import lacks_spread, scored_rows
+from ..._runtime.modes import full_precision
 from .families import LOGIT, FamilyOption, check_family, deviance_explained
 from .problem import check_responses, read_sizes
 from .result import flat_rows
@@ -96,7 +97,8 @@ class GeneralizedModel(LinearModel):
         weights = read_weights(sample_weight, y)
         check_responses(y, size, families, self.target_names_in_, trials)
         weights = torch.ones_like(y[:, 0]) if weights is None else weights
-        return float(deviance_explained(y, size, weights, eta, families).mean())
+        with full_precision(y.device):
+            return float(deviance_explained(y, size, weights, eta, families).mean())
 
     def _weights(self) -> Weights:
         weights = super()._weights()

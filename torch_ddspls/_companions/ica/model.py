@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 from torch import Tensor, nn
 
+from ..._base.direct import direct_scores
 from ..._base.layers import score_layer
 from ..._base.model import Model
 from ..._diagnostics.training import warn_of_extremes
@@ -139,6 +140,8 @@ class FastICA(Model):
             >>> FastICA(random_state=0).fit(X)(X.view(5, 100, 3)).shape
             torch.Size([5, 100, 3])
         """
+        if (signals := direct_scores(self, X)) is not None:
+            return signals
         fit = self._held(ICAResult)
         rows, dtype = fit.read(X, as_layer=True)
         return fit.project(rows).to(dtype)

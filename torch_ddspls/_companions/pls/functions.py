@@ -6,7 +6,7 @@ from torch import Tensor
 from ..._inputs.arrays import Data, column_names
 from ..._inputs.checks import Wording
 from ..._inputs.differentiable import read_differentiable
-from ..._inputs.options import DEFAULT_MEMORY, check_choice, check_integer, check_random_state
+from ..._inputs.options import check_choice, check_integer, check_memory, check_random_state
 from ..._inputs.splits.folds import assign_folds
 from ..._inputs.splits.splitters import split_rows
 from ..._inputs.training import TrainingData, read_training_data
@@ -14,6 +14,7 @@ from ..._numerics.deflation import Deflation
 from ..._numerics.masked import MaskedDeflation, observed_moments
 from ..._numerics.moments import column_moments
 from ..._results.named import named
+from ..._runtime.devices import memory_budget
 from ..._runtime.modes import fitting, full_precision
 from .components import Method, Mode, PLSFit, first_components, fit_standardized, unscaled
 from .missing_y import MaskedValidator
@@ -81,11 +82,12 @@ class PLSData:
         return first_components(fit, int(fit.built.long().cumprod(0).sum()))  # up to an empty one
 
     def validator(
-        self, count: int, folds: Tensor, press: Press, max_memory: int, progress: bool | None
+        self, count: int, folds: Tensor, press: Press, max_memory: int | None, progress: bool | None
     ) -> Validator:
         """What cross-validates the fit of up to `count` components."""
         fit, rows = self.fit(count, folds), (self.weights, folds.to(self.weights.device))
-        parts = self.start.x, self.start.y, fit, self.method, press, *rows, max_memory, progress
+        budget = memory_budget(max_memory, self.start.x.block.values.device)
+        parts = self.start.x, self.start.y, fit, self.method, press, *rows, budget, progress
         if isinstance(self.start, MaskedDeflation):
             return MaskedValidator(*parts, self.start)
         return Validator(*parts)
@@ -103,7 +105,7 @@ def cross_validate_pls(
     sample_weight: Data = None,
     groups: Data = None,
     random_state: int | torch.Generator | None = None,
-    max_memory: int = DEFAULT_MEMORY,
+    max_memory: int | None = None,
     progress: bool | None = False,
 ) -> Q2Scores:
     """PRESS, RSS and Q² of classical PLS with 1, 2, … components. No gradients.
@@ -121,7 +123,7 @@ def cross_validate_pls(
     check_press(press, method)
     check_random_state(random_state)
     check_choice("progress", progress, (None, True, False))
-    max_memory = check_integer("max_memory", max_memory)
+    max_memory = check_memory(max_memory)
     data = read_training_data(
         X, Y, sample_weight, groups, wording=_WORDING, beside={"folds": folds}
     )

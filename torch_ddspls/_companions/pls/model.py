@@ -12,7 +12,6 @@ from ..._diagnostics.cap import warn_of_cap
 from ..._diagnostics.training import warn_of_extremes
 from ..._inputs.arrays import Data
 from ..._inputs.options import (
-    DEFAULT_MEMORY,
     check_choice,
     check_count,
     check_integer,
@@ -98,7 +97,7 @@ class PLS(LatentModel):
         output: Output = "predictions",
         missing: Literal["error", "mean", "model"] = "error",
         random_state: int | torch.Generator | None = None,
-        max_memory: int = DEFAULT_MEMORY,
+        max_memory: int | None = None,
         progress: bool | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -148,7 +147,7 @@ class PLS(LatentModel):
             return sample.fit(fixed), None, None
         folds = "loo" if self.folds is None else split_rows(self.folds, data)
         numbers = assign_folds(folds, data.group_codes, sample.used, self.random_state)
-        count, budget = fixed or int(self.max_components), int(self.max_memory)
+        count, budget = fixed or int(self.max_components), self.max_memory
         validator = sample.validator(count, numbers, self.press, budget, self.progress)
         fit, (scores, errors) = validator.fit, validator.run(keep_errors=True)
         kept = fixed or scores.n_significant(self.min_q2)

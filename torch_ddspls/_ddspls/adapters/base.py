@@ -21,7 +21,6 @@ from ..._diagnostics.naming import labelled_as
 from ..._inputs.arrays import Data, column_names, frame_library, select_columns, to_tensor
 from ..._inputs.cells import DICT_HINT
 from ..._inputs.containers import column_labels, is_dict, library, row_index
-from ..._inputs.options import DEFAULT_MEMORY
 from ..._inputs.pairing import check_counters, check_row_order, order_digest
 from ..._results.outliers import training_outliers
 from ..results import SparseResult
@@ -67,7 +66,7 @@ class Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         decay: float = 1.0,
         missing: str = "error",
         random_state: int | np.random.RandomState | None = None,
-        max_memory: int = DEFAULT_MEMORY,
+        max_memory: int | None = None,
         progress: bool | None = None,
         device: str | None = None,
     ) -> None:

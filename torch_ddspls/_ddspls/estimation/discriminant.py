@@ -1,12 +1,11 @@
 """Linear discriminant analysis on the scores of a fit to one-hot labels."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from ..._inputs.training import TrainingData
 from ..._numerics.calibration import logit_factor
+from ..._numerics.leading import eigh
 from ..._numerics.moments import safe_divide
 from ..._results.latent import TrainingMoments
 from ..results import SparseResult
@@ -64,7 +63,7 @@ def discriminant(
     correction = rows / (rows - (sizes > 0).sum()).clamp_min(1)  # the divisor is n − K
     covariance = scatter / unit / unit[:, None] * (correction / total)
     # A ridge on the coefficients adds to it, as in penalized discriminant analysis.
-    values, vectors = torch.linalg.eigh(covariance + ridge * (W.T @ W))
+    values, vectors = eigh(covariance + ridge * (W.T @ W))
     # Scores that separate the classes exactly have no spread within them.
     slopes = (means @ vectors / values.clamp_min(limits.eps**0.5)) @ vectors.T
     priors, (present,) = sizes / total, sizes.nonzero().T

@@ -13,6 +13,7 @@ from ..._inputs.splits.resampling import bootstrap, k_fold, make_generator
 from ..._results.held_out import HeldOut
 from ..._results.latent import latent_result
 from ..._runtime.collective import Collective
+from ..._runtime.devices import memory_budget
 from ..._runtime.errors import warn
 from ..._runtime.progress import Progress
 from ..resampling.interface import Dataset
@@ -55,7 +56,8 @@ def _tune(
     with Progress(
         False if collective.rank else settings.progress, "Tuning", unit="resample"
     ) as bar:
-        resamples = partial(Resamples, counts, settings.max_memory, collective, bar)
+        memory = memory_budget(settings.max_memory, scalings[0].like.device)
+        resamples = partial(Resamples, counts, memory, collective, bar)
         found = [search(data, resamples(), settings) for data in scalings]
     best = max(candidate.final_q2 for candidate in found)
     first = next(index for index, each in enumerate(found) if each.final_q2 >= best - 1e-6)

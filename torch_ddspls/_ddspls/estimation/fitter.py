@@ -15,6 +15,7 @@ from ..._inputs.batches.loader import Batch, with_entries
 from ..._inputs.labels import read_classes
 from ..._inputs.splits.resampling import MIN_UNITS, read_resamples
 from ..._results.outliers import training_outliers
+from ..._runtime.devices import DEFAULT_MEMORY
 from ..._runtime.errors import warn
 from ..._runtime.modes import fitting
 from ..resampling.gram.data import GramData
@@ -34,10 +35,11 @@ TALL_ROWS = 5000  # from which solver="auto" takes the moments
 class Fitter(Gatherer):
     """Chooses the form in which to hold a fit's data. Use it inside `Collective.sync_errors`."""
 
-    device: torch.device  # of a rank without rows
+    device: torch.device | None  # the model's own, which a rank without rows takes
 
     def _is_tall(self, n: int, p: int, q: int, dtype: torch.dtype) -> bool:
-        fits = self.bytes_needed(p + q, dtype) <= self.settings.max_memory
+        # The solver changes the model, so it must not depend on how much of a card is free.
+        fits = self.bytes_needed(p + q, dtype) <= (self.settings.max_memory or DEFAULT_MEMORY)
         return n >= max(TALL_ROWS, p) and fits
 
     def fit(
@@ -153,16 +155,17 @@ class Fitter(Gatherer):
 
     def fit_stream(self, stream: Stream | None, wait: bool) -> SparseResult | None:
         """The fit of the rows so far. If they are too few: None to `wait` for more, or an error."""
-        with fitting(self.device if stream is None else stream.like.device):
+        with fitting(torch.device("cpu") if stream is None else stream.like.device):
             if self.sharded:
                 stream = join_shards(stream, self.device, self.collective)
             else:
                 facts = {} if stream is None else stream.flush().facts
                 self.collective.assert_same({"having rows": bool(facts), **facts})
-            if (shortage := self._shortage(stream)) and not wait:
-                raise ValueError(shortage)
-            if shortage or stream is None:
-                return None
+        if (shortage := self._shortage(stream)) and not wait:
+            raise ValueError(shortage)
+        if shortage or stream is None:
+            return None
+        with fitting(stream.like.device):
             result = estimate(data := GramData(stream), None, self.settings, self.collective)
             positions = stream.sample.positions.tolist()
             with numbered_as(positions):

@@ -16,6 +16,7 @@ from ..._inputs.missing_y import has_label
 from ..._inputs.splits.resampling import make_generator
 from ..._inputs.training import TrainingData
 from ..._runtime.collective import Collective
+from ..._runtime.devices import DEFAULT_MEMORY, memory_budget
 from ..._runtime.modes import fitting
 from ..resampling.gram.data import bytes_needed
 from ..streams.assignment import BucketAssigner
@@ -52,11 +53,13 @@ class Gatherer:
         """The memory for a fit from the moments of `width` columns of X and Y."""
         return bytes_needed(width, self._n_buckets, dtype, self.sharded)
 
-    def _check_room(self, width: int, dtype: torch.dtype) -> None:
-        if (needed := self.bytes_needed(width, dtype)) > self.settings.max_memory:
+    def _check_room(self, width: int, like: torch.Tensor) -> None:
+        # solver="auto" counts on the default, whatever is free.
+        memory = self.settings.max_memory or max(DEFAULT_MEMORY, memory_budget(None, like.device))
+        if (needed := self.bytes_needed(width, like.dtype)) > memory:
             raise ValueError(
                 f"The moments of {width:,} columns need {needed / 2**30:.3g} GiB of memory, more "
-                f"than max_memory={self.settings.max_memory}. Raise that to {needed}, use fewer "
+                f"than max_memory={memory}. Raise that to {needed}, use fewer "
                 'columns, or pass all data to fit with solver="rows".'
             )
 
@@ -135,7 +138,7 @@ class Gatherer:
         layout = Layout.of(data) if stream is None else stream.layout
         layout = layout.with_classes(classes or data.classes)
         if stream is None or layout.width > stream.layout.width:
-            self._check_room(layout.width, X.dtype)
+            self._check_room(layout.width, X)
         with fitting(X.device):
             if stream is None:
                 stream = Stream(layout, assigner, X)

@@ -12,6 +12,7 @@ from ..._inputs.options import (
     check_count,
     check_flag,
     check_integer,
+    check_memory,
     check_number,
     read_thresholds,
 )
@@ -34,7 +35,7 @@ class Settings:
     missing: str
     n_bootstrap: int
     random_state: int | torch.Generator | None
-    max_memory: int
+    max_memory: int | None
     progress: bool | None
 
     @property
@@ -124,6 +125,6 @@ def read_settings(options: Mapping[str, Any], classifies: bool = False) -> Setti
         missing=options["missing"],
         n_bootstrap=check_integer("n_bootstrap", options["n_bootstrap"]),
         random_state=options["random_state"],
-        max_memory=int(options["max_memory"]),
+        max_memory=check_memory(options["max_memory"]),
         progress=options["progress"],
     )

@@ -13,6 +13,7 @@ from ..._inputs.blocks.layout import Block
 from ..._inputs.checks import Matrix
 from ..._inputs.training import TrainingData
 from ..._numerics.buckets import BucketMoments
+from ..._runtime.devices import supported_dtype
 from ..._runtime.modes import fitting
 from .assignment import BucketAssigner
 
@@ -217,6 +218,7 @@ class Stream:
 
     def placed(self, device: torch.device | str | None, dtype: torch.dtype | None) -> "Stream":
         """This stream on a device and in a precision. It is a copy only if it has to move."""
+        dtype = dtype or supported_dtype(self.like.dtype, device)
         stays = self.like.to(device, dtype) is self.like
         return self if stays else Stream.restore(self.state(), device, dtype)
 
@@ -226,7 +228,8 @@ class Stream:
     ) -> "Stream":
         """Undo `state`, on a device and in a precision; None keeps what was saved."""
         rows = StreamRows(*(state["rows"][key].cpu() for key in _CHECKPOINT_KEYS))
-        like = state["rows"]["weights"].to(device, dtype)
+        like = state["rows"]["weights"]
+        like = like.to(device, dtype or supported_dtype(like.dtype, device))
         assigner = BucketAssigner(**copy.deepcopy(state["dealer"]))
         stream = Stream(Layout(**state["layout"]), assigner, like)
         for name, tensor in vars(stream.buckets).items():

@@ -6,6 +6,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from ..._runtime.devices import supported_dtype
 from ..._runtime.errors import warn
 from ..._runtime.modes import may_overflow, values_are_readable
 from ..arrays import Data, column_names, listing, select_columns, to_tensor, working_dtype
@@ -190,9 +191,7 @@ def join_new_rows(
     tables = {b["name"]: _sized(given[b["name"]], b) for b in blocks if b["name"] in given}
     _check_rows(tables)
     check_same_samples({label(key): data for key, data in given.items()})
-    dtype = _common_dtype(list(tables.values()), like.dtype)
-    if like.device.type == "mps" and dtype == torch.float64:
-        dtype = torch.float32
+    dtype = supported_dtype(_common_dtype(list(tables.values()), like.dtype), like.device)
     rows, parts = next(iter(tables.values())).shape[:-1], []
     for block in blocks:
         # Where the model does without a block, any finite value will do: its weights are 0.

@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ..training import TrainingData
 
@@ -69,7 +70,8 @@ def _rebuild(saved: Mapping[str, Any]) -> Any:
 def label_pairs(pairs: Iterable[Any], n_rows: int, rounds: bool) -> list[Any]:
     """Fold labels (n,), or with `rounds` (n, rounds) if the pairs cover the rows several times."""
     done, labels, fold = [], np.full(n_rows, -1), 0
-    for train, test in pairs:
+    for pair in pairs:
+        train, test = (part.cpu() if isinstance(part, Tensor) else part for part in pair)
         rows, test = np.sort(np.concatenate([train, test])), np.asarray(test, dtype=np.int64)
         if not np.array_equal(rows, np.arange(n_rows)) or (labels[test] >= 0).any():
             fold = -1
