@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
@@ -156,6 +157,14 @@ def _kernel(op: Any, *args: Any, **kwargs: Any) -> Any:
         _host(args[1]).copy_(_host(args[0]))
         return args[1]
     _check(op, name, args, kwargs)
+    if not torch._C._should_allow_numbers_as_tensors(name):  # which reach Python unwrapped
+        typed = zip(args, op._schema.arguments, strict=False)
+        args = tuple(
+            torch.from_numpy(np.array(v))
+            if isinstance(v, int | float) and str(own.type) == "Tensor"
+            else v
+            for v, own in typed
+        )
 
     def to_host(value: Any) -> Any:
         if isinstance(value, Tensor):

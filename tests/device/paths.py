@@ -18,7 +18,13 @@ import torch_ddspls as td
 from torch_ddspls import CCR, DDSPLS, PLS, SCGLR, DDSPLSClassifier, FastICA, PanelGLMM, functional
 
 CPU, N = torch.device("cpu"), 48
-QUICK = dict(n_bootstrap=8, lambda_grid=12, max_components=2, random_state=0, progress=False)
+QUICK = {
+    "n_bootstrap": 8,
+    "lambda_grid": 12,
+    "max_components": 2,
+    "random_state": 0,
+    "progress": False,
+}
 Sparse, Classifier = partial(DDSPLS, **QUICK), partial(DDSPLSClassifier, **QUICK)
 Predict = partial(Sparse, criterion="predict")
 
@@ -185,13 +191,13 @@ PATHS = {
     "far values": lambda d: warned(
         lambda: DDSPLS([0.2]).fit(d.X, d.Y).predict(spoiled(d.X, (3, 2)))
     ),
-    "cap": lambda d: warned(lambda: Sparse(max_components=1, criterion="q2").fit(d.X, d.Y)),
+    "cap": lambda d: warned(lambda: Sparse(max_components=1).fit(d.X, d.X[:, :9])),
     "scores, one row": lambda d: DDSPLS([0.2], output="scores").fit(d.X, d.Y)(d.X[:1]),
     "layer features": lambda d: encoded(
         DDSPLS([0.2]), d, lambda network: td.LayerFeatures(network, ["0", "1"])
     ),
     "OOBLoss": lambda d: gradient(
-        lambda X: td.OOBLoss([0.2], random_state=0).to(d.device, d.dtype)(X, d.Y), d
+        lambda X: td.OOBLoss(2, threshold=0.2, random_state=0).to(d.device, d.dtype)(X, d.Y), d
     ),
     "blocks": lambda d: fit_and_use(Sparse(), d.blocks, d.Y),
     "blocks, absent": lambda d: DDSPLS([0.2], missing="mean").fit(d.blocks, d.Y)(
