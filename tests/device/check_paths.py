@@ -16,8 +16,8 @@ from torch_ddspls import DDSPLS, datasets
 pytestmark = pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
 #: CUDA refuses these under deterministic algorithms; `kthvalue` only before torch 2.10.
 NONDETERMINISTIC = {"median", "nanmedian", "kthvalue", "histc", "put_"}
-#: By criterion, the most launches and waits of a fit of 200 × 1000.
-BUDGETS = {"gap": (2000, 45), "prune": (8500, 90)}
+#: By criterion, the most launches, waits and uploads of a fit of 200 × 1000.
+BUDGETS = {"gap": (2000, 38, 21), "prune": (8500, 85, 60)}
 
 
 @pytest.mark.parametrize("path", PATHS)
@@ -77,9 +77,10 @@ def test_a_fit_makes_few_launches_and_waits(criterion):
     X, Y = (v.to(DEVICE) for v in datasets.make_latent(200, 1000, random_state=0))
     with counting() as seen:
         DDSPLS(criterion=criterion, random_state=0, progress=False).fit(X, Y)
-    launches, waits = BUDGETS[criterion]
+    launches, waits, uploads = BUDGETS[criterion]
     assert seen.launches.total() <= launches, seen.launches.most_common(10)
     assert seen.waits.total() <= waits, seen.waits.most_common(10)
+    assert seen.uploads.total() <= uploads, seen.uploads.most_common(10)
 
 
 def test_the_command_for_a_gpu_reports_parity_and_a_difference(monkeypatch, capsys):

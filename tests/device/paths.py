@@ -181,6 +181,9 @@ PATHS = {
     "predict, two classes": lambda d: fit_and_use(
         Classifier(criterion="predict"), d.few, d.flags, sample_weight=d.w
     ),
+    "predict, several labels": lambda d: fit_and_use(
+        Classifier(criterion="predict"), d.X, (d.Y > 0).long()
+    ),
     "extreme cell": lambda d: warned(lambda: DDSPLS([0.2]).fit(spoiled(d.X, (3, 2)), d.Y)),
     "extreme row": lambda d: warned(
         lambda: DDSPLS([0.2], missing="mean").fit(spoiled(d.X_missing, 5), d.Y)
@@ -191,7 +194,7 @@ PATHS = {
     "far values": lambda d: warned(
         lambda: DDSPLS([0.2]).fit(d.X, d.Y).predict(spoiled(d.X, (3, 2)))
     ),
-    "cap": lambda d: warned(lambda: Sparse(max_components=1).fit(d.X, d.X[:, :9])),
+    "cap": lambda d: warned(lambda: Sparse(max_components=1).fit(d.X, d.X[:, :9] + d.X[:, 20:29])),
     "scores, one row": lambda d: DDSPLS([0.2], output="scores").fit(d.X, d.Y)(d.X[:1]),
     "layer features": lambda d: encoded(
         DDSPLS([0.2]), d, lambda network: td.LayerFeatures(network, ["0", "1"])

@@ -1,6 +1,7 @@
 """Fits under reduced matmul precision, mixed precision and the compiler."""
 
 import threading
+from inspect import signature
 
 import pytest
 import torch
@@ -85,6 +86,9 @@ def test_models_fit_with_exact_products(name, reduce):
     model, rows, targets, options = case(name)
     reduce()
     assert_exact_products(lambda: model.fit(rows, targets, **options).transform(rows))
+    if hasattr(model, "score"):
+        beside = {k: v for k, v in options.items() if k in signature(model.score).parameters}
+        assert_exact_products(lambda: model.score(rows, targets, **beside))
 
 
 @pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")

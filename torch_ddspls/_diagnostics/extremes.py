@@ -86,13 +86,19 @@ def _extreme_rows(values: Tensor, weights: Tensor) -> list[int]:
     return far.nonzero()[:, 0].tolist()
 
 
+def _spreads(values: Tensor) -> Tensor:
+    """The range and the typical difference (2, p) of each column, on the CPU: a GPU waits once."""
+    ranges = values.amax(0) - values.amin(0)  # several times faster than aminmax
+    return torch.stack([ranges, _typical_difference(values)]).cpu()
+
+
 def find_extremes(values: Tensor, weights: Tensor) -> Extremes | None:
     """The extremes of a table (n, p) that may have NaN, under positive weights (n,)."""
-    ranges = values.amax(0) - values.amin(0)  # several times faster than aminmax
+    ranges, typical = _spreads(values)
     if bool(ranges.isnan().any()):
         values = torch.where(values.isnan(), median(values, 0), values).nan_to_num_()
-        ranges = values.amax(0) - values.amin(0)
-    ranges = ranges / _typical_difference(values)
+        ranges, typical = _spreads(values)
+    ranges = ranges / typical
     (varying,), rows = (ranges > 0).nonzero().T, []
     # To hold its share of the squares, a row must lie over √n / 2 standard deviations out.
     if 2 * int((ranges > len(values) ** 0.5).sum()) > len(varying) >= _FEWEST_COLUMNS:
@@ -102,10 +108,12 @@ def find_extremes(values: Tensor, weights: Tensor) -> Extremes | None:
     (columns,) = (ranges > 6 * math.sqrt(2 * math.log(len(values)))).nonzero().T
     if not (rows or len(columns)):
         return None
+    columns = columns.to(values.device)
     deviations = _deviations(values[:, columns])
     # Among many columns, wide jumps arise by chance, and one column has less influence.
     factor = min(max(_CELL_JUMP, len(varying) ** 0.5), _WIDEST_JUMP)
     cells = _beyond_jump(deviations.abs(), factor)
-    cells[rows] = False
+    if rows:
+        cells[rows] = False
     kept = _matter(cells, deviations, weights)
     return Extremes(rows, columns[kept], cells[:, kept], deviations[:, kept])

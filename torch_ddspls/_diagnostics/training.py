@@ -106,8 +106,8 @@ def warn_of_extremes(
                     f"in most columns: {first_few(rows, row_name)}. Drop a row of totals, and "
                     "check the units of any other."
                 )
-            named += rows
-            cells[named] = False
+            if named := named + rows:
+                cells[named] = False
             _warn_of_cells(block, Matrix(values, names, False), cells, found.columns, row_name)
 
 

@@ -19,7 +19,7 @@ class NotFittedError(ValueError, AttributeError):
 
 
 class FitWarning(UserWarning):
-    """A fit ended with less than was asked for, or its data look like a mistake.
+    """A fit ended with less than was asked for, will be slow, or has data that look mistaken.
 
     Examples:
         >>> import warnings

@@ -46,7 +46,8 @@ def _calibration(
     # A resample has scores of its own, but its predictions of the one-hot coding are comparable.
     # Z is what makes this fit predict the same, as nearly as it can.
     C = fit.y_loadings_ * fit.score_variance.sqrt()
-    Z = predicted @ torch.linalg.pinv(C, rtol=_RANK_TOLERANCE).T
+    tolerances = {"atol": C.new_zeros(()), "rtol": C.new_full((), _RANK_TOLERANCE)}  # no float64
+    Z = predicted @ torch.linalg.pinv(C, **tolerances).T
     logits, weights = torch.addmm(offsets, Z, slopes.T), data.error_weights[row]
     return logit_factor(logits[:, present], members[:, present], weights, len(row.unique()))
 

@@ -31,6 +31,7 @@ from .candidates import (
     warn_of_underfit,
 )
 from .logits import with_logits
+from .duration import warn_of_slow_search
 from .settings import Settings
 
 
@@ -53,6 +54,8 @@ def _tune(
     search = searches.get(settings.search.criterion, by_thresholds)
     if search is by_averaging:
         counts = pad(counts, (0, 0, 1, 0), value=1)
+    else:
+        warn_of_slow_search(scalings[0], len(collective.local_share(counts)), settings)
     with Progress(
         False if collective.rank else settings.progress, "Tuning", unit="resample"
     ) as bar:

@@ -95,6 +95,10 @@ class Dataset(ABC, Generic[State]):
         """
         return 1.0
 
+    def threshold_cost(self) -> float:
+        """The work for one threshold of one resample on a CPU, roughly, in entries of M."""
+        return len(self.varies) * (self.n_responses + self.n_rows / 200)
+
     @abstractmethod
     def unscaled(self) -> "Dataset[State]":
         """The same data, with all of X divided by one number."""

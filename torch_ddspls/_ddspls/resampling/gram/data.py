@@ -90,6 +90,10 @@ class GramData(Dataset[GramDeflation]):
         floor = theta.sqrt_().sum() * level.sqrt() / (p * q).clamp_min(1)
         return torch.stack([M.abs().max(), floor]).tolist()
 
+    def threshold_cost(self) -> float:
+        p, q = self._p, self.n_responses  # each threshold squares all of S, without screening
+        return p * (q * (1 + min(p, q) / 27) + p / 80)
+
     def threshold_fits(self, resamples: Resamples, options: SweepOptions) -> GramThresholdFits:
         available = (resamples.max_memory - self._held_bytes) // self.like.element_size()
         return GramThresholdFits(self, resamples, self._grams, available)
