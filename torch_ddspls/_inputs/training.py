@@ -10,7 +10,7 @@ from torch import Tensor
 from .._numerics.factors import fit_low_rank
 from .._numerics.low_rank import LowRank
 from .._numerics.scarce import training_fill
-from .._runtime.modes import fitting
+from .._runtime.modes import fitting, full_precision
 from .arrays import Data, column_names
 from .blocks.joining import read_blocks
 from .blocks.layout import Block
@@ -95,7 +95,8 @@ def impute_by_model(data: TrainingData, weights: Tensor) -> TrainingData:
     with fitting(X.device):
         means = impute_means(data.x, weights).values
         model = fit_low_rank(means, X.isnan(), weights)
-    filled = training_fill(model, X, means, weights)
+    with full_precision(X.device):
+        filled = training_fill(model, X, means, weights)
     return replace(data, x=replace(data.x, values=filled), fill=model, unfilled=X)
 
 

@@ -1,1 +1,1 @@
-"""How a fit runs: torch's modes, ranks, progress, warnings and safe writing."""
+"""How a fit runs: torch's modes, devices, ranks, progress, warnings and safe writing."""

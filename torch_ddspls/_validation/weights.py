@@ -62,7 +62,10 @@ def weight_bands(
     means, distances = torch.stack([rows[unit].mean(0) for unit in units]).T
     logs = _less_y(data, means.log(), [unit[0] for unit in units])
     logs = logs - logs.min()
-    span, correlation = float(logs.max()), float(torch.stack([logs, distances]).double().corrcoef()[0, 1])
+    span, correlation = (
+        float(logs.max()),
+        float(torch.stack([logs, distances]).double().corrcoef()[0, 1]),
+    )
     if not (span > _BAND and correlation * len(units) ** 0.5 < -_LEAST_Z):
         return [0] * len(units)
     count = min(math.ceil(span / _BAND), len(units) // _BAND_UNITS)
