@@ -1,7 +1,7 @@
 """Whole DDSPLS fits beside a git revision, R and dense PLS; then where their time goes, and more.
 
     python benchmarks/speed.py --against 7706aa3
-    python benchmarks/speed.py --parts revision peers profile precision large scaling gradient forward
+    python benchmarks/speed.py --parts peers profile precision large scaling gradient forward
 
 R is used if `Rscript` has the ddsPLS package, and takes most of the time: `--r-runs 0` skips it.
 """

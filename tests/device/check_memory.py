@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
 GIB = 2**30
 FITS = {
     "gap": lambda d, **o: Sparse(**o).fit(d.X, d.Y),
-    "predict": lambda d, **o: Predict(**o).fit(d.X, d.y),
+    "predict": lambda d, **o: Predict(**o).fit(d.few, d.y),
     "bootstrap_scores": lambda d, **o: functional.bootstrap_scores(
         d.X, d.Y, [0.1], d.resamples, **o
     ),
@@ -72,7 +72,7 @@ def test_a_full_card_gives_the_same_fit_in_smaller_batches(card, name):
         with counting() as seen:
             return FITS[name](Data(DEVICE), **options), seen.launches.total()
 
-    free = {"predict": 2**21, "gap": 2**18}.get(name, 2**17)
+    free = {"predict": 2**19, "gap": 2**18}.get(name, 2**17)
     (large, few), (small, many) = fit(40 * GIB), fit(free)
     assert few < many
     assert_alike(small, large)

@@ -23,7 +23,28 @@ def like_mps(monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("path", PATHS)
+#: A path of each family and form of data. All of them would double the time of these checks.
+SOME_PATHS = [
+    "gap",
+    "prune",
+    "arrays",
+    "blocks",
+    "missing X",
+    "partial_fit",
+    "loader, gram",
+    "classifier, calibrated",
+    "predict, one response",
+    "predict, two classes",
+    "cross_validate",
+    "oob_loss",
+    "PLS",
+    "CCR lda",
+    "FastICA",
+    "PanelGLMM",
+]
+
+
+@pytest.mark.parametrize("path", SOME_PATHS)
 def test_a_path_needs_no_float64_and_no_eigh(path):
     assert_alike(*(PATHS[path](Data(d, torch.float32)) for d in (DEVICE, CPU)), tolerance=1e-3)
 

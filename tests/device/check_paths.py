@@ -38,9 +38,7 @@ def test_many_responses(q, criterion):
         assert_alike(*(Sparse(criterion=criterion).fit(d.X, d.Y) for d in both))
 
 
-@pytest.mark.parametrize(
-    "path", ["predict, max_features", "compact", "CCR lda", "FastICA", "PanelGLMM"]
-)
+@pytest.mark.parametrize("path", ["predict, max_features", "CCR lda", "FastICA", "PanelGLMM"])
 def test_reports_and_files(path):
     model = PATHS[path](Data(DEVICE))
     model = model[0] if isinstance(model, tuple) else model

@@ -62,7 +62,7 @@ def test_ranks_agree_whatever_is_free_on_their_cards(criterion, sharded, monkeyp
     monkeypatch.setattr(devices, "_free_memory", lambda device: own_card.free)
 
     def fit(group):
-        own_card.free = (2**35, 2**21 if criterion == "predict" else 2**18)[group.rank()]
+        own_card.free = (2**35, 2**22 if criterion == "predict" else 2**18)[group.rank()]
         own = slice(group.rank(), None, 2) if sharded else slice(None)
         model = Sparse(criterion=criterion)
         return model.fit(d.X[own], d.Y[own], process_group=group, sharded=sharded)

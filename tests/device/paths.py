@@ -171,9 +171,7 @@ PATHS = {
         Predict(n_components=2), d.X, d.Y, sample_weight=d.w - 1, groups=d.groups
     ),
     "predict, max_features": lambda d: (
-        Predict(max_features=4, max_memory=2**21)
-        .fit(d.blocks, d.Y, resamples=d.resamples)
-        .compact()
+        Predict(max_features=4).fit(d.blocks, d.Y, resamples=d.resamples).compact()
     ),
     "predict, missing X": lambda d: fit_and_use(Predict(missing="mean"), d.X_missing, d.y),
     "predict, partial_fit": lambda d: streamed(Predict(), d, d.Y),

@@ -30,8 +30,8 @@ from .candidates import (
     by_thresholds,
     warn_of_underfit,
 )
-from .logits import with_logits
 from .duration import warn_of_slow_search
+from .logits import with_logits
 from .settings import Settings
 
 
