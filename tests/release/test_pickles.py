@@ -63,7 +63,8 @@ def test_adapters(folder, name):
     steps = unpickle(folder / f"{name}.adapter.pickle")
     fresh, X, y = pickled.adapter_pipelines()[name]
     seen = json.loads((folder / f"{name}.adapter.json").read_text())
-    assert steps["model"].get_params() == fresh["model"].get_params()
+    saved_with = {"max_memory": 2**30} if name_of(folder).startswith(("v1/", "v2/")) else {}
+    assert steps["model"].get_params() == fresh["model"].get_params() | saved_with
     assert steps["model"].module_.summary().facts["n_components"] == 2
     pyplot.close(steps["model"].module_.plot("scores"))
     for _ in ("as saved", "refitted"):
