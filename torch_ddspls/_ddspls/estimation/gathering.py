@@ -136,7 +136,7 @@ class Gatherer:
             data = replace(data, classes=known[:1])
         assigner = BucketAssigner(self._n_buckets, seed, None if self.sharded else [])
         if stream is not None and stream.layout.classes == _UNLABELLED:
-            stream, assigner = None, stream.assigner
+            assigner, stream = stream.assigner, None
         layout = Layout.of(data) if stream is None else stream.layout
         layout = layout.with_classes(classes or data.classes)
         if stream is None or layout.width > stream.layout.width:
