@@ -19,6 +19,7 @@ from ..._runtime.devices import DEFAULT_MEMORY
 from ..._runtime.errors import warn
 from ..._runtime.modes import fitting
 from ..resampling.gram.data import GramData
+from ..resampling.gram.folds import FoldedRowData
 from ..resampling.interface import Dataset
 from ..resampling.missing_y import MaskedRowData
 from ..resampling.rows.data import RowData
@@ -88,7 +89,8 @@ class Fitter(Gatherer):
             if is_tall or settings.solver == "gram":
                 data: Dataset[Any] = GramData(self.add(None, training, self.seed()), training)
             else:
-                data = (MaskedRowData if has_missing_y else RowData)(training)
+                rows = FoldedRowData if settings.averages else RowData
+                data = (MaskedRowData if has_missing_y else rows)(training)
             result = estimate(data, counts, settings, self.collective)
         warn_of_extremes(training, result.x_support_)
         return result
