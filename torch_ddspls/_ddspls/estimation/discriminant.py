@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..._inputs.training import TrainingData
 from ..._numerics.calibration import logit_factor
+from ..._numerics.leading import eigh
 from ..._numerics.moments import safe_divide
 from ..._results.latent import TrainingMoments
 from ..results import SparseResult
@@ -45,7 +46,8 @@ def _calibration(
     # A resample has scores of its own, but its predictions of the one-hot coding are comparable.
     # Z is what makes this fit predict the same, as nearly as it can.
     C = fit.y_loadings_ * fit.score_variance.sqrt()
-    Z = predicted @ torch.linalg.pinv(C, rtol=_RANK_TOLERANCE).T
+    tolerances = {"atol": C.new_zeros(()), "rtol": C.new_full((), _RANK_TOLERANCE)}  # no float64
+    Z = predicted @ torch.linalg.pinv(C, **tolerances).T
     logits, weights = torch.addmm(offsets, Z, slopes.T), data.error_weights[row]
     return logit_factor(logits[:, present], members[:, present], weights, len(row.unique()))
 
@@ -62,7 +64,7 @@ def discriminant(
     correction = rows / (rows - (sizes > 0).sum()).clamp_min(1)  # the divisor is n − K
     covariance = scatter / unit / unit[:, None] * (correction / total)
     # A ridge on the coefficients adds to it, as in penalized discriminant analysis.
-    values, vectors = torch.linalg.eigh(covariance + ridge * (W.T @ W))
+    values, vectors = eigh(covariance + ridge * (W.T @ W))
     # Scores that separate the classes exactly have no spread within them.
     slopes = (means @ vectors / values.clamp_min(limits.eps**0.5)) @ vectors.T
     priors, (present,) = sizes / total, sizes.nonzero().T
