@@ -1,6 +1,6 @@
 """How often `predict_interval` holds the responses of held-out rows, on 17 real data sets.
 
-    python benchmarks/intervals.py [--models gap prune PLS] [--levels 0.9] [--sets liver ...]
+    python benchmarks/intervals.py [--models gap predict PLS] [--levels 0.9] [--sets liver ...]
 
 Each of four fixed folds is predicted from the other three. Coverage is the share of all their cells
 that lie in the interval. Its target at level 0.9 is 0.86 to 0.96 on average, and 0.78 for every
@@ -18,7 +18,7 @@ from torch_ddspls import DDSPLS, PLS, FitWarning
 
 MODELS = {
     "gap": lambda seed: DDSPLS(random_state=seed, progress=False),
-    "prune": lambda seed: DDSPLS(criterion="prune", random_state=seed, progress=False),
+    "predict": lambda seed: DDSPLS(criterion="predict", random_state=seed, progress=False),
     "PLS": lambda seed: PLS(progress=False),
 }
 

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
 #: CUDA refuses these under deterministic algorithms; `kthvalue` only before torch 2.10.
 NONDETERMINISTIC = {"median", "nanmedian", "kthvalue", "histc", "put_"}
 #: By criterion, the most launches, waits and uploads of a fit of 200 × 1000.
-BUDGETS = {"gap": (2000, 38, 21), "prune": (8500, 85, 60)}
+BUDGETS = {"gap": (2000, 38, 21), "prune": (8500, 85, 60), "predict": (4000, 40, 40)}
 
 
 @pytest.mark.parametrize("path", PATHS)
