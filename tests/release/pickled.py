@@ -49,7 +49,7 @@ def results():
         functional.fit_ica(X, 2, random_state=0),
         functional.fit_scglr(X, Y, 2),
         functional.fit_panel_glmm(X, Y[:, 0], groups=row // 6, dates=row % 6),
-        models["pruned"].pruning_,
+        *(models["pruned"].pruning_, models["predict"].path_),
         cross_validate(DDSPLS([0.1]), X, Y, folds=3, random_state=0),
         permutation_test(DDSPLS([0.1]), X, Y, n_permutations=3, folds=3, random_state=0),
     ]

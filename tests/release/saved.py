@@ -41,6 +41,7 @@ def cases():
     holes = [frame.mask(frame == frame.max()) for frame in (X, targets)]
     blocks = {"left": holes[0].iloc[:, :2], "right": holes[0].iloc[:, 2:]}
     pruning = search | {"criterion": "prune", "max_features": 3}
+    averaging = {"criterion": "predict", "random_state": 0}
     return {  # pickles of unfitted models are in this order, so new cases go last
         "ddspls": (library.DDSPLS(**search, missing="mean"), X, targets, {}),
         "ddspls_given": (library.DDSPLS([0.5], dtype=torch.float32), values, Y[:, 0], {}),
@@ -55,6 +56,9 @@ def cases():
         "blocks": (library.DDSPLS(**search, missing="model"), blocks, holes[1], {}),
         "moments": (library.DDSPLS(**search, solver="gram"), X, targets, {}),
         "pls_splitter": (library.PLS(max_components=2, folds=KFold(3)), X, targets, {}),
+        "predict": (library.DDSPLS(**averaging), X, targets, {}),
+        "logistic": (library.DDSPLSClassifier(**averaging), X, labels, {}),
+        "multilabel": (library.DDSPLSClassifier(**averaging), X, targets[["u", "v"]] > 0, {}),
     }
 
 

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 #: The version that this release writes. Each new one needs a row in `_ADDED`.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _PICKLED_VERSION = "_format_version"
 
 #: By version, then by saved name: the entries that it added, with the value that an older fit
 #: gets. A callable is given the older fit's entries. An optional entry needs no default.
 _ADDED: dict[int, dict[str, dict[str, Any]]] = {
     2: {name: {"ridge_": 0.0, "scale_": True} for name in ("DDSPLS", "DDSPLSClassifier")},
+    3: {},  # only optional entries, those of criterion="predict"
 }
 
 
