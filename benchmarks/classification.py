@@ -33,8 +33,10 @@ def model(seed, **options):
     return DDSPLSClassifier(criterion="predict", random_state=seed, progress=False, **options)
 
 
-def peer():
-    tuned = LogisticRegressionCV(Cs=np.logspace(-3, 2, 6), scoring="neg_log_loss", max_iter=300)
+def peer(max_iter=300):
+    tuned = LogisticRegressionCV(
+        Cs=np.logspace(-3, 2, 6), scoring="neg_log_loss", max_iter=max_iter
+    )
     return make_pipeline(StandardScaler(), tuned)
 
 

@@ -139,7 +139,7 @@ def classifier(_):
     X, y, *_ = embedding_task("bank4k")
     jobs = {
         "own": partial(fit, X, y, kind=DDSPLSClassifier),
-        "peer": partial(peer().fit, X.numpy(), y.numpy()),
+        "peer": partial(peer(max_iter=100).fit, X.numpy(), y.numpy()),
     }
     own, other = median_times(jobs, 2).values()
     value = f"{other / own:.1f}× ({duration(own)})"
