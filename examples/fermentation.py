@@ -29,9 +29,9 @@ def prepare(table):
 X, X_online = prepare(spectra), prepare(online)
 models = {
     'DDSPLS, "gap"': DDSPLS(random_state=0),
-    'DDSPLS, "prune"': DDSPLS(criterion="prune", random_state=0),
+    'DDSPLS, "predict"': DDSPLS(criterion="predict", random_state=0),
     '"gap", unscaled': DDSPLS(scale=False, random_state=0),
-    '"prune", unscaled': DDSPLS(criterion="prune", scale=False, random_state=0),
+    '"predict", unscaled': DDSPLS(criterion="predict", scale=False, random_state=0),
     "dense PLS": PLS(),
     "dense PLS, unscaled": PLS(scale=False),
 }

@@ -12,7 +12,7 @@ import pytest
 from tests.networks import tiny
 
 ROOT = Path(__file__).resolve().parents[2]
-NEEDS = {"digits_encoder": "sklearn", "fermentation": "chemotools"}
+NEEDS = {"digits_encoder": "sklearn", "fermentation": "chemotools", "tutorial": "chemotools"}
 #: What an example must print, where more than that it prints anything.
 PRINTS = {
     "quickstart": r"R² on 200 new rows: 0\.59",
