@@ -22,7 +22,7 @@ from torch_ddspls import DDSPLS, PLS, DDSPLSClassifier, FitWarning
 from torch_ddspls.datasets import make_latent
 
 PATTERNS, METHODS = ("cells", "runs"), ("mean", "knn", "model")
-CRITERIA = ("gap", "auto", "prune")
+CRITERIA = ("gap", "predict")
 ROWS = 100  # a smaller set is noisy: it is repeated with other seeds until it has so many
 QUIET = {"random_state": 0, "progress": False}
 
@@ -111,7 +111,7 @@ def blocks(arguments):
 
 
 def responses(arguments):
-    models = {f'"{c}"': DDSPLS(criterion=c, missing="model", **QUIET) for c in CRITERIA}
+    models = {'"gap"': DDSPLS(missing="model", **QUIET)}  # "predict" refuses NaN in Y
     new, rows = make_latent(2000, 1000, random_state=1000), []
     for name, model in (models | {"PLS": PLS(folds=10, missing="model", **QUIET)}).items():
         scores = []
@@ -169,7 +169,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--sets", nargs="+", help="of the real data; by default all")
-    parser.add_argument("--criterion", default="prune", help="for the real data")
+    parser.add_argument("--criterion", default="predict", help="for the real data")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", FitWarning)
     for name in arguments.parts:
