@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -159,11 +160,12 @@ def predictable(
     """Which responses (q,) to keep: all but those that show no signal where others clearly do.
 
     One extreme row can spoil a response's Q². So a response also stays if the largest of its
-    `correlations` with the p columns is more than chance.
+    `correlations` with the p columns is significant, after Bonferroni's correction.
     """
     q2, overall = explained_share(gains, totals), gains.sum() / totals.sum()
     is_kept: NDArray[np.bool_] = (n * q2 >= EVIDENCE) | (n * (overall - q2) <= 2 * EVIDENCE)
-    is_kept |= correlations**2 > -math.expm1(-(2 * math.log(p) + EVIDENCE) / n)
+    critical = NormalDist().inv_cdf(LEVEL / (2 * p)) ** 2 / max(1, n - 1.5)
+    is_kept |= correlations**2 > -math.expm1(-critical)
     return is_kept & (totals > 0)
 
 
