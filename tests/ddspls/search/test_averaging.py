@@ -83,7 +83,7 @@ def test_q2_on_noise_is_not_positive(monkeypatch):
 
 def test_noise_mostly_gives_an_empty_model():
     fits = [predict(s).fit(normal(s, 40, 100), normal(99 + s, 40, 3)) for s in range(60)]
-    assert sum(fit.n_components_ == 0 for fit in fits) >= 51
+    assert sum(fit.n_components_ == 0 for fit in fits) >= 54
 
 
 def test_an_empty_model_predicts_the_mean_and_says_why():

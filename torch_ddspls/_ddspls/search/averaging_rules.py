@@ -28,7 +28,7 @@ SPECTRUM_COLUMNS = 128  # from which to estimate the variance that columns do no
 NOISY = 0.1  # the share of its variance that a noisy column has to itself
 SHARPNESS = 0.05  # of the weights in the average
 TOLERANCE = 0.015  # of the explained or the unexplained variance, whichever is smaller
-EVIDENCE = 7.0  # in n·Q²: what chance seldom gives
+EVIDENCE, MODEL_EVIDENCE = 7.0, 10.0  # in n·Q²: what chance seldom gives a response, and a model
 
 
 def growing_sizes(p: int, singles: int) -> list[int]:
@@ -151,7 +151,7 @@ def has_signal(q2: float, n: float, q: float, p_value: Callable[[], float]) -> b
 
     A positive Q² that could be chance counts if a test finds that X and Y are related.
     """
-    return q2 > 0 and (-n * q * math.log1p(-min(q2, 1 - 1e-12)) > EVIDENCE or p_value() <= LEVEL)
+    return q2 > 0 and (q2 > -math.expm1(-MODEL_EVIDENCE / (n * q)) or p_value() <= LEVEL)
 
 
 def predictable(
