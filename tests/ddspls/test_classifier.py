@@ -83,7 +83,7 @@ def test_no_component_gives_the_priors():
         (["a", 1] * 45, "one type"),
         (["a", None] * 45, "missing label at row 1"),
         (CODES[:80], "90 rows but Y has 80"),
-        (one_hot(CODES), "one label for each row"),
+        (one_hot(CODES), "one-hot coding of classes, pass the classes"),
         (range(90), "Every class has one member"),
     ],
 )
