@@ -117,6 +117,8 @@ def test_options_that_must_not_change_the_model(y, y_new, device):
     torch.testing.assert_close(single(X_NEW).cpu(), expected, atol=0.1, rtol=0)
     blocks = classifier().fit({"a": X[:, :9], "b": X[:, 9:]}, y)
     torch.testing.assert_close(blocks(X_NEW), expected)
+    shares = classifier().fit(X, y, sample_weight=torch.full_like(X[:, 0], 1 / 120))
+    torch.testing.assert_close(shares(X_NEW), expected)
     copies = ROW.repeat_interleave(weights)
     torch.testing.assert_close(
         classifier().fit(X, y, sample_weight=weights).coef_,

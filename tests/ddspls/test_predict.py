@@ -111,6 +111,26 @@ def test_an_integer_weight_counts_as_copies_of_the_row():
     )
 
 
+@pytest.mark.parametrize("solver", ["rows", "gram"])
+@pytest.mark.parametrize("total", [1e-6, 1, 30])
+def test_weights_that_average_below_one_count_by_their_ratios(solver, total):
+    weights = normal(5, 60).div(3).exp()
+    small, usual = (
+        predict(solver=solver).fit(X, Y, sample_weight=weights * each / weights.sum())
+        for each in (total, 60)
+    )
+    torch.testing.assert_close(small.coef_, usual.coef_)
+
+
+def test_a_stream_that_forgets_fast_is_like_a_fit_of_its_last_batch():
+    model, parts = predict(decay=0.01), list(zip(X_NEW.split(100), Y_NEW.split(100), strict=True))
+    for batch in parts:
+        model.partial_fit(*batch, refit=batch is parts[-1])
+    last = predict(solver="gram").fit(*parts[-1])
+    assert model.x_support_.sum() <= 1.5 * last.x_support_.sum()
+    assert model.score(X, Y) == pytest.approx(last.score(X, Y), abs=0.02)
+
+
 @pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
 def test_groups_keep_repeated_rows_from_looking_like_a_signal():
     copies = ROW // 3

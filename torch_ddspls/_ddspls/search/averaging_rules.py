@@ -111,7 +111,9 @@ def effective_rows(data: Dataset[Any]) -> float:
     spread = (terms * Y).sum(0)
     design = explained_share(sums.square().sum(0), spread)[spread > 0].mean()
     rows = float(weights.sum() / design) if design > 0 else math.inf
-    return max(1.0, min(rows, float(weights.sum()))) * data.n_rows / len(weights)
+    most = max(float(weights.sum()), len(weights))  # weights that average below 1 are no counts
+    # A stream's sample may stand for more rows. Decay, which lowers `n_rows`, is in its weights.
+    return max(1.0, min(rows, most)) * max(1.0, data.n_rows / len(weights))
 
 
 def effective_responses(covariance: Array) -> float:
