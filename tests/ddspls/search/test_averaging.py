@@ -126,6 +126,17 @@ def test_many_responses_need_no_cap_on_the_components():
     assert model.score(X[300:], Y[300:]) > 0.95
 
 
+@pytest.mark.parametrize("places", [[1, 119], [118, 119]])
+def test_constant_responses_do_not_hide_the_others(places):
+    X, Y = correlated(60, 20, 2)
+    wide = torch.ones(60, 120).double()
+    wide[:, places] = Y
+    model = predict().fit(X, wide)
+    assert model.y_support_.nonzero()[:, 0].tolist() == places
+    assert model.n_components_ == 2
+    assert float(model.q2_[-1]) == pytest.approx(float(predict().fit(X, Y).q2_[-1]), abs=0.02)
+
+
 def test_an_exact_relation_is_found(dtype):
     X = normal(0, 50, 40).to(dtype)
     model = predict().fit(X, X[:, 3] - 2 * X[:, 7])

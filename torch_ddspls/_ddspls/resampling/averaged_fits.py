@@ -135,7 +135,10 @@ class AveragedFits:
         """
         space, q = self.whole, self.data.n_responses
         if count < q:
-            y = space.y[:, :, :: q // count][:, :, :count]
+            is_constant = ~self.totals.any(0)  # such a response would be no start
+            step = max(1, int((~is_constant).sum()) // count)
+            first = is_constant.argsort(kind="stable")[::step][:count]
+            y = space.y[:, :, first.tolist()]
             for _ in range(_POWER_STEPS):
                 basis = torch.linalg.qr(space.products(y, space.y).mT).Q.mT
                 y = basis @ space.y
