@@ -1,6 +1,8 @@
 """The classifier of criterion="predict": one class, or several labels, for each row."""
 
 import io
+import re
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -12,9 +14,11 @@ from sklearn.linear_model import LogisticRegression
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, one_hot, pad
 
 import torch_ddspls
+from tests.ddspls.kernels.test_scale import peak_bytes
 from tests.ddspls.search.test_averaging import normal
 from torch_ddspls import DDSPLSClassifier, cross_validate, permutation_test
 from torch_ddspls import sklearn as adapters
+from torch_ddspls._ddspls.resampling import candidate_models
 from torch_ddspls._numerics import logistic
 
 FACTORS = normal(0, 2120, 4)
@@ -250,3 +254,44 @@ def test_the_adapter_gives_what_the_module_gives(y):
     streamed = adapters.DDSPLSClassifier(criterion="predict", random_state=0)
     streamed.partial_fit(rows, y.numpy(), adapter.classes_)
     assert (streamed.predict(rows) == adapter.predict(rows)).mean() > 0.9
+
+
+def smallest_memory(X, y, **options):
+    memory = 1
+    for _ in range(3):  # the search and the logistic regression each name their need
+        try:
+            classifier(max_memory=memory, **options).fit(X, y)
+            return memory
+        except ValueError as error:
+            memory = int(re.search(r"at least (\d+) bytes", str(error))[1])
+    raise AssertionError("The memory that the errors name is not enough.")
+
+
+@pytest.mark.parametrize("n_components", [None, 2])
+def test_little_memory_repeats_no_search_and_no_solution(n_components, monkeypatch):
+    y, memory = CLASSES[0], smallest_memory(X, CLASSES[0], n_components=n_components)
+    splits, minimize, select = Counter(), logistic._minimize, candidate_models.forward_selection
+
+    def counting(name, function, place):
+        def counted(*arguments):
+            splits[name] += len(arguments[place])
+            return function(*arguments)
+
+        return counted
+
+    monkeypatch.setattr(logistic, "_minimize", counting("solved", minimize, 1))
+    monkeypatch.setattr(candidate_models, "forward_selection", counting("searched", select, 1))
+    expected, once = classifier(n_components=n_components).fit(X, y), splits.copy()
+    splits.clear()
+    small = classifier(n_components=n_components, max_memory=memory).fit(X, y)
+    torch.testing.assert_close(small.coef_, expected.coef_)
+    assert splits == {"solved": once["solved"], "searched": 2 * once["searched"]}
+
+
+def test_the_logistic_step_stays_within_the_memory():
+    rows = normal(6, 20_000, 40).float()
+    y, limit = (rows.sum(1) + normal(7, 20_000)) > 0, 2**25
+    # The data: standardized copies, and the counts of the folds.
+    allowed = limit + 3 * rows.nbytes + 12 * len(rows) * 8
+    bounded = peak_bytes(lambda: classifier(max_memory=limit).fit(rows, y))
+    assert bounded <= allowed < peak_bytes(lambda: classifier().fit(rows, y))

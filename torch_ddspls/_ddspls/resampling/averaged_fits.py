@@ -18,6 +18,7 @@ from .directions import Components
 from .interface import Dataset, ResampleBatch
 from .logistic_path import LogisticPath
 from .projection import Projection, ProjectionOptions
+from .ridge_fits import LeadingColumns
 from .scheduler import Array, BatchPlan, Resamples
 from .scores import ScoreSpace
 
@@ -34,7 +35,7 @@ class Splits:
     candidates: CandidateModels | None = None
     average: Tensor | None = None
     projection: Projection | None = None
-    logistic: list[LogisticPath] = field(default_factory=list)
+    logistic: dict[int, LogisticPath] = field(default_factory=dict)  # of the current round
     components: Components | None = None
 
 
@@ -46,7 +47,8 @@ class AveragedFits:
     """Each split fits candidate models, averages them, and projects the average on few columns.
 
     Call `candidate_gains`, `average_gains` and `project` in this order. They fix the options of
-    their stage, from which a batch that does not fit the memory is built again.
+    their stage, from which a batch that does not fit the memory is built again. The averages
+    are kept, since they are small and cost the most.
     """
 
     def __init__(self, data: Dataset[Any], resamples: Resamples) -> None:
@@ -54,7 +56,9 @@ class AveragedFits:
         self.data, self._resamples, self._build = data, resamples, partial(_start, data)
         self.whole = data.batch(data.whole, 0).scores(data.varies)
         self._cross = self.whole.with_x(self.whole.y)
-        self._plan = self._batches(0, 0, 0)
+        self._averages: dict[int, Tensor] = {}  # by the first split of a batch
+        self._orders: Tensor | None = None  # (b, 1, p), in which the columns enter each split
+        self._keeps_averages = self._plan_batches(0, 0)
         self.own = resamples.own  # this rank's share of values for all splits
         every = torch.arange(len(data.varies), device=data.like.device)
         is_constant = self.collect(
@@ -72,23 +76,31 @@ class AveragedFits:
         space = self.space(splits)
         return space.paired(space.y, space.y, held_out=True)[:, 0]
 
-    def _batches(self, r: int, n_forward: int, n_solutions: int) -> BatchPlan[Splits]:
-        """The plan for r responses, with so many forward columns and screened coordinates."""
+    def _plan_batches(self, work: int, results: int) -> bool:
+        """Cut the batches for a stage that needs so many entries of `work` for each split.
+
+        Returns whether the `results`, as entries for each split, are to be kept for all splits.
+        """
         data, memory = self.data, self._resamples.max_memory
-        (d, held, side), p, q = data.score_footprint(), len(data.varies), data.n_responses
-        each = held + (12 + 8 * r + 3 * q) * p + 4 * q * d
-        if r:
-            each += 5 * n_forward * (d + r + 150) + r * (n_solutions + 32 * d)
-            each += side * (2 * min(d, 3 * side) + 6 * side)
-        room = memory // data.like.element_size() - held
-        if each > room:
+        (d, held, _), p, q = data.score_footprint(), len(data.varies), data.n_responses
+        count = max(1, len(self._resamples.own_counts))
+        each, room = held + (12 + 3 * q) * p + 4 * q * d + work, memory // data.like.element_size()
+        keeps = count * results <= max(each, room - held - each)
+        held += count * results * keeps
+        if work and each + held > room:  # before the first stage, the need is not known
             raise ValueError(
-                f'max_memory={memory} is too small: criterion="predict" needs about '
+                f'max_memory={memory} is too small: criterion="predict" needs at least '
                 f"{(each + held) * data.like.element_size()} bytes for one fold of these data."
             )
-        count = max(1, len(self._resamples.own_counts))
-        size = math.ceil(count / math.ceil(count / (room // each)))
-        return BatchPlan(size, count if size == count else 0, self._build)
+        size = math.ceil(count / math.ceil(count / max(1, (room - held) // each)))
+        self._plan = BatchPlan(size, count if size == count else 0, self._build)
+        return keeps
+
+    def plan_refit(self, work: int, results: int) -> bool:
+        """`_plan_batches` for a last stage, which needs only the `leading` columns."""
+        orders = self._resamples.map(self._plan, lambda *batch: self.projection(*batch).order)
+        self._orders, self._averages = torch.cat(orders) if orders else None, {}
+        return self._plan_batches(work, results)
 
     def collect(self, work: Callable[[Splits, slice], Tensor], stage: str = "") -> Array:
         """What `work` gives for all splits, on the host. A `stage` is shown as progress."""
@@ -157,12 +169,13 @@ class AveragedFits:
 
     def candidate_gains(self, grid: CandidateGrid) -> tuple[Array, Array]:
         """What each model takes off the out-of-bag errors (B, C, r), and those errors (B, 1, r)."""
-        side, self._grid = self.data.score_footprint()[2], grid
+        (d, _, side), p, r = self.data.score_footprint(), len(self.data.varies), len(self._basis)
         n_forward = len(grid.forward_penalties) * grid.forward_sizes[-1]
         sides = sum(min(size, side) for size in grid.screened_sizes)
-        self._plan = self._batches(
-            len(self._basis), n_forward, sides * len(grid.screened_penalties[0])
-        )
+        work = r * ((8 + 3 * grid.depth) * p + sides * len(grid.screened_penalties[0]) + 32 * d)
+        work += 5 * n_forward * (d + r + 150) + side * (2 * min(d, 3 * side) + 6 * side)
+        self._grid, self._averages = grid, {}
+        self._keeps_averages = self._plan_batches(work, r * p)
 
         def gains(splits: Splits, _: slice) -> Tensor:
             splits.candidates = splits.average = None
@@ -173,9 +186,13 @@ class AveragedFits:
         return both[:, :-1], both[:, -1:]
 
     def _average(self, splits: Splits, part: slice) -> Tensor:
+        if part.start in self._averages:
+            return self._averages[part.start]
         if splits.average is None:
             splits.average = self._candidates(splits).average(self._weights[part])
             splits.candidates = None
+        if self._keeps_averages:
+            self._averages[part.start] = splits.average
         return splits.average
 
     def average_gains(self, weights: Array) -> tuple[Array, Array]:
@@ -200,6 +217,12 @@ class AveragedFits:
             average, splits.average = self._mixing @ self._average(splits, part), None
             splits.projection = Projection(self.space(splits), average, self._kept, self._options)
         return splits.projection
+
+    def leading(self, splits: Splits, part: slice) -> LeadingColumns:
+        """The columns of a batch, in the order in which they enter its projections."""
+        if splits.projection is None and self._orders is not None:
+            return LeadingColumns(self.space(splits), self._orders[part])
+        return self.projection(splits, part).leading
 
     def project(self, responses: Array, options: ProjectionOptions) -> Array:
         """The `Projection.nested_path` (B, 2, ·) of the models of the `responses` (q,) alone."""

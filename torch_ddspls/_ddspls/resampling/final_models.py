@@ -37,7 +37,7 @@ class FinalModels:
             return splits.components
         found = splits.components.first(self._n_predictive)
         if self._n_predictive < (self._n_components or 0):
-            subset = self._fits.projection(splits, part).leading.subset(self._size)
+            subset = self._fits.leading(splits, part).subset(self._size)
             found = replace(found, weights=subset.of(found.weights))
             found = found.extended(subset.space, self._n_components or 0)
             found = replace(found, weights=subset.widened(found.weights))
@@ -92,7 +92,7 @@ class FinalModels:
             U, C = found.weights[:, 0], found.y_loadings[:, 0]
             columns = U.new_zeros(len(U), 0, dtype=torch.int64)
             if self._size:
-                columns = fits.projection(splits, part).order[:, 0, : self._size]
+                columns = fits.leading(splits, part).order[:, 0, : self._size]
             U = take(U, columns[:, None], 2)
             coef = (C.mT @ U).mul_(splits.batch.x_ratio(columns)[:, None])
             errors = space.rows(space.y - found.y_loadings.mT @ found.scores)[:, 0]

@@ -54,9 +54,17 @@ class LogisticModels(FinalModels):
         depth: int,
     ) -> None:
         super().__init__(fits, size, n_components)
-        self._problem, self._depth = problem, depth
-        self._rank = min(size, problem.targets.shape[1] - (not problem.multilabel))
+        (n, K), p = problem.targets.shape, len(fits.data.varies)
+        self._problem, self._rank = problem, min(size, K - (not problem.multilabel))
+        self._depth = min(depth, math.ceil(size / max(1, self._rank)))
         self._chosen: list[int] = []  # the index of the penalty in each round
+        # What a batch that is built again need not solve again, by its first split.
+        self._solutions: dict[tuple[int, int], list[Tensor]] = {}  # and by the round
+        self._best_weights: dict[int, Tensor] = {}
+        m, d = min(size, self._depth * K), fits.data.score_footprint()[0]
+        solved = len(problem.penalties) * (m + 1) * K + min(n_components or 0, K) * p
+        work = 3 * self._depth * K * (p + d) + (4 * m + 5 * K) * n + 32 * m * K + solved
+        self._keeps = size > 0 and fits.plan_refit(work, solved)
 
     @property
     def is_too_wide(self) -> bool:
@@ -64,7 +72,7 @@ class LogisticModels(FinalModels):
         return len(self._chosen) == 1 and (self._n_components or self._rank) < self._rank
 
     def _path(self, splits: Splits, part: slice, round_: int) -> LogisticPath:
-        if round_ < len(splits.logistic):
+        if round_ in splits.logistic:
             return splits.logistic[round_]
         space, rank = self._fits.space(splits), self._size
         if not self._size:
@@ -72,17 +80,20 @@ class LogisticModels(FinalModels):
             basis = none.weights, none.scores
         elif round_:
             rank = self._n_components or 0
-            first = self._path(splits, part, 0).best_weights(self._chosen[0], rank)
+            if (first := self._best_weights.get(part.start)) is None:
+                first = self._path(splits, part, 0).best_weights(self._chosen[0], rank)
+            if self._keeps:
+                self._best_weights[part.start] = first
             basis = krylov_basis(space, first, 1)
         else:
-            subset = self._fits.projection(splits, part).leading.subset(self._size)
-            depth = min(self._depth, -(-self._size // self._rank))
-            weights, scores = krylov_basis(subset.space, subset.space.with_x(space.y), depth)
+            subset = self._fits.leading(splits, part).subset(self._size)
+            weights, scores = krylov_basis(subset.space, subset.space.with_x(space.y), self._depth)
             basis = subset.widened(weights), scores
-        splits.logistic.append(
-            LogisticPath(space, basis, rank, self._problem, splits.batch.left_out)
-        )
-        return splits.logistic[round_]
+        path = LogisticPath(space, basis, rank, self._problem, splits.batch.left_out)
+        if self._keeps:
+            path.solutions = self._solutions.setdefault((part.start, round_), path.solutions)
+        splits.logistic = {round_: path}
+        return path
 
     def loss(self, index: int) -> float:
         """The sum of the folds' held-out log losses, at one of the penalties."""

@@ -47,11 +47,12 @@ class LogisticPath:
         self._objective = LogisticObjective(rows, problem.targets, inside, problem.multilabel)
         shares = (inside.mT @ problem.targets).clamp_min(1e-30)
         intercepts = shares.logit() if problem.multilabel else shares.log()
-        self._solutions = [pad(intercepts, (0, 0, 0, values.shape[2]))]
+        #: The start, and then the coefficients at the penalties solved so far.
+        self.solutions = [pad(intercepts, (0, 0, 0, values.shape[2]))]
 
     def coefficients(self, index: int) -> Tensor:
         """(b, 1 + m, K) at one of the penalties: the intercepts, and the slopes of the scores."""
-        problem, solutions = self._problem, self._solutions
+        problem, solutions = self._problem, self.solutions
         for penalty in problem.penalties[len(solutions) - 1 : index + 1]:
             start = solutions[-1]
             if len(solutions) > 2:  # the penalties fall by equal factors
