@@ -20,7 +20,9 @@ class FoldedRowData(RowData):
         needed = m * (n + (MOST_BUCKETS + 12 * len(counts)) * m) * self.like.element_size()
         if n < 3 * m or 2 * needed > max_memory or len(counts) > MOST_BUCKETS:
             return
-        buckets = counts.cpu().unique(dim=1, return_inverse=True)[1]
+        buckets = torch.zeros(n, dtype=torch.int64, device="cpu")
+        for own in counts.cpu():  # `unique(dim=1)` would loop over the rows
+            buckets = (buckets * (own.max() + 1) + own).unique(return_inverse=True)[1]
         if len(sizes := buckets.bincount()) > MOST_BUCKETS:
             return
         members, roots = buckets.argsort(stable=True), self.weights.sqrt()[:, None]
