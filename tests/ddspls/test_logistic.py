@@ -85,6 +85,7 @@ def test_an_empty_model_gives_the_priors(y, y_new):
     model = classifier().fit(torch.ones(120, 3).double(), y)
     torch.testing.assert_close(model.predict_proba(X[0, :3]), model.priors_, atol=0.005, rtol=0)
     assert "held_out_log_loss" in model.summary().facts
+    assert ("most frequent class" in str(model.summary())) == (y.ndim == 1)
 
 
 @both_kinds
@@ -165,6 +166,14 @@ def test_rare_absent_and_ignored_classes():
         model = classifier().fit(rows, y, sample_weight=y != 5)
     assert (model.predict(X_NEW + 4.0 * (torch.arange(60) >= 50)) == 4).double().mean() > 0.9
     assert model.predict_proba(X_NEW)[:, 5].max() < 1e-10
+
+
+@pytest.mark.parametrize("limit", [None, "n_components", "max_features"])
+def test_the_advice_for_an_unpredicted_class_names_only_a_limit_that_is_reached(limit):
+    y = (X[:, 0] > 0).long().masked_fill(ROW % 20 == 0, 2)
+    with pytest.warns(torch_ddspls.FitWarning, match="never predicts") as caught:
+        classifier(**({limit: 1} if limit else {})).fit(X[:, :3], y)
+    assert re.findall(r"raise (\w+)", str(caught[0].message)) == [limit] * bool(limit)
 
 
 def test_several_labels_are_predicted_scored_and_reported():

@@ -53,6 +53,11 @@ def test_more_components_than_responses_are_further_features():
     assert wide.x_weights_.any(1).equal(wide.x_support_)
 
 
+def test_too_few_components_are_explained():
+    with pytest.warns(torch_ddspls.FitWarning, match="Only 2 of 5 .* give only 2 scores"):
+        predict(n_components=5).fit(X[:, :2] @ normal(0, 2, 10), Y)
+
+
 @pytest.mark.parametrize("most", [1, 3, 6])
 def test_the_path_is_what_max_features_gives(model, most):
     small, path = predict(max_features=most, n_components=min(3, most)).fit(X, Y), model.path_

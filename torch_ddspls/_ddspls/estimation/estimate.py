@@ -75,6 +75,8 @@ def _warn_of_shortfall(chosen: Candidate, options: SearchOptions) -> None:
     reason = chosen.search and chosen.search.stop_reason
     if count == 0:
         guess = "the most frequent class" if options.classifies else "the mean"
+        if options.classifies and chosen.data.training.classes is None:
+            guess = "each label's more frequent value"
         remedies = ['criterion="predict" finds signals that no single column shows'] * (
             options.criterion != "predict"
         ) + ["n_components builds components even on weak evidence"]
@@ -134,5 +136,5 @@ def estimate(
     choice = chosen.choice(options.criterion, 0 if counts is None else len(counts))
     result = SparseResult(**vars(latent), **vars(choice))
     if options.classifies:
-        result = with_logits(result, chosen, moments)
+        result = with_logits(result, chosen, moments, options)
     return result if data.unit is None else _in_raw_units(result, data.unit)

@@ -12,12 +12,13 @@ from ..._numerics.moments import safe_divide
 from ..._results.latent import TrainingMoments
 from ..._runtime.errors import warn
 from ..results import SparseResult
+from ..search.options import SearchOptions
 from .candidates import Candidate
 from .discriminant import discriminant
 
 
 def with_logits(
-    fit: SparseResult, chosen: Candidate, moments: TrainingMoments | None
+    fit: SparseResult, chosen: Candidate, moments: TrainingMoments | None, options: SearchOptions
 ) -> SparseResult:
     """The `fit` of the `chosen` model, as a classifier."""
     data, logistic, priors = chosen.data.training, chosen.logistic, fit.y_mean_.clamp(0, 1)
@@ -37,7 +38,14 @@ def with_logits(
         offsets = torch.where(present, offsets, offsets[present].mean() + lowest)
         fit = replace(fit, classes=data.classes)
         if fit.n_components_:  # without one, there is a warning already
-            _warn_of_unpredicted(fit, data, coef, offsets, priors, logistic is None)
+            remedies = ["raise n_components", "give lambdas with a low threshold for it"]
+            if logistic is not None:  # only a limit that is reached can cost it a component
+                limits = (
+                    ("n_components", options.n_components, fit.n_components_),
+                    ("max_features", options.max_features, int(fit.x_support_.sum())),
+                )
+                remedies = [f"raise {name}" for name, most, count in limits if count == most]
+            _warn_of_unpredicted(fit, data, coef, offsets, priors, remedies)
     coef = coef / fit.x_scale_
     intercept = offsets - coef @ fit.x_mean_
     return replace(fit, priors_=priors, y_mean_=offsets, coef_=coef, intercept_=intercept)
@@ -49,7 +57,7 @@ def _warn_of_unpredicted(
     coef: Tensor,
     offsets: Tensor,
     priors: Tensor,
-    has_thresholds: bool,
+    remedies: list[str],
 ) -> None:
     """Warn of classes that are predicted for no training row and for no class's mean."""
     covariances = fit.y_loadings_ * fit.score_variance * fit.y_scale_[:, None]
@@ -59,10 +67,10 @@ def _warn_of_unpredicted(
     counts = torch.zeros_like(priors).index_add_(0, predicted, used)
     if codes := ((counts == 0) & (priors > 0)).nonzero()[:, 0].tolist():
         labels = [(data.classes or [])[code] for code in codes]
-        remedy = "give lambdas with a low threshold for it" if has_thresholds else "max_features"
+        advice = "If such a class is distinct, the fit lacks its component: "
+        advice = f"{advice}{', or '.join(remedies)}. If it" if remedies else "If such a class"
         warn(
             f"The model never predicts some classes on its training rows: {listing(labels)}, "
-            f"with at most {float(priors[codes].max()):.2%} of the rows each. If such a class is "
-            f"distinct, the fit lacks its component: raise n_components, or {remedy}. "
-            "If it overlaps a larger class, balance them with sample_weight."
+            f"with at most {float(priors[codes].max()):.2%} of the rows each. "
+            f"{advice} overlaps a larger class, balance them with sample_weight."
         )

@@ -133,6 +133,7 @@ def _notes(fit: SparseResult, tuning: Tuning | None) -> list[str]:
     notes = []
     if not fit.n_components_:
         guess = "the mean" if fit.classes is None else "the most frequent class"
+        guess = "each label's more frequent value" if fit.multilabel else guess
         notes.append(f"The model has no component, so it predicts {guess}.")
     if fit.n_rows and (fit.classes or fit.held_out):
         figures = "confusion table and the accuracy" if fit.classes else "errors out of bag"

@@ -169,4 +169,7 @@ def average_and_project(
     elif size == options.max_features and tried[size][0, 0] > allowed:
         reason = f"max_features={size} is reached."
     path = _selection_path(fits, tried, size, float(gain / totals.sum()))
-    return AveragingResult(*_finish(fits, options, n, size, allowed / 4), path, reason)
+    fit, logistic, summary = _finish(fits, options, n, size, allowed / 4)
+    if size and (count := len(fit.built)) < (options.n_components or 0):
+        reason += f" Beyond rounding, the selected columns give only {counted(count, 'score')}."
+    return AveragingResult(fit, logistic, summary, path, reason)
