@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ SPECTRUM_COLUMNS = 128  # from which to estimate the variance that columns do no
 NOISY = 0.1  # the share of its variance that a noisy column has to itself
 SHARPNESS = 0.05  # of the weights in the average
 TOLERANCE = 0.015  # of the explained or the unexplained variance, whichever is smaller
-EVIDENCE = 7.0  # in n·Q²: what chance seldom gives
+EVIDENCE, MODEL_EVIDENCE = 7.0, 10.0  # in n·Q²: what chance seldom gives a response, and a model
 
 
 def growing_sizes(p: int, singles: int) -> list[int]:
@@ -152,7 +153,7 @@ def has_signal(q2: float, n: float, q: float, p_value: Callable[[], float]) -> b
 
     A positive Q² that could be chance counts if a test finds that X and Y are related.
     """
-    return q2 > 0 and (-n * q * math.log1p(-min(q2, 1 - 1e-12)) > EVIDENCE or p_value() <= LEVEL)
+    return q2 > 0 and (q2 > -math.expm1(-MODEL_EVIDENCE / (n * q)) or p_value() <= LEVEL)
 
 
 def predictable(
@@ -161,11 +162,12 @@ def predictable(
     """Which responses (q,) to keep: all but those that show no signal where others clearly do.
 
     One extreme row can spoil a response's Q². So a response also stays if the largest of its
-    `correlations` with the p columns is more than chance.
+    `correlations` with the p columns is significant, after Bonferroni's correction.
     """
     q2, overall = explained_share(gains, totals), gains.sum() / totals.sum()
     is_kept: NDArray[np.bool_] = (n * q2 >= EVIDENCE) | (n * (overall - q2) <= 2 * EVIDENCE)
-    is_kept |= correlations**2 > -math.expm1(-(2 * math.log(p) + EVIDENCE) / n)
+    critical = NormalDist().inv_cdf(LEVEL / (2 * p)) ** 2 / max(1, n - 1.5)
+    is_kept |= correlations**2 > -math.expm1(-critical)
     return is_kept & (totals > 0)
 
 
