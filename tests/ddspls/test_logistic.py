@@ -19,6 +19,7 @@ from tests.ddspls.search.test_averaging import normal
 from torch_ddspls import DDSPLSClassifier, cross_validate, permutation_test
 from torch_ddspls import sklearn as adapters
 from torch_ddspls._ddspls.resampling import candidate_models
+from torch_ddspls._ddspls.search import averaging_rules
 from torch_ddspls._numerics import logistic
 
 FACTORS = normal(0, 2120, 4)
@@ -297,9 +298,10 @@ def test_little_memory_repeats_no_search_and_no_solution(n_components, monkeypat
     assert splits == {"solved": once["solved"], "searched": 2 * once["searched"]}
 
 
-def test_the_logistic_step_stays_within_the_memory():
-    rows = normal(6, 20_000, 40).float()
-    y, limit = (rows.sum(1) + normal(7, 20_000)) > 0, 2**25
+def test_the_logistic_step_stays_within_the_memory(monkeypatch):
+    monkeypatch.setattr(averaging_rules, "TOLERANCE", 0)  # all columns, at one penalty
+    rows = normal(6, 8000, 40).float()
+    y, limit = (rows.sum(1) + normal(7, 8000)) > 0, 14 * 2**20
     # The data: standardized copies, and the counts of the folds.
     allowed = limit + 3 * rows.nbytes + 12 * len(rows) * 8
     bounded = peak_bytes(lambda: classifier(max_memory=limit).fit(rows, y))
