@@ -1,6 +1,8 @@
 """The classifier of criterion="predict": one class, or several labels, for each row."""
 
 import io
+import re
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -12,9 +14,12 @@ from sklearn.linear_model import LogisticRegression
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, one_hot, pad
 
 import torch_ddspls
+from tests.ddspls.kernels.test_scale import peak_bytes
 from tests.ddspls.search.test_averaging import normal
 from torch_ddspls import DDSPLSClassifier, cross_validate, permutation_test
 from torch_ddspls import sklearn as adapters
+from torch_ddspls._ddspls.resampling import candidate_models
+from torch_ddspls._ddspls.search import averaging_rules
 from torch_ddspls._numerics import logistic
 
 FACTORS = normal(0, 2120, 4)
@@ -81,6 +86,7 @@ def test_an_empty_model_gives_the_priors(y, y_new):
     model = classifier().fit(torch.ones(120, 3).double(), y)
     torch.testing.assert_close(model.predict_proba(X[0, :3]), model.priors_, atol=0.005, rtol=0)
     assert "held_out_log_loss" in model.summary().facts
+    assert ("most frequent class" in str(model.summary())) == (y.ndim == 1)
 
 
 @both_kinds
@@ -117,6 +123,8 @@ def test_options_that_must_not_change_the_model(y, y_new, device):
     torch.testing.assert_close(single(X_NEW).cpu(), expected, atol=0.1, rtol=0)
     blocks = classifier().fit({"a": X[:, :9], "b": X[:, 9:]}, y)
     torch.testing.assert_close(blocks(X_NEW), expected)
+    shares = classifier().fit(X, y, sample_weight=torch.full_like(X[:, 0], 1 / 120))
+    torch.testing.assert_close(shares(X_NEW), expected)
     copies = ROW.repeat_interleave(weights)
     torch.testing.assert_close(
         classifier().fit(X, y, sample_weight=weights).coef_,
@@ -159,6 +167,14 @@ def test_rare_absent_and_ignored_classes():
         model = classifier().fit(rows, y, sample_weight=y != 5)
     assert (model.predict(X_NEW + 4.0 * (torch.arange(60) >= 50)) == 4).double().mean() > 0.9
     assert model.predict_proba(X_NEW)[:, 5].max() < 1e-10
+
+
+@pytest.mark.parametrize("limit", [None, "n_components", "max_features"])
+def test_the_advice_for_an_unpredicted_class_names_only_a_limit_that_is_reached(limit):
+    y = (X[:, 0] > 0).long().masked_fill(ROW % 20 == 0, 2)
+    with pytest.warns(torch_ddspls.FitWarning, match="never predicts") as caught:
+        classifier(**({limit: 1} if limit else {})).fit(X[:, :3], y)
+    assert re.findall(r"raise (\w+)", str(caught[0].message)) == [limit] * bool(limit)
 
 
 def test_several_labels_are_predicted_scored_and_reported():
@@ -248,3 +264,45 @@ def test_the_adapter_gives_what_the_module_gives(y):
     streamed = adapters.DDSPLSClassifier(criterion="predict", random_state=0)
     streamed.partial_fit(rows, y.numpy(), adapter.classes_)
     assert (streamed.predict(rows) == adapter.predict(rows)).mean() > 0.9
+
+
+def smallest_memory(X, y, **options):
+    memory = 1
+    for _ in range(3):  # the search and the logistic regression each name their need
+        try:
+            classifier(max_memory=memory, **options).fit(X, y)
+            return memory
+        except ValueError as error:
+            memory = int(re.search(r"at least (\d+) bytes", str(error))[1])
+    raise AssertionError("The memory that the errors name is not enough.")
+
+
+@pytest.mark.parametrize("n_components", [None, 2])
+def test_little_memory_repeats_no_search_and_no_solution(n_components, monkeypatch):
+    y, memory = CLASSES[0], smallest_memory(X, CLASSES[0], n_components=n_components)
+    splits, minimize, select = Counter(), logistic._minimize, candidate_models.forward_selection
+
+    def counting(name, function, place):
+        def counted(*arguments):
+            splits[name] += len(arguments[place])
+            return function(*arguments)
+
+        return counted
+
+    monkeypatch.setattr(logistic, "_minimize", counting("solved", minimize, 1))
+    monkeypatch.setattr(candidate_models, "forward_selection", counting("searched", select, 1))
+    expected, once = classifier(n_components=n_components).fit(X, y), splits.copy()
+    splits.clear()
+    small = classifier(n_components=n_components, max_memory=memory).fit(X, y)
+    torch.testing.assert_close(small.coef_, expected.coef_)
+    assert splits == {"solved": once["solved"], "searched": 2 * once["searched"]}
+
+
+def test_the_logistic_step_stays_within_the_memory(monkeypatch):
+    monkeypatch.setattr(averaging_rules, "TOLERANCE", 0)  # all columns, at one penalty
+    rows = normal(6, 8000, 40).float()
+    y, limit = (rows.sum(1) + normal(7, 8000)) > 0, 14 * 2**20
+    # The data: standardized copies, and the counts of the folds.
+    allowed = limit + 3 * rows.nbytes + 12 * len(rows) * 8
+    bounded = peak_bytes(lambda: classifier(max_memory=limit).fit(rows, y))
+    assert bounded <= allowed < peak_bytes(lambda: classifier().fit(rows, y))

@@ -53,6 +53,11 @@ def test_more_components_than_responses_are_further_features():
     assert wide.x_weights_.any(1).equal(wide.x_support_)
 
 
+def test_too_few_components_are_explained():
+    with pytest.warns(torch_ddspls.FitWarning, match="Only 2 of 5 .* give only 2 scores"):
+        predict(n_components=5).fit(X[:, :2] @ normal(0, 2, 10), Y)
+
+
 @pytest.mark.parametrize("most", [1, 3, 6])
 def test_the_path_is_what_max_features_gives(model, most):
     small, path = predict(max_features=most, n_components=min(3, most)).fit(X, Y), model.path_
@@ -109,6 +114,26 @@ def test_an_integer_weight_counts_as_copies_of_the_row():
     torch.testing.assert_close(
         weighted.coef_, predict().fit(X[copies], Y[copies], groups=copies).coef_
     )
+
+
+@pytest.mark.parametrize("solver", ["rows", "gram"])
+@pytest.mark.parametrize("total", [1e-6, 1, 30])
+def test_weights_that_average_below_one_count_by_their_ratios(solver, total):
+    weights = normal(5, 60).div(3).exp()
+    small, usual = (
+        predict(solver=solver).fit(X, Y, sample_weight=weights * each / weights.sum())
+        for each in (total, 60)
+    )
+    torch.testing.assert_close(small.coef_, usual.coef_)
+
+
+def test_a_stream_that_forgets_fast_is_like_a_fit_of_its_last_batch():
+    model, parts = predict(decay=0.01), list(zip(X_NEW.split(100), Y_NEW.split(100), strict=True))
+    for batch in parts:
+        model.partial_fit(*batch, refit=batch is parts[-1])
+    last = predict(solver="gram").fit(*parts[-1])
+    assert model.x_support_.sum() <= 1.5 * last.x_support_.sum()
+    assert model.score(X, Y) == pytest.approx(last.score(X, Y), abs=0.02)
 
 
 @pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
