@@ -6,8 +6,10 @@ import torch
 
 from tests.ddspls.search import literal_averaging
 from torch_ddspls import DDSPLS, FitWarning
-from torch_ddspls._ddspls.resampling import candidate_models, ridge_fits
+from torch_ddspls._ddspls.resampling import candidate_models, directions, ridge_fits
 from torch_ddspls._ddspls.resampling.gram import folds
+from torch_ddspls._ddspls.resampling.rows.data import RowData
+from torch_ddspls._inputs.training import read_training_data
 from torch_ddspls.datasets import make_latent
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_ddspls.FitWarning")
@@ -142,3 +144,16 @@ def test_an_exact_relation_is_found(dtype):
     model = predict().fit(X, X[:, 3] - 2 * X[:, 7])
     assert model.x_support_.nonzero()[:, 0].tolist() == [3, 7]
     assert model.score(X, X[:, 3] - 2 * X[:, 7]) > 0.9
+
+
+def test_pls_weights_stay_orthonormal_where_the_responses_are_dependent(dtype):
+    """One-hot classes are such responses. Their covariances with X may also differ much in size."""
+    X = normal(0, 90, 80).to(dtype)
+    data = RowData(read_training_data(X, X[:, 0]))
+    space = data.batch(data.whole.expand(200, -1), 0).scores(data.varies)
+    start = (normal(1, 200, 1, 40, 60) * torch.logspace(0, -3, 60)) @ normal(2, 60, 80)
+    weights, _ = directions.krylov_basis(space, (start - start.mean(2, True)).to(dtype), 1)
+    gram = weights @ weights.mT
+    is_kept = gram.diagonal(0, 2, 3).round()
+    torch.testing.assert_close(gram, is_kept.diag_embed(), atol=1e-3, rtol=0)
+    assert 20 <= is_kept.sum(2).min() <= is_kept.sum(2).max() <= 39

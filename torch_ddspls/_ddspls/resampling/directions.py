@@ -33,24 +33,25 @@ def krylov_basis(space: ScoreSpace, start: Tensor, depth: int) -> tuple[Tensor, 
     basis, block = start.new_empty(b, depth * r, p), start[:, 0]
     scores: list[Tensor] = []
     tiny, rounding = start.new_full((), limits.tiny**0.5), (16 + 4 * r) * limits.eps
-    identity = torch.eye(r, dtype=start.dtype, device=start.device)
+    identity, zero = torch.eye(r, dtype=start.dtype, device=start.device), start.new_zeros(())
 
-    def orthonormal(block: Tensor, earlier: Tensor, noise: Tensor) -> Tensor:
-        """A row that adds less than the `noise` to the span of those before comes out short."""
+    def orthonormal(block: Tensor, earlier: Tensor, noise: Tensor | float) -> Tensor:
+        """A row becomes 0 if it adds less than the `noise` to the span of those before it."""
         if earlier.shape[1]:
             block = block.baddbmm_(block @ earlier.mT, earlier, alpha=-1)
         gram = block @ block.mT
         gram.diagonal(0, 1, 2).add_(noise)
         factor = torch.linalg.cholesky_ex(gram)[0]
-        return torch.bmm(torch.linalg.solve_triangular(factor, identity, upper=False), block)
+        block = torch.bmm(torch.linalg.solve_triangular(factor, identity, upper=False), block)
+        return block.where(vector_norm(block, dim=2, keepdim=True) > 0.7, zero)
 
     for k in range(0, depth * r, r):
         if k:
             block = space.with_x(scores[-1])[:, 0]
         noise = torch.addcmul(tiny, length := vector_norm(block, dim=2), length, value=rounding)
-        block = orthonormal(block, basis[:, :k], noise)
-        block *= vector_norm(block, dim=2, keepdim=True) > 0.7
-        basis[:, k : k + r] = block = orthonormal(block, basis[:, :k], tiny)  # without its rounding
+        for each in (noise, rounding):  # the second pass removes the rounding of the first
+            block = orthonormal(block, basis[:, :k], each)
+        basis[:, k : k + r] = block
         scores.append(space.combine(block[:, None]))
     return basis[:, None], torch.cat(scores, 2)
 
