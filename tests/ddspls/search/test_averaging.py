@@ -120,6 +120,15 @@ def test_a_column_that_varies_in_one_row_cannot_wreck_new_rows():
     assert not predict().fit(X, Y).x_support_[11]
 
 
+def test_one_extreme_row_that_spoils_a_fold_does_not_empty_the_model():
+    X = normal(0, 1150, 10)
+    y = X[:, :4].sum(1) + normal(1, 1150)
+    X[0, 0] = 200
+    model = predict().fit(X[:150], y[:150])
+    assert model.path_.average_q2 < 0
+    assert model.score(X[150:], y[150:]) > 0.4
+
+
 def test_many_responses_need_no_cap_on_the_components():
     X = normal(0, 400, 60)
     Y = X @ normal(1, 60, 200) + normal(2, 400, 200)

@@ -38,7 +38,7 @@ class AveragingResult:
 class _Average:
     """What the folds say of the average of the candidate models."""
 
-    gains: Array  # (q,), what it takes off each response's errors in all folds
+    gains: Array  # (B, q), what it takes off each response's errors in each split
     penalty: float  # that of the projection
     n_responses: float  # the effective number
     depth: int  # of the `CandidateGrid`
@@ -56,8 +56,10 @@ def _average(fits: AveragedFits, data: Dataset[Any], n: float) -> _Average:
         q_effective = rules.effective_responses(covariance)
         gains, totals = fits.candidate_gains(grid)
         weights = rules.model_weights(gains, totals, rules.prior(grid), n, q_effective, eps)
-        by_response, by_combination = (each.sum(0) for each in fits.average_gains(weights))
-        if count >= q or not rules.needs_more_combinations(by_combination, totals.sum((0, 1))):
+        by_response, by_combination = fits.average_gains(weights)
+        if count >= q or not rules.needs_more_combinations(
+            by_combination.sum(0), totals.sum((0, 1))
+        ):
             shares = weights[0] @ covariance.diagonal() / np.trace(covariance)
             mean_penalty = float(np.exp(shares @ np.log(rules.penalties(grid))))
             penalty = rules.projection_penalty(mean_penalty, unshared, fits.mean_variance)
@@ -90,6 +92,8 @@ def _choose_penalty(models: LogisticModels, count: int) -> None:
     losses = [models.loss(0)]
     while len(losses) < count and losses[-1] < (1 + rules.TOLERANCE) * min(losses[:-1] or losses):
         losses.append(models.loss(len(losses)))
+        if len(losses) > 3 and np.ptp(losses[-3:]) < (losses[0] - losses[-1]) / 1000:
+            break  # the penalty no longer matters
     models.choose(int(np.nanargmin(losses)))
 
 
@@ -141,9 +145,13 @@ def average_and_project(
         return AveragingResult(*_finish(fits, options, n, 0, 0), path, reason)
 
     average, kept = _average(fits, data, n), totals > 0
+    gains, by_fold = (
+        average.gains.sum(0),
+        explained_share(average.gains.sum(1), fits.totals.sum(1))[1:],
+    )
     if not options.classifies:
-        kept = rules.predictable(average.gains, totals, fits.largest_correlations(), n, p)
-    gain, most = average.gains[kept].sum(), min(p, options.max_features or p)
+        kept = rules.predictable(gains, totals, fits.largest_correlations(), n, p)
+    gain, most = gains[kept].sum(), min(p, options.max_features or p)
     projection = ProjectionOptions(
         penalty=average.penalty,
         greedy_sizes=rules.growing_sizes(p, rules.PROJECTION_STEPS),
@@ -154,9 +162,9 @@ def average_and_project(
     )
     allowed = rules.allowed_distance(gain / totals[kept].sum(), kept.sum())
     allowed /= 2 if options.classifies else 1
-    q2 = float(average.gains.sum() / totals.sum())
+    q2 = float(gains.sum() / totals.sum())
     is_empty = not options.n_components and not rules.has_signal(
-        q2, n, average.n_responses, lambda: resamples.agreed(data.p_value())
+        q2, by_fold, n * average.n_responses, lambda: resamples.agreed(data.p_value())
     )
     bounds = options.n_components or 1, 1 if is_empty else most
     tried, size = _choose_size(fits, fits.project(kept, projection), allowed, *bounds)

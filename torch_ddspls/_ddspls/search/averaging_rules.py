@@ -148,12 +148,15 @@ def needs_more_combinations(gains: Array, totals: Array) -> bool:
     return bool(gains[last].sum() > TOLERANCE * max(gains.sum(), totals[last].sum()))
 
 
-def has_signal(q2: float, n: float, q: float, p_value: Callable[[], float]) -> bool:
-    """Whether the average predicts better than chance would let it.
+def has_signal(q2: float, by_fold: Array, cells: float, p_value: Callable[[], float]) -> bool:
+    """Whether the average predicts so many independent `cells` of Y better than chance would.
 
-    A positive Q² that could be chance counts if a test finds that X and Y are related.
+    One extreme row can spoil the Q² of all folds together. So their median counts too, if it has
+    twice the evidence. A positive Q² also counts if a test finds that X and Y are related.
     """
-    return q2 > 0 and (q2 > -math.expm1(-MODEL_EVIDENCE / (n * q)) or p_value() <= LEVEL)
+    least, least_median = -np.expm1(-MODEL_EVIDENCE * np.array([1, 2]) / cells)
+    is_clear = q2 > least or np.median(by_fold) > least_median
+    return bool(is_clear or (q2 > 0 and p_value() <= LEVEL))
 
 
 def predictable(

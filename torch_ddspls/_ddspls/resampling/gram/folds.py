@@ -17,7 +17,7 @@ class FoldedRowData(RowData):
 
     def prepare(self, counts: Tensor, max_memory: int) -> None:
         n, m = len(self.weights), 1 + len(self.varies) + self.n_responses
-        needed = m * (n + (MOST_BUCKETS + 12 * len(counts)) * m) * self.like.element_size()
+        needed = (MOST_BUCKETS + 12 * len(counts)) * m * m * self.like.element_size()
         if n < 3 * m or 2 * needed > max_memory or len(counts) > MOST_BUCKETS:
             return
         buckets = torch.zeros(n, dtype=torch.int64, device="cpu")
