@@ -24,7 +24,7 @@ from ._runtime.errors import FitWarning, NotFittedError, UnderfitWarning
 from ._validation.functions import cross_validate, permutation_test
 from ._validation.results import CrossValidation, PermutationTest
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CCR",

@@ -78,11 +78,40 @@ def test_curves_show_the_record(tuned, kind, ax):
         assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(float(top))
 
 
+def explained_percents(model, X, Y):
+    """The squared correlation of each score with the responses, averaged over the responses."""
+    count = model.n_components_
+    correlations = np.corrcoef(model.transform(X).numpy(), Y.numpy(), rowvar=False)
+    return 100 * (correlations[:count, count:] ** 2).mean(1)
+
+
+@pytest.mark.parametrize("kind", CURVES)
+def test_the_legend_gives_the_explained_variance(tuned, data, kind, ax):
+    tuned.plot(kind, ax)
+    legend, (first, second) = ax.get_legend(), explained_percents(tuned, *data)
+    labels = [text.get_text() for text in legend.get_texts()]
+    assert labels[:2] == [f"component 1 ({first:.0f}%)", f"component 2 ({second:.0f}%)"]
+    assert labels[2] == "3, rejected"
+    total = f"Explained variance of Y: {first + second:.0f}% in total"
+    assert legend.get_title().get_text() == total
+
+
+def test_the_curves_of_gap_do_not_get_the_variance_of_a_pruned_model(data):
+    model = DDSPLS(criterion="prune", random_state=0).fit(data[0], data[1][:, 0] + data[1][:, 1] / 2)
+    assert model.tuning_.rule == "prune"
+    shown = texts(model.plot("criterion"))
+    assert "component 1" in shown
+    assert not any("%" in text for text in shown)
+
+
 def test_many_curves_get_a_colour_bar(data):
     model = DDSPLS(n_components=9, criterion="q2", n_bootstrap=5, lambda_grid=60, random_state=0)
     figure = model.fit(*data).plot("criterion")
     assert [ax.get_ylabel() for ax in figure.axes] == ["Q²", "component"]
-    assert {"component 8", "component 9"} <= texts(model.plot("q2", components=[8, 9]))
+    percents = explained_percents(model, *data)
+    assert f"Explained variance of Y: {percents.sum():.0f}% in total" in texts(figure)
+    labels = {f"component {r} ({percents[r - 1]:.0f}%)" for r in (8, 9)}
+    assert labels <= texts(model.plot("q2", components=[8, 9]))
 
 
 def test_one_threshold_is_drawn_against_the_component(data, ax):

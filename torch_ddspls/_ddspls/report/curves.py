@@ -14,6 +14,7 @@ from ..._report.drawing import marks
 from ..._report.drawing.canvas import Canvas, Painter, notice
 from ..._report.drawing.lettering import legend
 from ..._report.drawing.marks import GREY, GUIDE, PALETTE
+from ..._report.tables.latent import percentages
 from ..._report.values import host
 from ..results import SparseResult, Tuning, TuningCurve
 
@@ -39,8 +40,20 @@ def _values(curve: TuningCurve, statistic: str, n_resamples: int) -> tuple[Any, 
     return values, host(getattr(curve, f"{statistic}_sd"))
 
 
-def _against_lambda(ax: Axes, tuning: Tuning, kept: int, shown: list[int], statistic: str) -> Any:
-    """Draw the curves, and return the legend's entries."""
+def _component_labels(fit: SparseResult, kept: int, rule: str) -> tuple[list[str], str | None]:
+    """The legend's label for each kept component, and its title, with the explained variance."""
+    if rule == "prune" or not kept:  # a pruned model has other components than its curves
+        return [f"component {r + 1}" for r in range(kept)], None
+    percents = percentages(fit)[1].mean(0)
+    names = [f"component {r + 1} ({percent:.0f}%)" for r, percent in enumerate(percents)]
+    return names, f"Explained variance of Y: {percents.sum():.0f}% in total"
+
+
+def _against_lambda(
+    ax: Axes, tuning: Tuning, names: list[str], shown: list[int], statistic: str
+) -> Any:
+    """Draw the curves, and return the legend's entries. `names` labels the kept components."""
+    kept = len(names)
     is_many = len(shown) > _BANDS
     colors: list[Any] = list(PALETTE)
     if is_many:
@@ -64,7 +77,7 @@ def _against_lambda(ax: Axes, tuning: Tuning, kept: int, shown: list[int], stati
             if is_many:
                 ax.vlines(x[at], y[at] - sd[at], y[at] + sd[at], color=color, alpha=0.4)
         if not is_many:
-            entries[f"component {r + 1}" if r < kept else f"{r + 1}, rejected"] = line
+            entries[names[r] if r < kept else f"{r + 1}, rejected"] = line
         elif r >= kept:
             entries["rejected"] = Line2D([], [], color=GREY, linestyle="--")
     if any(tuning.curves[r].admissible.any() for r in shown):
@@ -117,9 +130,12 @@ def curves(name: str) -> Painter:
             return
         grids = {tuple(tuning.curves[r].lambdas.tolist()) for r in shown}
         is_point = len(grids) == 1 and len(grids.pop()) == 1
-        plot = _against_count if is_point else _against_lambda
         kept = fit.n_components_ if fit.pruning is None else fit.pruning.gap_n_components
-        entries = plot(ax, tuning, kept, shown, statistic)
+        names, total = _component_labels(fit, kept, tuning.rule)
+        if is_point:
+            entries = _against_count(ax, tuning, kept, shown, statistic)
+        else:
+            entries = _against_lambda(ax, tuning, names, shown, statistic)
         entries["± se" if statistic == "proportion" else "± sd"] = Patch(
             color=GREY, alpha=0.3, lw=0
         )
@@ -127,7 +143,7 @@ def curves(name: str) -> Painter:
             ax.set_ylim(-0.04, 1.04)
         elif ax.get_ylim()[0] < 0:
             ax.axhline(0, **GUIDE)
-        legend(ax, list(entries.values()), list(entries), below=True)
+        legend(ax, list(entries.values()), list(entries), below=True, title=total)
         ax.set(title=title + ', in the "gap" search' * (tuning.rule == "prune"), ylabel=label)
 
     return painter
