@@ -64,7 +64,9 @@ plugins:
           paths: [.]
           options:
             docstring_section_style: list
-            docstring_options: {warn_missing_types: false}
+            docstring_options:
+              warn_missing_types: false
+              warn_unknown_params: false  # one entry may describe several, as in "X, Y: …"
             filters: ["!^_", "!^(extra_repr|named_modules)$", "!^set_"]
             heading_level: 1
             inherited_members: true

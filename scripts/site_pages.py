@@ -25,7 +25,9 @@ def public_names() -> dict[str, list[str]]:
     """The classes and functions in `__all__` of each public module, read without importing it."""
     loaded = griffe.load("torch_ddspls", search_paths=[ROOT]).modules_collection
     return {
-        module: sorted(n for n in map(str, loaded[module].exports) if f"{module}.{n}" not in MODULES)
+        module: sorted(
+            n for n in map(str, loaded[module].exports) if f"{module}.{n}" not in MODULES
+        )
         for module in MODULES
     }
 

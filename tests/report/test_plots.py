@@ -79,10 +79,11 @@ def test_curves_show_the_record(tuned, kind, ax):
 
 
 def explained_percents(model, X, Y):
-    """The squared correlation of each score with the responses, averaged over the responses."""
-    count = model.n_components_
-    correlations = np.corrcoef(model.transform(X).numpy(), Y.numpy(), rowvar=False)
-    return 100 * (correlations[:count, count:] ** 2).mean(1)
+    """How much of the variance of standardized Y each component takes off the errors."""
+    standardized = (Y - model.y_mean_) / model.y_scale_
+    fitted = (model.transform(X)[:, None] * model.y_loadings_).cumsum(2)  # (n, q, R)
+    left = (standardized[..., None] - fitted).square().sum((0, 1)) / standardized.square().sum()
+    return -100 * np.diff(left, prepend=1)
 
 
 @pytest.mark.parametrize("kind", CURVES)
@@ -90,14 +91,16 @@ def test_the_legend_gives_the_explained_variance(tuned, data, kind, ax):
     tuned.plot(kind, ax)
     legend, (first, second) = ax.get_legend(), explained_percents(tuned, *data)
     labels = [text.get_text() for text in legend.get_texts()]
-    assert labels[:2] == [f"component 1 ({first:.0f}%)", f"component 2 ({second:.0f}%)"]
+    assert labels[:2] == [f"component 1 ({first:.1f}%)", f"component 2 ({second:.1f}%)"]
     assert labels[2] == "3, rejected"
-    total = f"Explained variance of Y: {first + second:.0f}% in total"
+    total = f"Explained variance of Y: {first + second:.1f}% in total"
     assert legend.get_title().get_text() == total
 
 
 def test_the_curves_of_gap_do_not_get_the_variance_of_a_pruned_model(data):
-    model = DDSPLS(criterion="prune", random_state=0).fit(data[0], data[1][:, 0] + data[1][:, 1] / 2)
+    model = DDSPLS(criterion="prune", random_state=0).fit(
+        data[0], data[1][:, 0] + data[1][:, 1] / 2
+    )
     assert model.tuning_.rule == "prune"
     shown = texts(model.plot("criterion"))
     assert "component 1" in shown
@@ -109,8 +112,8 @@ def test_many_curves_get_a_colour_bar(data):
     figure = model.fit(*data).plot("criterion")
     assert [ax.get_ylabel() for ax in figure.axes] == ["Q²", "component"]
     percents = explained_percents(model, *data)
-    assert f"Explained variance of Y: {percents.sum():.0f}% in total" in texts(figure)
-    labels = {f"component {r} ({percents[r - 1]:.0f}%)" for r in (8, 9)}
+    assert f"Explained variance of Y: {percents.sum():.1f}% in total" in texts(figure)
+    labels = {f"component {r} ({percents[r - 1]:.1f}%)" for r in (8, 9)}
     assert labels <= texts(model.plot("q2", components=[8, 9]))
 
 

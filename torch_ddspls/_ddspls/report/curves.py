@@ -45,8 +45,8 @@ def _component_labels(fit: SparseResult, kept: int, rule: str) -> tuple[list[str
     if rule == "prune" or not kept:  # a pruned model has other components than its curves
         return [f"component {r + 1}" for r in range(kept)], None
     percents = percentages(fit)[1].mean(0)
-    names = [f"component {r + 1} ({percent:.0f}%)" for r, percent in enumerate(percents)]
-    return names, f"Explained variance of Y: {percents.sum():.0f}% in total"
+    names = [f"component {r + 1} ({percent:.1f}%)" for r, percent in enumerate(percents)]
+    return names, f"Explained variance of Y: {percents.sum():.1f}% in total"
 
 
 def _against_lambda(
