@@ -6,6 +6,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections, navigation.footer]
 
+extra_css: [site.css]
+
 nav:
   - Home: index.md
   - Getting started:
@@ -50,6 +52,7 @@ validation:
   anchors: warn
 
 markdown_extensions:
+  - md_in_html
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:
@@ -67,6 +70,7 @@ plugins:
             docstring_options:
               warn_missing_types: false
               warn_unknown_params: false  # one entry may describe several, as in "X, Y: …"
+            extensions: [scripts/site_docstrings.py]
             filters: ["!^_", "!^(extra_repr|named_modules)$", "!^set_"]
             heading_level: 1
             inherited_members: true

@@ -59,4 +59,5 @@ def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Fil
             files.append(File.generated(config, path, abs_src_path=str(ROOT / path)))
         return path.removeprefix("docs/") if (ROOT / path).is_file() else link[0]
 
+    markdown = markdown.replace("<details>", "<details markdown>")  # as GitHub renders them
     return re.sub(r"(?<=\]\()[\w./-]+(?=[#)])", moved, markdown)

@@ -119,6 +119,9 @@ def test_an_asynchronous_checkpoint(tmp_path):
     assert_same_state(fresh, model)
 
 
+@pytest.mark.skipif(
+    not hasattr(checkpoint, "HuggingFaceStorageWriter"), reason="this torch writes no safetensors"
+)
 def test_a_checkpoint_in_safetensors(tmp_path):
     files = pytest.importorskip("safetensors.torch")
     model, fresh = fitted("ddspls"), DDSPLS()
