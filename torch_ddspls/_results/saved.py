@@ -11,7 +11,12 @@ from typing import Any, cast
 
 import torch
 
-_ABSENT = object()
+
+class _Absent:
+    """Stands for an entry that the module does not have."""
+
+
+_ABSENT = _Absent()
 
 
 def part(kind: type, name: Callable[[str], str]) -> Any:
@@ -69,7 +74,9 @@ def rebuild(kind: Any, entry: Callable[[str, Any], Any]) -> Any:
     values = {name: entry(saved, None) for name, saved in plain.items()}
     for name, (inner, entries) in parts.items():
         found = {f: entry(saved, _ABSENT) for f, saved in entries.items()}
-        values[name] = None if any(v is _ABSENT for v in found.values()) else inner(**found)
+        # By type, since torch 2.5 cannot trace `is` between a symbolic integer and an object.
+        is_absent = any(isinstance(v, _Absent) for v in found.values())
+        values[name] = None if is_absent else inner(**found)
     if torch.compiler.is_compiling():
         return kind(**values)
     # Each forward pass comes here, and the `__init__` of a frozen dataclass is slow.

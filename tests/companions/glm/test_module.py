@@ -190,8 +190,10 @@ def test_layers():
     close(model.to_linear()(X).detach(), model.x_scores_)
     layer = model.to_linear("predictions")
     close(layer(torch.cat([X, A], 1)).detach(), model.predict(X, covariates=A, link=True))
-    model = SCGLR(2, FAMILIES).fit(X, Y, **without(data, "covariates"))
-    close(torch.compile(model, fullgraph=True, backend="aot_eager")(X), model(X))
+    # For the second model, torch traces the integers that differ from the first's as symbols.
+    counts = SCGLR(2, FAMILIES).fit(X, Y, **without(data, "covariates"))
+    for model in (counts, SCGLR(1).fit(X, X[:, 0] + X[:, 1].square())):
+        close(torch.compile(model, fullgraph=True, backend="aot_eager")(X), model(X))
 
 
 def test_exports_give_the_linear_predictor(case, tmp_path):
