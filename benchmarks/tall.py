@@ -51,7 +51,7 @@ def compare():
     fits = {
         "DDSPLS()": ours,
         'DDSPLS(solver="rows")': partial(ours, solver="rows"),
-        'DDSPLS(criterion="prune")': partial(ours, criterion="prune"),
+        'DDSPLS(criterion="predict")': partial(ours, criterion="predict"),
         "ikpls": ikpls,
         "RidgeCV": ridge,
     }
