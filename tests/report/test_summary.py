@@ -33,7 +33,7 @@ class Page(HTMLParser):
 
 
 def has_hint(model):
-    return any('criterion="prune"' in note for note in model.summary().notes)
+    return any('criterion="predict"' in note for note in model.summary().notes)
 
 
 def test_explained_variance_matches_r():
