@@ -306,3 +306,9 @@ def test_the_logistic_step_stays_within_the_memory(monkeypatch):
     allowed = limit + 3 * rows.nbytes + 12 * len(rows) * 8
     bounded = peak_bytes(lambda: classifier(max_memory=limit).fit(rows, y))
     assert bounded <= allowed < peak_bytes(lambda: classifier().fit(rows, y))
+
+
+def test_classes_that_differ_in_a_direction_of_little_variance(dtype):
+    common, y = normal(0, 400, 1), torch.arange(400) % 2
+    rows = (common + 0.002 * (normal(1, 400, 2) + 3 * y[:, None] * torch.tensor([1, -1]))).to(dtype)
+    assert classifier().fit(rows[:200], y[:200]).score(rows[200:], y[200:]) > 0.95

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._numerics.leading import gram_eigh
 from ..._numerics.logistic import LogisticObjective, log_loss
 from .directions import principal_axes
 from .scores import ScoreSpace
@@ -36,8 +37,8 @@ class LogisticPath:
         left_out: Tensor,
     ) -> None:
         self._problem, (self.weights, self.scores) = problem, basis
-        if rank:
-            axes = principal_axes(space.products(self.scores, self.scores))[1][:, :, :rank]
+        if rank:  # Axes of very little variance stay, since they may tell the classes apart.
+            axes = gram_eigh(space.products(self.scores, self.scores))[1].mT[:, :, -rank:]
             self.weights, self.scores = axes @ self.weights, axes @ self.scores
         self._variances = space.paired(self.scores, self.scores)[:, :, None]
         inside, self._outside = problem.weights * ~left_out, problem.weights * left_out
