@@ -135,12 +135,15 @@ def responses(_):
 
 def classifier(_):
     from classification import peer
+    from threadpoolctl import threadpool_limits
 
     X, y, *_ = embedding_task("bank4k")
-    jobs = {
-        "own": partial(fit, X, y, kind=DDSPLSClassifier),
-        "peer": partial(peer(max_iter=100).fit, X.numpy(), y.numpy()),
-    }
+
+    def by_peer():
+        with threadpool_limits(1):  # on two cores, it takes three times as long with two threads
+            peer(max_iter=100).fit(X.numpy(), y.numpy())
+
+    jobs = {"own": partial(fit, X, y, kind=DDSPLSClassifier), "peer": by_peer}
     own, other = median_times(jobs, 2).values()
     value = f"{other / own:.1f}× ({duration(own)})"
     return [target("bank4k, beside LogisticRegressionCV", value, "2×", other >= 2 * own)]

@@ -109,7 +109,7 @@ def estimate(
     if settings.averages and training.has_missing_y:
         raise ValueError(
             'criterion="predict" needs whole rows of Y, and this Y has missing values. Drop those '
-            'rows, fit each response on its own rows, or use the default criterion.'
+            "rows, fit each response on its own rows, or use the default criterion."
         )
     if options.classifies and training.classes is None and not settings.averages:
         raise ValueError(
