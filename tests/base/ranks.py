@@ -86,7 +86,7 @@ def main(rank, folder):
 
     DistributedDataParallel(net := network((24, 18)[rank]), broadcast_buffers=False)(X).backward()
     record("local", net)
-    for option in {"forward_sync_buffers", "init_sync"} & set(OPTIONS):
+    for option in sorted({"forward_sync_buffers", "init_sync"} & set(OPTIONS)):
         wrapped = DistributedDataParallel(net := network((24, 18)[rank]), **{option: False})
         record(f"{option}: wrapped", net)
         net.models.load_state_dict(network((18, 24)[rank]).models.state_dict())

@@ -15,12 +15,12 @@ def _renamed(code, old):
     return code.replace(co_names=names, co_consts=constants)
 
 
-def _functions(value):
+def _functions(value, outer=()):
     """A function and those that it wraps, as `torch.compile` leaves `nn.Module.__init__`."""
-    if inspect.isfunction(value):
+    if inspect.isfunction(value) and value not in outer:
         yield value
         for inner in inspect.getclosurevars(value).nonlocals.values():
-            yield from _functions(inner)
+            yield from _functions(inner, (*outer, value))
 
 
 def rename(patch, old, *owners):
